@@ -1,0 +1,1 @@
+"""A hospital's daemon and a researcher's download."""

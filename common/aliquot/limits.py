@@ -1,0 +1,25 @@
+"""The stated limits. Input past one is refused before any work is done on it."""
+
+MAX_STUDY_BYTES = 1 << 20
+MAX_COLUMNS = 200
+MAX_LEVELS = 200
+MAX_TOTAL_LEVELS = 2_000
+MAX_NAME_LENGTH = 100
+MAX_DESCRIPTION_LENGTH = 4_000
+MAX_ROUNDS = 5
+MIN_EPSILON = 0.001
+MAX_EPSILON = 50.0
+MIN_POSITIVE_DELTA = 1e-15
+MAX_DELTA = 0.01
+
+# Whole numbers travel through float64, which holds them exactly up to 2**53.
+MAX_INTEGER = 10**15
+MAX_REAL_BOUND = 1e100
+
+MAX_TABLE_ROWS = 500_000_000
+MAX_SAMPLE_ROWS = 1_000_000
+MAX_SAMPLE_CELLS = 20_000_000
+MAX_HINT_BYTES = 1 << 20
+
+MAX_CHUNK_BYTES = 1 << 20
+MAX_MESSAGE_BYTES = 4 << 20

@@ -1,0 +1,1 @@
+"""A curator's coordinator: it collects samples, pools them and serves releases."""
