@@ -1,0 +1,52 @@
+"""Planning and sampling from Python."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from aliquot import limits
+from aliquot.errors import AliquotError
+from aliquot.privacy.randomness import Randomness
+from aliquot.rows import ArrayRows
+from aliquot.samplers import sampler_for
+from aliquot.samplers.base import Draw, Plan
+from aliquot.samplers.local import run_study
+from aliquot.study import Study
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class SampleResult:
+    table: "pa.Table"
+    """The synthetic rows; none where the sampler declined."""
+    declined: bool
+    rows_in: int
+    effective_rows: int
+
+
+def plan(study: Study, rows: int) -> Plan:
+    """What a site with this many rows would give. Spends nothing."""
+    if isinstance(rows, bool) or not isinstance(rows, Integral) or not 0 <= rows <= limits.MAX_TABLE_ROWS:
+        raise AliquotError(f"The number of rows must be a whole number from 0 to {limits.MAX_TABLE_ROWS:,}.")
+    return sampler_for(study).plan(study, int(rows))
+
+
+def sample(study: Study, table: object) -> SampleResult:
+    """One private sample of a path, a `Source`, or an Arrow, pandas or polars table.
+
+    No ledger records it: each call spends the study's epsilon and delta again.
+    """
+    from aliquot.tables import read_rows
+    from aliquot.tables.arrow import to_table
+
+    sampler = sampler_for(study)
+    with read_rows(study, table) as rows:
+        if not sampler.can_draw(study, rows.count):
+            advice = " ".join(sampler.plan(study, rows.count).advice)
+            raise AliquotError(f"{rows.count:,} rows are too few for this study; nothing was spent. {advice}")
+        pool = run_study(study, [rows], Randomness())
+    if pool is None:
+        return SampleResult(to_table(study, ArrayRows(Draw.decline(study).values)), True, rows.count, 0)
+    return SampleResult(to_table(study, pool.rows), False, rows.count, pool.effective_rows)

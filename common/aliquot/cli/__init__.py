@@ -1,0 +1,1 @@
+"""The `aliquot` command, and those of its commands that need no network."""

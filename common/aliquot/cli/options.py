@@ -1,0 +1,39 @@
+"""Arguments and options that several commands share."""
+
+import datetime as dt
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aliquot.errors import AliquotError
+
+DEFAULT_HOME = Path("~/.aliquot")
+_SECONDS_IN = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
+_LONGEST_DAYS = 3_650
+
+Home = Annotated[
+    Path,
+    typer.Option(
+        "--home",
+        envvar="ALIQUOT_HOME",
+        metavar="DIR",
+        callback=lambda home: home.expanduser(),
+        help="The folder that holds keys and state.",
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.")]
+StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+
+
+def parse_duration(text: str, option: str) -> dt.timedelta:
+    """90s, 15m, 12h or 7d; a bare number is seconds."""
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)", text.strip())
+    seconds = float(match[1]) * _SECONDS_IN[match[2] or "s"] if match else 0
+    if not 0 < seconds <= _LONGEST_DAYS * _SECONDS_IN["d"]:
+        raise AliquotError(
+            f"{option} {text!r} is not a duration of up to {_LONGEST_DAYS}d. Write it as 90s, 15m, 12h or 7d."
+        )
+    return dt.timedelta(seconds=seconds)
