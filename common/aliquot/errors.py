@@ -19,3 +19,7 @@ class HintError(AliquotError):
 
 class SampleError(AliquotError):
     """A sample or its receipt is malformed, or breaks the study's schema."""
+
+
+class CoordinatorError(AliquotError):
+    """The coordinator refused a call, or could not be reached."""
