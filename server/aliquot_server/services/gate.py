@@ -1,0 +1,117 @@
+"""What every call passes through: who is calling, may they, and how a refusal is sent."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+import grpc
+from cryptography import x509
+
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event, log_failure
+from aliquot.wire.certificates import Role
+from aliquot_server import errors, metrics
+from aliquot_server.store import members
+from aliquot_server.store.database import Connection, Database
+from aliquot_server.store.members import Member
+
+Context = grpc.aio.ServicerContext[Any, Any]
+Result = TypeVar("Result")
+
+MAX_CALLS_PER_MEMBER = 16
+_CODES = {
+    errors.NotAuthenticated: grpc.StatusCode.UNAUTHENTICATED,
+    errors.NotAllowed: grpc.StatusCode.PERMISSION_DENIED,
+    errors.NotFound: grpc.StatusCode.NOT_FOUND,
+    errors.Conflict: grpc.StatusCode.ALREADY_EXISTS,
+    errors.NotNow: grpc.StatusCode.FAILED_PRECONDITION,
+    errors.Busy: grpc.StatusCode.RESOURCE_EXHAUSTED,
+}
+_UNAVAILABLE = "The coordinator cannot use its database or disk just now. Try again later."
+_LONGEST_MESSAGE = 1_000
+
+
+@asynccontextmanager
+async def answering(context: Context, method: str) -> AsyncIterator[None]:
+    """Count a call, and turn its errors into statuses. An unexpected one says nothing of its cause."""
+    code, started = grpc.StatusCode.OK, time.perf_counter()
+    try:
+        yield
+    except (errors.StoreUnavailable, OSError) as error:
+        log_event("store_unavailable", method=method, cause=str(error))
+        code, message = grpc.StatusCode.UNAVAILABLE, _UNAVAILABLE
+    except AliquotError as error:
+        code, message = _CODES.get(type(error), grpc.StatusCode.INVALID_ARGUMENT), str(error)
+        if code != grpc.StatusCode.RESOURCE_EXHAUSTED:
+            log_event("refused", method=method, code=code.name)
+    except asyncio.CancelledError:
+        code = grpc.StatusCode.CANCELLED
+        raise
+    except Exception as error:
+        log_failure("call_failed", error, method=method)
+        code, message = grpc.StatusCode.INTERNAL, "The coordinator failed. Its log says where."
+    finally:
+        metrics.CALLS.labels(method, code.name).inc()
+        metrics.CALL_SECONDS.labels(method).observe(time.perf_counter() - started)
+    if code != grpc.StatusCode.OK:
+        await context.abort(code, message[:_LONGEST_MESSAGE])
+
+
+class Caller:
+    """A connection's certificate. Its standing is looked up afresh for each piece of work."""
+
+    def __init__(self, gate: "Gate", pem: bytes, roles: Collection[Role]) -> None:
+        self._gate, self._roles = gate, roles
+        self.certificate = x509.load_pem_x509_certificate(pem)
+
+    async def read(self, work: Callable[[Connection, Member], Result]) -> Result:
+        return await self._run(work, write=False)
+
+    async def write(self, work: Callable[[Connection, Member], Result]) -> Result:
+        return await self._run(work, write=True)
+
+    async def _run(self, work: Callable[[Connection, Member], Result], *, write: bool) -> Result:
+        database = self._gate.database
+
+        def in_thread() -> tuple[Member, Result]:
+            with database.write() if write else database.read() as connection:
+                member = members.authenticate(connection, self.certificate)
+                if member.role not in self._roles:
+                    raise errors.NotAllowed(
+                        f"{member.name!r} is a {member.role}, and this needs the role "
+                        f"{' or '.join(self._roles)}. Use the --home of one, or ask the curator for an invite."
+                    )
+                return member, work(connection, member)
+
+        member, result = await asyncio.to_thread(in_thread)
+        self._gate.seen.add(member.id)
+        return result
+
+
+class Gate:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.seen: set[int] = set()
+        self._open_calls: Counter[bytes] = Counter()
+
+    @asynccontextmanager
+    async def call(self, context: Context, method: str, *roles: Role) -> AsyncIterator[Caller]:
+        async with answering(context, method):
+            presented = context.auth_context()
+            # By name, since a member can hold many certificates.
+            name = b"".join(presented.get("x509_common_name", ()))
+            if self._open_calls[name] >= MAX_CALLS_PER_MEMBER:
+                raise errors.Busy(
+                    f"A member may have {MAX_CALLS_PER_MEMBER} calls open. Wait for one to end."
+                )
+            self._open_calls[name] += 1
+            try:
+                with metrics.OPEN_CALLS.track_inprogress():
+                    yield Caller(self, b"".join(presented["x509_pem_cert"]), roles)
+            finally:
+                self._open_calls[name] -= 1
+                if not self._open_calls[name]:
+                    del self._open_calls[name]

@@ -1,0 +1,1 @@
+"""All of the coordinator's state, in SQLite or PostgreSQL."""

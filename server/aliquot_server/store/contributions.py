@@ -1,0 +1,133 @@
+"""Samples as sites sent them. Nothing here is ever changed or deleted."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import sqlalchemy as sa
+
+from aliquot.rows import Floats, StreamedRows
+from aliquot.samplers.base import Contribution, Round
+from aliquot.study import Study
+from aliquot.wire.certificates import utc_now
+from aliquot.wire.chunks import decode_chunk
+from aliquot.wire.receipts import parse_receipt
+from aliquot.wire.v1 import sample_pb2
+from aliquot_server.errors import Conflict
+from aliquot_server.store.database import Connection, Database, Row, upsert
+from aliquot_server.store.offers import Request, record_answer
+from aliquot_server.store.rounds import is_excluded
+from aliquot_server.store.tables import AnswerState, chunks, contributions, members, rounds, studies
+
+_CHUNK = sa.select(chunks.c.content).where(
+    chunks.c.contribution_id == sa.bindparam("id"), chunks.c.position == sa.bindparam("position")
+)
+
+
+@dataclass(frozen=True)
+class Upload:
+    """A sample that has passed every check."""
+
+    request: Request
+    member_id: int
+    signed: sample_pb2.SignedReceipt
+    certificate: bytes
+    chunk_count: int
+    chunks: Iterable[bytes]
+    summary: str | None
+
+
+@dataclass(frozen=True)
+class StoredContribution:
+    id: int
+    site_name: str
+    """To be published only where the receipt's `may_name` allows, like `certificate` and `signature`."""
+    receipt: bytes
+    signature: bytes
+    certificate: bytes
+    excluded: bool
+    contribution: Contribution
+    """It has no rows where the sampler declined."""
+
+
+def store(connection: Connection, upload: Upload) -> bool:
+    """Keep the sample, once however often it comes. False if it was already held."""
+    receipt = parse_receipt(upload.signed.receipt)
+    place = {"study_id": upload.request.study_id, "round": receipt.round, "member_id": upload.member_id}
+    insert = upsert(connection, contributions).on_conflict_do_nothing().returning(contributions.c.id)
+    contribution_id = connection.scalar(
+        insert,
+        {
+            **place,
+            "receipt": upload.signed.receipt,
+            "signature": upload.signed.signature,
+            "certificate": upload.certificate,
+            "rows_in": receipt.rows_in,
+            "rows_out": receipt.rows_out,
+            "chunks": upload.chunk_count,
+            "summary": upload.summary,
+            "received_at": utc_now(),
+            "considered": False,
+        },
+    )
+    if contribution_id is None:
+        if connection.scalar(sa.select(contributions.c.receipt).filter_by(**place)) != upload.signed.receipt:
+            raise Conflict(
+                "This site has already sent a different sample for this round, and only one counts. "
+                "If its ledger was restored or replaced, stop the daemon and tell the privacy officer."
+            )
+        return False
+    for position, content in enumerate(upload.chunks):
+        connection.execute(
+            chunks.insert(), {"contribution_id": contribution_id, "position": position, "content": content}
+        )
+    state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
+    record_answer(connection, upload.request, upload.member_id, state)
+    return True
+
+
+def load(database: Database, study_id: int, study: Study) -> list[StoredContribution]:
+    """Every contribution, by site and round. Their rows are read from the database on each pass."""
+    query = (
+        sa.select(contributions, members.c.name, is_excluded().label("excluded"))
+        .join(members)
+        .where(contributions.c.study_id == study_id)
+        .order_by(contributions.c.member_id, contributions.c.round)
+    )
+    with database.read() as connection:
+        found = connection.execute(query).all()
+        opened = connection.execute(sa.select(rounds).where(rounds.c.study_id == study_id))
+        round_of = {row.number: Round(row.number, row.hints) for row in opened}
+
+    def read(contribution_id: int, chunk_count: int) -> Iterator[Floats]:
+        for position in range(chunk_count):
+            with database.read() as connection:
+                content = connection.execute(
+                    _CHUNK, {"id": contribution_id, "position": position}
+                ).scalar_one()
+            yield decode_chunk(study, content)
+
+    def stored(row: Row) -> StoredContribution:
+        rows = StreamedRows(row.rows_out, partial(read, row.id, row.chunks))
+        contribution = Contribution(row.member_id, round_of[row.round], row.rows_in, rows)
+        return StoredContribution(
+            row.id, row.name, row.receipt, row.signature, row.certificate, row.excluded, contribution
+        )
+
+    return [stored(row) for row in found]
+
+
+def mark_considered(connection: Connection, contribution_ids: Iterable[int]) -> None:
+    update = (
+        contributions.update().where(contributions.c.id == sa.bindparam("pooled")).values(considered=True)
+    )
+    connection.execute(update, [{"pooled": contribution_id} for contribution_id in contribution_ids])
+
+
+def receipts_from(connection: Connection, member_id: int, after_id: int, limit: int) -> Sequence[Row]:
+    query = (
+        sa.select(contributions, studies.c.definition)
+        .join(studies)
+        .where(contributions.c.member_id == member_id, contributions.c.id > after_id)
+    )
+    return connection.execute(query.order_by(contributions.c.id).limit(limit)).all()

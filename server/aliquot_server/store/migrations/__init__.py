@@ -1,0 +1,44 @@
+"""Bringing a database of any earlier release up to this one's schema."""
+
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from aliquot.errors import AliquotError
+from aliquot_server.store.database import Connection, Database
+
+_FOLDER = Path(__file__).parent
+_UPGRADE_LOCK = 0x616C6971
+
+
+def known_revisions() -> list[str]:
+    """Oldest first. Each file is named for its revision, which spares every command importing Alembic."""
+    return sorted(path.name[:4] for path in _FOLDER.glob("versions/[0-9]*.py"))
+
+
+def revision_of(connection: Connection) -> str | None:
+    if not sa.inspect(connection).has_table("alembic_version"):
+        return None
+    revision: str | None = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
+    return revision
+
+
+def upgrade(database: Database, to: str | None = None) -> None:
+    """All or nothing, and safe for replicas that start together."""
+    with database.read() as connection:
+        revision = revision_of(connection)
+    if revision == known_revisions()[-1]:
+        return
+    if revision not in [None, *known_revisions()]:
+        raise AliquotError("The database was written by a newer Aliquot. Upgrade this installation.")
+
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config()
+    config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
+    with database.write() as connection:
+        if not database.is_sqlite:
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_UPGRADE_LOCK)))
+        config.attributes["connection"] = connection
+        command.upgrade(config, to or "head")

@@ -1,0 +1,102 @@
+"""What a site is asked, and its replies without rows."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from aliquot.samplers.base import Round
+from aliquot.study import Study
+from aliquot.wire.v1 import site_pb2
+from aliquot_server.errors import NotFound
+from aliquot_server.store.database import Connection, Row, upsert
+from aliquot_server.store.rounds import SAMPLED
+from aliquot_server.store.studies import parse_definition
+from aliquot_server.store.tables import AnswerState, Phase, answers, rounds, studies, study_sites
+
+_MOST_OFFERS = 1_000
+_MEMBER = sa.bindparam("member", type_=sa.Integer)
+_WITH_MARKS = studies.outerjoin(
+    study_sites, (study_sites.c.study_id == studies.c.id) & (study_sites.c.member_id == _MEMBER)
+)
+_IS_INVITED = studies.c.open_to_all | study_sites.c.invited.is_(True)
+_NOT_SAMPLED = sa.and_(*(answers.c.state != state for state in SAMPLED))
+
+# Built once: these run on every call of every site.
+_OFFERS = (
+    sa.select(studies.c.digest, studies.c.round, answers.c.reason)
+    .select_from(
+        _WITH_MARKS.outerjoin(
+            answers,
+            (answers.c.study_id == studies.c.id)
+            & (answers.c.round == studies.c.round)
+            & (answers.c.member_id == _MEMBER),
+        )
+    )
+    .where(
+        (studies.c.phase == Phase.COLLECTING)
+        | (study_sites.c.admitted.is_(True) & (studies.c.phase != Phase.FAILED)),
+        _IS_INVITED,
+        study_sites.c.excluded.is_not(True),
+        answers.c.state.is_(None) | _NOT_SAMPLED,
+    )
+    .order_by(studies.c.id)
+    .limit(_MOST_OFFERS)
+)
+_REQUEST = (
+    sa.select(studies.c.id, studies.c.definition, studies.c.opened_by, studies.c.deadline, rounds.c.hints)
+    .select_from(_WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
+    .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), _IS_INVITED)
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    study_id: int
+    study: Study
+    definition: bytes
+    round: Round
+    opened_by: str
+    deadline: dt.datetime
+
+
+def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
+    return connection.execute(_OFFERS, {"member": member_id}).all()
+
+
+def request_for(connection: Connection, member_id: int, digest: str, number: int) -> Request:
+    """A round that has been opened to this site. It may have closed since: a sample in flight is still kept."""
+    row = None
+    if digest.isalnum() and number < 2**31:
+        row = connection.execute(_REQUEST, {"member": member_id, "digest": digest, "number": number}).first()
+    if row is None:
+        raise NotFound("No such study and round is open to this site. Poll for the current offers.")
+    study = parse_definition(row.definition)
+    return Request(row.id, study, row.definition, Round(number, row.hints), row.opened_by, row.deadline)
+
+
+def record_reply(connection: Connection, request: Request, member_id: int, reason: int) -> None:
+    state = AnswerState.WAITING if reason == site_pb2.REASON_AWAITING_APPROVAL else AnswerState.REFUSED
+    record_answer(connection, request, member_id, state, reason)
+
+
+def record_answer(
+    connection: Connection, request: Request, member_id: int, state: AnswerState, reason: int = 0
+) -> None:
+    """Replace the site's standing answer, unless that is a sample."""
+    insert = upsert(connection, answers).values(
+        study_id=request.study_id,
+        round=request.round.number,
+        member_id=member_id,
+        state=state,
+        reason=reason,
+        awaited=False,
+    )
+    connection.execute(
+        insert.on_conflict_do_update(
+            index_elements=["study_id", "round", "member_id"],
+            set_={"state": state, "reason": reason},
+            where=_NOT_SAMPLED,
+        )
+    )

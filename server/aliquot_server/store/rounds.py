@@ -1,0 +1,151 @@
+"""A round's life. Each step is conditional on the study's row, so only one replica ever takes it."""
+
+import datetime as dt
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from aliquot.samplers.base import Round
+from aliquot.wire.certificates import utc_now
+from aliquot_server.store import members as member_store
+from aliquot_server.store import news
+from aliquot_server.store.database import Connection, upsert
+from aliquot_server.store.tables import (
+    AnswerState,
+    Phase,
+    answers,
+    contributions,
+    members,
+    rounds,
+    studies,
+    study_sites,
+)
+
+SAMPLED = (AnswerState.CONTRIBUTED, AnswerState.DECLINED)
+_THIS_ROUND = (answers.c.study_id == studies.c.id) & (answers.c.round == studies.c.round)
+_OUTSTANDING = sa.exists().where(
+    _THIS_ROUND, answers.c.awaited == sa.true(), answers.c.state == AnswerState.WAITING
+)
+
+
+def locked(query: sa.Select[Any]) -> sa.Select[Any]:
+    """Lock against other changes to the study, but not against uploads that refer to it."""
+    return query.with_for_update(key_share=True)
+
+
+def update_study(connection: Connection, study_id: int, **values: object) -> None:
+    connection.execute(studies.update().where(studies.c.id == study_id).values(**values))
+
+
+def is_excluded() -> sa.Exists:
+    """Whether the curator has left out a contribution's site."""
+    return sa.exists().where(
+        study_sites.c.study_id == contributions.c.study_id,
+        study_sites.c.member_id == contributions.c.member_id,
+        study_sites.c.excluded,
+    )
+
+
+def _gave_rows(study_id: int) -> sa.ColumnElement[bool]:
+    return (contributions.c.study_id == study_id) & (contributions.c.rows_out > 0) & ~is_excluded()
+
+
+def sites_with_rows(connection: Connection, study_id: int) -> int:
+    count = sa.func.count(contributions.c.member_id.distinct())
+    return connection.execute(sa.select(count).where(_gave_rows(study_id))).scalar_one()
+
+
+def begin_round(connection: Connection, study_id: int, round: Round, awaited: sa.Select[Any]) -> None:
+    insert = upsert(connection, rounds).values(
+        study_id=study_id, number=round.number, hints=round.hints, opened_at=utc_now()
+    )
+    connection.execute(insert.on_conflict_do_nothing())
+    await_sites(connection, study_id, round.number, awaited)
+
+
+def await_sites(connection: Connection, study_id: int, number: int, member_ids: sa.Select[Any]) -> None:
+    constants = (study_id, number, AnswerState.WAITING.value, 0, True)
+    insert = upsert(connection, answers).from_select(
+        ["member_id", "study_id", "round", "state", "reason", "awaited"],
+        member_ids.add_columns(*map(sa.literal, constants)),
+    )
+    connection.execute(insert.on_conflict_do_nothing())
+
+
+def forget_replies(connection: Connection, study_id: int, number: int) -> None:
+    this_round = (answers.c.study_id == study_id) & (answers.c.round == number)
+    connection.execute(answers.delete().where(this_round, answers.c.state.not_in(SAMPLED)))
+
+
+def ready_to_end(connection: Connection) -> list[int]:
+    """The studies whose round has reached its deadline or has nobody left to wait for."""
+    query = sa.select(studies.c.id, studies.c.quorum, studies.c.deadline).where(
+        studies.c.phase == Phase.COLLECTING, (studies.c.deadline <= utc_now()) | ~_OUTSTANDING
+    )
+    return [
+        study.id
+        for study in connection.execute(query).all()
+        if study.deadline <= utc_now() or not _expects_more_sites(connection, study.id, study.quorum)
+    ]
+
+
+def _expects_more_sites(connection: Connection, study_id: int, quorum: int) -> bool:
+    """A quorum above the number of sites first invited means that more are meant to join."""
+    first_round = (answers.c.study_id == study_id) & (answers.c.round == 1) & answers.c.awaited
+    invited = connection.execute(sa.select(sa.func.count()).where(first_round)).scalar_one()
+    return quorum > invited and sites_with_rows(connection, study_id) < quorum
+
+
+def end_round(connection: Connection, study_id: int) -> Phase | None:
+    """Stop collecting, if no other replica has. Gives the study's new phase."""
+    study = connection.execute(locked(sa.select(studies).where(studies.c.id == study_id))).one()
+    if study_id not in ready_to_end(connection):
+        return None
+    given, problem = sites_with_rows(connection, study_id), ""
+    if given < study.quorum:
+        phase = Phase.FAILED
+        problem = f"{given} sites sent rows and the quorum is {study.quorum}. Their answers say why."
+    else:
+        phase = Phase.REVIEW if study.review and study.round == study.rounds else Phase.CLOSING
+    update_study(connection, study_id, phase=phase, problem=problem)
+    news.announce(connection)
+    return phase
+
+
+def _is_unclaimed() -> sa.ColumnElement[bool]:
+    lapsed = studies.c.lease_ends_at.is_(None) | (studies.c.lease_ends_at <= utc_now())
+    return (studies.c.phase == Phase.CLOSING) & lapsed
+
+
+def unclaimed(connection: Connection) -> Sequence[int]:
+    return connection.scalars(sa.select(studies.c.id).where(_is_unclaimed()).order_by(studies.c.id)).all()
+
+
+def claim(connection: Connection, study_id: int, holder: str, lease: dt.timedelta) -> bool:
+    update = studies.update().where(studies.c.id == study_id, _is_unclaimed())
+    return (
+        connection.execute(update.values(lease_holder=holder, lease_ends_at=utc_now() + lease)).rowcount == 1
+    )
+
+
+def extend_lease(connection: Connection, holder: str, lease: dt.timedelta) -> None:
+    connection.execute(
+        studies.update().where(studies.c.lease_holder == holder).values(lease_ends_at=utc_now() + lease)
+    )
+
+
+def finish_closing(connection: Connection, holder: str, **values: object) -> bool:
+    """Move the study on, unless the lease has passed to another. Call it first in the transaction."""
+    update = studies.update().where(studies.c.lease_holder == holder)
+    return connection.execute(update.values(lease_holder=None, lease_ends_at=None, **values)).rowcount == 1
+
+
+def open_next_round(connection: Connection, study_id: int, round: Round) -> None:
+    """It waits only for sites that gave rows in the round before, so that one that drops out stalls it once."""
+    gave_rows = sa.select(contributions.c.member_id).where(
+        _gave_rows(study_id), contributions.c.round == round.number - 1
+    )
+    awaited = sa.select(members.c.id).where(members.c.id.in_(gave_rows), member_store.is_active())
+    begin_round(connection, study_id, round, awaited)
+    news.announce(connection)
