@@ -1,0 +1,142 @@
+"""A column's legal values as evenly spaced points, and their grouping into cells."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from aliquot.rows import Floats, Integers
+from aliquot.study import Column
+
+# Up to this many points a lookup table finds cells, several times faster than a binary search.
+_LOOKUP_POINTS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Point i, for 0 <= i < size, is the code (first + i)·10^exponent."""
+
+    column: Column
+    first: int
+    size: int
+    exponent: int
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.column.type not in ("boolean", "category")
+
+    @property
+    def spikes(self) -> list[int]:
+        """The points where values tend to pile up: the bounds and zero."""
+        zero = [-self.first] if self.first < 0 < self.first + self.size and self.column.type != "date" else []
+        return sorted({0, *zero, self.size - 1})
+
+    def points(self, codes: Floats) -> Integers:
+        """The nearest point to each code, whatever it is. NaN gives `size`."""
+        points = np.clip(codes, self.column.lower, self.column.upper)
+        if self.exponent:
+            points *= 10.0**-self.exponent
+        np.rint(points, out=points)
+        points -= self.first
+        np.clip(points, 0, self.size - 1, out=points)
+        return np.fmin(points, self.size, out=points).astype(np.int64)
+
+    def codes(self, points: Integers) -> Floats:
+        steps = (points + self.first).astype(np.float64)
+        # Dividing by an exact power of ten gives the float that prints shortest.
+        codes: Floats = steps / 10.0**-self.exponent if self.exponent < 0 else steps * 10.0**self.exponent
+        return np.where(points == self.size, np.nan, codes)
+
+    def warp(self, edges: Integers | Floats) -> Floats:
+        """Positions on an axis along which the column's density is likely to be smooth."""
+        if self._power == 1:
+            return np.asarray(edges, dtype=np.float64)
+        ratio = np.log1p(edges / self._origin)
+        return np.expm1(ratio * self._power) if self._power else ratio
+
+    def unwarp(self, positions: Floats) -> Floats:
+        if self._power == 1:
+            return positions
+        return self._origin * np.expm1(np.log1p(positions) / self._power if self._power else positions)
+
+    @property
+    def _power(self) -> float:
+        """Quantities that cannot be negative are usually skewed to the right."""
+        if self.column.scale == "log":
+            return 0
+        return 0.5 if self.first >= 0 and self.column.type != "date" else 1
+
+    @property
+    def _origin(self) -> float:
+        return float(self.first or max(1, self.size * 1e-6))
+
+
+@lru_cache(maxsize=1024)
+def lattice_of(column: Column) -> Lattice:
+    exponent = 0 if column.is_whole else _exponent(column)
+    first, last = (round(bound * 10.0**-exponent) for bound in (column.lower, column.upper))
+    return Lattice(column, first, last - first + 1, exponent)
+
+
+def _exponent(column: Column) -> int:
+    """The stated decimals, or about four digits over the range; never finer than a float can hold."""
+    if column.decimals is not None:
+        exponent = -column.decimals
+    else:
+        exponent = math.floor(math.log10(column.upper - column.lower) - 3.7)
+        if column.scale == "log":
+            exponent = min(
+                exponent, math.floor(math.log10(column.lower)) - 2 if column.lower else exponent - 3
+            )
+    largest = max(abs(column.lower), abs(column.upper))
+    return max(exponent, math.ceil(math.log10(largest)) - 15, -300)
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Cell k holds the points from edges[k] up to edges[k + 1]. A nullable column has one more, for gaps."""
+
+    lattice: Lattice
+    edges: Integers
+
+    @property
+    def bins(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def count(self) -> int:
+        return self.bins + self.lattice.column.nullable
+
+    def cells(self, codes: Floats) -> Integers:
+        """Each code's cell, in range(count) for every float."""
+        points = self.lattice.points(codes)
+        return self._lookup.take(points) if self.lattice.size <= _LOOKUP_POINTS else self._search(points)
+
+    def _search(self, points: Integers) -> Integers:
+        if not self.lattice.column.nullable:
+            # A gap where none is allowed counts as the middle of the range, or as the first level.
+            stand_in = self.lattice.size // 2 if self.lattice.is_numeric else 0
+            points = np.where(points == self.lattice.size, stand_in, points)
+        return np.searchsorted(self.edges, points, side="right") - 1
+
+    @cached_property
+    def _lookup(self) -> Integers:
+        return self._search(np.arange(self.lattice.size + 1)).astype(np.uint8)
+
+
+def binning_at(lattice: Lattice, cuts: Floats | Integers) -> Binning:
+    """Cells divided at the points nearest to `cuts`."""
+    inner = np.clip(np.rint(cuts), 0, lattice.size).astype(np.int64)
+    return Binning(lattice, np.union1d(inner, [0, lattice.size]))
+
+
+@lru_cache(maxsize=1024)
+def public_binning(column: Column, bins: int) -> Binning:
+    """Cells from the study alone: about `bins` even steps along the warped axis, and one a spike."""
+    lattice = lattice_of(column)
+    if not lattice.is_numeric or lattice.size <= 1.5 * bins:
+        return Binning(lattice, np.arange(lattice.size + 1))
+    start, end = lattice.warp(np.array([0, lattice.size]))
+    spikes = np.array(lattice.spikes)
+    return binning_at(lattice, np.r_[lattice.unwarp(np.linspace(start, end, bins + 1)), spikes, spikes + 1])

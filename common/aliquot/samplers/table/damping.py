@@ -1,0 +1,37 @@
+"""How far a site pulls its noisy measurements towards a neutral table, so that rows can follow them.
+
+No table has negative shares or impossible correlations. Cutting those off would bias every site the same
+way, and bias does not average out. So a site damps by factors that are public, and the coordinator undoes it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aliquot.rows import Floats
+from aliquot.samplers.table.budget import Budget
+
+# About half the largest eigenvalue that the damped noise may have.
+_NOISE_ROOM = 0.25
+_MARGIN = 1.0
+
+
+def share_damping(budget: Budget, counts: Sequence[int]) -> Floats:
+    """For each column, the part of the rows that follows the noisy shares; the rest is even over the cells.
+
+    The even part keeps an empty cell one or two standard errors above zero.
+    """
+    noise = budget.share_errors(counts) * np.array(counts)
+    return 1 / (1 + noise * (_MARGIN + np.minimum(noise / 4, 1)))
+
+
+def score_damping(budget: Budget, clip: float, weights: Floats) -> Floats:
+    """A factor for each score. A mean product is damped by the factors of both its scores."""
+    noise = budget.unit_error * clip * np.sqrt(len(weights)) / weights**2
+    factors: Floats = 1 / np.sqrt(1 + noise / _NOISE_ROOM)
+    return factors
+
+
+def offset_kept(rows_out: int) -> float:
+    """How much of the product of a site's mean scores escapes damping: few rows do not show their means."""
+    return rows_out / (rows_out + 50)

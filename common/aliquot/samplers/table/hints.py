@@ -1,0 +1,101 @@
+"""A layout as bytes, read as from a dishonest sender.
+
+All numbers are little-endian. After the header come, for each column: its counts of bins, pieces and
+scores (uint16); the edges of the bins and of the pieces (int64); the pieces' shares, the scores and their
+weights (float32).
+"""
+
+import struct
+
+import numpy as np
+
+from aliquot import limits
+from aliquot.errors import HintError
+from aliquot.rows import Floats
+from aliquot.samplers.table.cells import Binning, Lattice, lattice_of
+from aliquot.samplers.table.layout import MAX_BINS, MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
+from aliquot.samplers.table.marginal import LEAST_SHARE, Marginal
+from aliquot.study import Study
+
+_MAGIC = b"AQTH"
+_VERSION = 1
+# Magic, version, the study's digest, clip.
+_HEADER = struct.Struct("<4sH32sd")
+_MAX_PIECES = 4 * MAX_BINS
+
+
+def encode(study: Study, layout: Layout) -> bytes:
+    parts = [_HEADER.pack(_MAGIC, _VERSION, bytes.fromhex(study.digest), layout.clip)]
+    for column in layout.columns:
+        pieces = column.marginal.pieces
+        parts += [
+            np.array([column.binning.bins, pieces.bins, len(column.weights)], "<u2").tobytes(),
+            np.r_[column.binning.edges, pieces.edges].astype("<i8").tobytes(),
+            np.r_[column.marginal.shares, column.scores.ravel(), column.weights].astype("<f4").tobytes(),
+        ]
+    return b"".join(parts)
+
+
+def decode(study: Study, hints: bytes) -> Layout:
+    _require(len(hints) <= limits.MAX_HINT_BYTES, "they are larger than the limit")
+    _require(len(hints) >= _HEADER.size and hints.startswith(_MAGIC), "they are not a table sampler's")
+    _, version, digest, clip = _HEADER.unpack_from(hints)
+    if version != _VERSION:
+        raise HintError(
+            f"The round's hints have version {version} and this Aliquot reads version {_VERSION}. "
+            "Run the same version as the coordinator."
+        )
+    _require(digest.hex() == study.digest, "they were made for another study")
+    reader = _Reader(hints, _HEADER.size)
+    layout = Layout([_read_column(reader, lattice_of(column)) for column in study.columns], clip)
+    _require(reader.offset == len(hints), "bytes are left over")
+    _require(len(layout.weights) <= MAX_SCORES, "there are too many scores")
+    _require(1e-3 <= clip <= 1e6, "the clipping norm is out of range")
+    return layout
+
+
+def _require(condition: bool | np.bool_, problem: str) -> None:
+    if not condition:
+        raise HintError(
+            f"The round's hints are not valid: {problem}. Ask the curator to check the coordinator."
+        )
+
+
+class _Reader:
+    def __init__(self, content: bytes, offset: int) -> None:
+        self.content, self.offset = content, offset
+
+    def take(self, dtype: str, count: int) -> np.ndarray:
+        start, self.offset = self.offset, self.offset + count * np.dtype(dtype).itemsize
+        _require(self.offset <= len(self.content), "they are cut short")
+        return np.frombuffer(self.content, dtype, count, start)
+
+    def floats(self, count: int, least: float, most: float, name: str) -> Floats:
+        values = self.take("<f4", count)
+        _require(
+            np.isfinite(values).all() and np.all((least <= values) & (values <= most)), f"{name} is absurd"
+        )
+        return values.astype(np.float64)
+
+    def binning(self, lattice: Lattice, bins: int, most: int) -> Binning:
+        _require(
+            1 <= bins <= most if lattice.is_numeric else bins == lattice.size, "a count of cells is absurd"
+        )
+        edges = self.take("<i8", bins + 1).astype(np.int64)
+        spanning = edges[0] == 0 and edges[-1] == lattice.size and np.all(edges[:-1] < edges[1:])
+        _require(spanning, "the edges of a column's cells do not rise from its min to its max")
+        return Binning(lattice, edges)
+
+
+def _read_column(reader: _Reader, lattice: Lattice) -> ColumnLayout:
+    bins, piece_count, score_count = reader.take("<u2", 3).tolist()
+    binning = reader.binning(lattice, bins, MAX_BINS)
+    pieces = reader.binning(lattice, piece_count, _MAX_PIECES)
+    marginal = Marginal(pieces, reader.floats(pieces.count, LEAST_SHARE, 1, "a share"))
+    _require(abs(marginal.shares.sum() - 1) < 1e-3, "a column's shares do not add up to one")
+    _require(score_count <= MAX_COLUMN_SCORES, "a column has too many scores")
+    scores = reader.floats(score_count * binning.count, -1e3, 1e3, "a score").reshape(-1, binning.count)
+    basis = np.vstack([np.ones(binning.count), scores])
+    products = basis * marginal.cell_shares(binning) @ basis.T
+    _require(np.abs(products - np.eye(len(basis))).max() < 0.01, "a column's scores are not standardised")
+    return ColumnLayout(binning, marginal, scores, reader.floats(score_count, 1e-3, 1e3, "a weight"))

@@ -1,0 +1,78 @@
+"""The two private measurements: the only code that reads a site's rows. Proof: docs/proofs/table.md."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from aliquot.privacy.gaussian import GaussianMechanism
+from aliquot.privacy.randomness import Randomness
+from aliquot.rows import Floats, Integers, Rows
+from aliquot.samplers.table.budget import histogram_weights
+from aliquot.samplers.table.cells import Binning
+from aliquot.samplers.table.layout import Layout, cells_of
+
+# A count is multiplied by about this much, so that the noise's being discrete costs nothing.
+_COUNT_UNIT = 1 << 10
+# No row's integer scores have a norm above this. 2**32 times the most rows of a table fits in int64.
+RADIUS = 1 << 16
+# Keeps a block's sums of products below 2**53, where float64 adds integers exactly, and in the cache.
+_BLOCK_ROWS = 1 << 13
+
+
+def cell_blocks(binnings: Sequence[Binning], rows: Rows) -> Iterator[list[Integers]]:
+    for batch in rows.batches():
+        for start in range(0, len(batch), _BLOCK_ROWS):
+            yield cells_of(binnings, batch[start : start + _BLOCK_ROWS])
+
+
+class Histograms:
+    """A count for each cell of each column."""
+
+    def __init__(self, binnings: Sequence[Binning]) -> None:
+        self.counts = [np.zeros(binning.count, dtype=np.int64) for binning in binnings]
+
+    def add(self, cells: Sequence[Integers]) -> None:
+        for counts, own in zip(self.counts, cells, strict=True):
+            counts += np.bincount(own, minlength=len(counts))
+
+    def release(self, rows_in: int, mu: float, randomness: Randomness) -> list[Floats]:
+        """Each column's noisy shares. Replacing a row moves two counts a column, each by the column's unit."""
+        sizes = [len(counts) for counts in self.counts]
+        units = np.rint(_COUNT_UNIT * histogram_weights(sizes)).astype(np.int64)
+        sensitivity = math.nextafter(math.sqrt(2 * int(units @ units)), math.inf)
+        cell_units = np.repeat(units, sizes)
+        noisy = GaussianMechanism(sensitivity, mu).release(
+            np.concatenate(self.counts) * cell_units, randomness
+        )
+        shares = np.split(noisy / cell_units / rows_in, np.cumsum(sizes)[:-1])
+        return [own + (1 - own.sum()) / len(own) for own in shares]
+
+
+class Moments:
+    """The sum over rows of each product of two columns' scores, after clipping each row."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        size = len(layout.weights)
+        self.sums = np.zeros((size, size), dtype=np.int64)
+        # Rounding moves a row by at most √size/2; the 1 covers floating-point error.
+        self.length = RADIUS - math.sqrt(size) / 2 - 1
+
+    def add(self, cells: Sequence[Integers]) -> None:
+        scores = self.layout.scores_of(cells)
+        scores *= self.layout.weights[:, None]
+        squares = np.einsum("ij,ij->j", scores, scores)
+        scores *= self.length / np.sqrt(np.maximum(squares, self.layout.clip))
+        np.rint(scores, out=scores)
+        self.sums += (scores @ scores.T).astype(np.int64)
+
+    def release(self, rows_in: int, mu: float, randomness: Randomness) -> Floats:
+        """The noisy mean products, without the weights.
+
+        For rows a and b no longer than R, the part of aaᵀ − bbᵀ above the diagonal has norm at most R².
+        """
+        layout = self.layout
+        noisy = GaussianMechanism(float(RADIUS**2), mu).release(self.sums[layout.pairs], randomness)
+        weighted = layout.symmetric(noisy * (layout.clip / self.length**2 / rows_in))
+        return weighted / np.outer(layout.weights, layout.weights)

@@ -1,0 +1,97 @@
+"""The `table` sampler's face to sites and coordinators."""
+
+from collections.abc import Sequence
+
+from aliquot.errors import HintError, StudyError
+from aliquot.privacy.gaussian import largest_mu
+from aliquot.privacy.randomness import Randomness
+from aliquot.rows import Rows
+from aliquot.samplers.base import FIRST_ROUND, Contribution, Draw, Forecast, Plan, Pool, Round, Sampler
+from aliquot.samplers.table import hints
+from aliquot.samplers.table.accuracy import forecast_of
+from aliquot.samplers.table.budget import budget_of, round_count
+from aliquot.samplers.table.layout import Layout
+from aliquot.samplers.table.pooling import next_hints, pool_rows
+from aliquot.samplers.table.site import draw_rows
+from aliquot.study import Study
+
+_NAMES_SHOWN = 5
+
+
+class TableSampler(Sampler):
+    summary = (
+        "Keeps each column's distribution and the associations between pairs of columns, "
+        "and assumes only the study's bounds and levels."
+    )
+
+    def check(self, study: Study) -> None:
+        if unbounded := [column.name for column in study.columns if not column.is_bounded]:
+            names = ", ".join(map(repr, unbounded[:_NAMES_SHOWN]))
+            more = f" and {len(unbounded) - _NAMES_SHOWN} more" if len(unbounded) > _NAMES_SHOWN else ""
+            raise StudyError(
+                f"The table sampler needs a min and a max for {names}{more}. "
+                "Set them from what is possible in general, never from the data."
+            )
+        if study.delta == 0:
+            raise StudyError("The table sampler needs a delta above 0. Set delta = 1e-6, for example.")
+        if study.gaussian is not None:
+            raise StudyError(
+                "The table sampler does not use the [gaussian] settings. Remove them or name a Gaussian sampler."
+            )
+
+    def plan(self, study: Study, rows_in: int) -> Plan:
+        alone = self.forecast(study, [rows_in])
+        details = {
+            "rounds": self.rounds(study),
+            "mu": largest_mu(study.epsilon, study.delta),
+            "effective_rows": alone.effective_rows,
+            "proportion_error": alone.proportion_error,
+            "correlation_error": alone.correlation_error,
+        }
+        advice = tuple(
+            f"From this site alone: {warning[0].lower()}{warning[1:]}" for warning in alone.warnings
+        )
+        return Plan(
+            sampler=study.sampler,
+            rows_in=rows_in,
+            rows_out=self.most_rows(study, rows_in),
+            epsilon=study.epsilon,
+            delta=study.delta,
+            min_rows=1,
+            assumptions=("What matters lies in single columns and in pairs of columns.",),
+            advice=advice if rows_in else ("The table needs at least one row.",),
+            details={name: value for name, value in details.items() if value is not None},
+        )
+
+    def can_draw(self, study: Study, rows_in: int) -> bool:
+        return rows_in > 0
+
+    def rounds(self, study: Study) -> int:
+        return round_count(study)
+
+    def check_round(self, study: Study, round: Round) -> None:
+        _hinted_layout(study, round)
+
+    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+        layout = _hinted_layout(study, round)
+        if not self.can_draw(study, rows.count):
+            return Draw.decline(study)
+        return Draw(draw_rows(study, rows, budget_of(study, round.number, rows.count), layout, randomness))
+
+    def make_hints(self, study: Study, number: int, earlier: Sequence[Contribution]) -> bytes:
+        return next_hints(study, [each for each in earlier if each.round.number < number])
+
+    def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
+        return pool_rows(study, contributions, randomness)
+
+    def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
+        return forecast_of(study, site_rows)
+
+
+def _hinted_layout(study: Study, round: Round) -> Layout | None:
+    """None for a round without hints: the first, or one that follows rounds that nobody answered."""
+    if not 1 <= round.number <= round_count(study):
+        raise HintError(f"The study has {round_count(study)} round(s), so there is no round {round.number}.")
+    if round.number == 1 and round.hints:
+        raise HintError("The first round takes no hints. Ask the curator to check the coordinator.")
+    return hints.decode(study, round.hints) if round.hints else None

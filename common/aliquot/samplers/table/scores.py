@@ -1,0 +1,114 @@
+"""Choosing a layout from estimated marginals: finer cells and more scores as the noise falls."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aliquot.rows import Floats
+from aliquot.samplers.table.cells import Binning, binning_at
+from aliquot.samplers.table.layout import MAX_BINS, MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
+from aliquot.samplers.table.marginal import Marginal, subdivide
+from aliquot.study import Study
+
+_BINS_AT_UNIT_ERROR = 2.4
+_LEAST_BINS = 8
+_DEGREES = 6
+# Expected strengths of association, beside a column's trend: its first bend, other levels, its gaps.
+_BEND, _LEVEL, _GAP = 0.25, 0.8, 0.5
+# A score is measured when its weight times its expected strength is this many times the noise.
+_WORTH = 5.0
+_OUTCOME_SHARE = 0.3
+_OUTCOME_PEAK = 1.0
+_LEAST_CLIP = 0.8
+_POWER = 1.0
+
+
+def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
+    """Cells of about equal share, the outer ones halved again, and one for each heavy spike."""
+    lattice = marginal.pieces.lattice
+    bins = int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, MAX_BINS - 12))
+    if not lattice.is_numeric or lattice.size <= bins:
+        return Binning(lattice, np.arange(lattice.size + 1))
+    spikes = np.array(lattice.spikes)
+    spikes = spikes[marginal.below(spikes + 1) - marginal.below(spikes) > min(2 * share_error, 0.05)]
+    tails = np.array([1 / 3, 1 / 12]) / bins
+    tails = tails[tails > share_error]
+    levels = np.r_[np.arange(1, bins) / bins, tails, 1 - tails]
+    cuts = marginal.quantiles(levels)
+    # A point that holds a whole cell's share gets a cell of its own.
+    points = np.floor(cuts).astype(np.int64)
+    heavy = points[marginal.below(points + 1) - marginal.below(points) > 0.5 / bins]
+    binning = binning_at(lattice, np.r_[cuts, spikes, spikes + 1, heavy, heavy + 1])
+    return binning if binning.bins <= MAX_BINS else binning_at(lattice, np.r_[cuts, spikes, spikes + 1])
+
+
+def choose_layout(
+    study: Study, marginals: Sequence[Marginal], binnings: Sequence[Binning], unit_error: float
+) -> Layout:
+    """`unit_error` is the standard error that a mean product would have with a clip of one."""
+    marginals = [
+        marginal.on(subdivide(binning, 3)) for marginal, binning in zip(marginals, binnings, strict=True)
+    ]
+    shares = [marginal.cell_shares(binning) for marginal, binning in zip(marginals, binnings, strict=True)]
+    candidates = [_candidates(binning, own) for binning, own in zip(binnings, shares, strict=True)]
+    # An error in a product moves the joint shares in proportion to each score's mean absolute value.
+    values = [
+        strengths * (np.abs(scores) @ own)
+        for (scores, strengths), own in zip(candidates, shares, strict=True)
+    ]
+    least = _least_value(np.concatenate(values), len(binnings), unit_error)
+    kept = [value > least for value in values]
+    weights = [np.sqrt(value[keep] ** _POWER) for value, keep in zip(values, kept, strict=True)]
+    scores = [own[keep] for (own, _), keep in zip(candidates, kept, strict=True)]
+    if study.outcome is not None:
+        index = study.column_names.index(study.outcome)
+        weights[index] = _outcome_weights(scores[index], weights[index], np.concatenate(weights))
+    total = float(np.sum(np.concatenate(weights) ** 2))
+    # Clipping hard costs a little bias and saves much noise, so it eases as the noise falls.
+    slack = float(np.clip((0.005 / max(total * unit_error, 1e-9)) ** 0.5, _LEAST_CLIP, 4))
+    columns = [ColumnLayout(*parts) for parts in zip(binnings, marginals, scores, weights, strict=True)]
+    return Layout(columns, max(total, 0.01) * slack)
+
+
+def _least_value(values: Floats, columns: int, unit_error: float) -> float:
+    """Scores are taken in order of value until the next would be lost in the noise that all of them cause."""
+    ordered = np.sort(values)[::-1]
+    noise = np.cumsum(ordered**_POWER) * unit_error
+    worthwhile = (ordered ** (1 + _POWER / 2) > _WORTH * noise) | (ordered > 0.4)
+    count = min(int(worthwhile.sum()), MAX_SCORES)
+    return max(float(ordered[count]) if count < len(ordered) else 0.0, 1e-3)
+
+
+def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Floats:
+    """Give the outcome a fixed share of the clip, but no row's outcome more than the other columns have."""
+    if len(weights) == 0:
+        return weights
+    own = np.sum(weights**2)
+    others = np.sum(all_weights**2) - own
+    peak = weights[0] ** 2 * np.max(scores[0] ** 2)
+    raised: Floats = weights * np.sqrt(max(1, others * min(_OUTCOME_SHARE / own, _OUTCOME_PEAK / peak)))
+    return raised
+
+
+def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal scores, and how strong each one's associations are expected to be."""
+    present = np.arange(binning.count) < binning.bins
+    ranks = np.where(present, (2 * np.cumsum(shares) - shares) / shares[present].sum() - 1, 0)
+    raw = [(1.0 * present, _GAP), (ranks, 1.0)]
+    if binning.lattice.is_numeric:
+        polynomials = np.polynomial.legendre.legvander(ranks, _DEGREES).T * present
+        raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
+    else:
+        within = shares[present] / shares[present].sum()
+        strength = _LEVEL / max(1, 1 / np.sum(within**2) - 1) ** 0.5
+        commonest = np.argsort(-within, kind="stable")[: MAX_COLUMN_SCORES - 2]
+        raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
+    basis, strengths = np.ones((1, binning.count)), []
+    for score, strength in raw:
+        for _ in range(2):
+            score = score - (basis @ (shares * score)) @ basis
+        variance = shares @ score**2
+        if variance > 1e-5 and np.max(score**2) < 1e5 * variance:
+            basis = np.vstack([basis, score / np.sqrt(variance)])
+            strengths.append(strength)
+    return basis[1:], np.array(strengths)

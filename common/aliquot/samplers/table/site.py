@@ -1,0 +1,80 @@
+"""One site's round: two private measurements, then rows that follow them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aliquot.privacy.randomness import Randomness
+from aliquot.rows import Floats, Rows
+from aliquot.samplers.table.budget import Budget, public_binnings
+from aliquot.samplers.table.damping import offset_kept, score_damping, share_damping
+from aliquot.samplers.table.density import Histogram, estimate_marginal
+from aliquot.samplers.table.layout import Layout
+from aliquot.samplers.table.marginal import nearest_shares
+from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks
+from aliquot.samplers.table.model import BLOCK_ROWS, Model
+from aliquot.samplers.table.scores import choose_layout
+from aliquot.samplers.table.synthesis import synthesise
+from aliquot.study import Study
+
+_LEAST_FIT_ROWS = 1024
+_RIDGE = 0.1
+
+
+def draw_rows(
+    study: Study, rows: Rows, budget: Budget, hinted: Layout | None, randomness: Randomness
+) -> Floats:
+    layout, shares, products = _measure(study, rows, budget, hinted, randomness)
+    # From here on only noisy values are used.
+    kept = share_damping(budget, [len(own) for own in shares])
+    evens = [np.full(len(own), (1 - part) / len(own)) for own, part in zip(shares, kept, strict=True)]
+    sent = [nearest_shares(part * own + even) for own, part, even in zip(shares, kept, evens, strict=True)]
+    covariance = np.zeros((len(layout.weights),) * 2)
+    if products is not None:
+        factors = score_damping(budget, layout.clip, layout.weights)
+        damping = np.outer(factors, factors)
+        covariance = damping * products
+        if hinted:
+            # Hinted scores are centred on the pool, so their products include this site's offset from it.
+            offset = layout.mean_scores(sent) - layout.mean_scores(evens)
+            covariance -= (1 - (1 - damping) * offset_kept(budget.rows_out)) * np.outer(offset, offset)
+    model = Model(
+        study,
+        layout,
+        sent,
+        covariance,
+        ridge=float(np.clip(_RIDGE * budget.unit_error * layout.clip, 1e-3, 0.01)),
+        fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), BLOCK_ROWS),
+        generator=randomness.generator,
+    )
+    marginals = [column.marginal for column in layout.columns]
+    return np.concatenate(list(synthesise(study, model, marginals, budget.rows_out, randomness.generator)))
+
+
+def _measure(
+    study: Study, rows: Rows, budget: Budget, layout: Layout | None, randomness: Randomness
+) -> tuple[Layout, Sequence[Floats], Floats | None]:
+    """Release the histograms once and the moments at most once. With hints, one pass serves both."""
+    binnings = layout.binnings if layout else public_binnings(study)
+    histograms = Histograms(binnings)
+    moments = Moments(layout) if layout and _has_moments(budget, layout) else None
+    for cells in cell_blocks(binnings, rows):
+        histograms.add(cells)
+        if moments:
+            moments.add(cells)
+    shares = histograms.release(budget.rows_in, budget.histogram_mu, randomness)
+    if layout is None:
+        errors = budget.share_errors([binning.count for binning in binnings])
+        marginals = [
+            estimate_marginal([Histogram(*parts)]) for parts in zip(binnings, shares, errors, strict=True)
+        ]
+        layout = choose_layout(study, marginals, binnings, budget.unit_error)
+        if _has_moments(budget, layout):
+            moments = Moments(layout)
+            for cells in cell_blocks(binnings, rows):
+                moments.add(cells)
+    return layout, shares, moments.release(budget.rows_in, budget.moment_mu, randomness) if moments else None
+
+
+def _has_moments(budget: Budget, layout: Layout) -> bool:
+    return budget.moment_mu > 0 and len(layout.pairs[0]) > 0
