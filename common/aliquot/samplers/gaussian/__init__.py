@@ -1,0 +1,1 @@
+"""The paper's samplers for Gaussian populations (Ghazi, Hu, Kumar and Manurangsi, 2023)."""
