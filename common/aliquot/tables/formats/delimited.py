@@ -1,0 +1,180 @@
+"""CSV and its kin. Arrow parses blocks in which every line is one well-formed row; others are mended first."""
+
+import codecs
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from aliquot.errors import TableError
+from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
+from aliquot.tables.formats.records import Splitter
+from aliquot.tables.formats.text import line_blocks
+from aliquot.tables.header import Header
+from aliquot.tables.settings import ReadOptions
+
+_BLANK_LINE = re.compile(rb"[ \r\x0c\x1a]*+\n|\t[ \t\r]*+\n")
+_BLANK_LINE_BETWEEN_TABS = re.compile(rb"[ \r\x0c\x1a]*+\n")
+_NO_DELIMITER = b"\x1f"
+_LONGEST_KEPT_CELL = 1 << 16
+_LONGEST_PLAIN_BLOCK = 64 << 20
+
+
+def first_rows(text: bytes, delimiter: str, first_line: int = 1) -> list[tuple[int, Cells]]:
+    """The rows at the start of some text, each with its line."""
+    splitter = Splitter(delimiter.encode(), None, multiline=True)
+    rows: list[tuple[int, Cells]] = []
+    position, line = _start_of_line(text, first_line), first_line
+    while position < len(text) and len(rows) < HEAD_ROWS:
+        record = splitter.record(text, position, is_all=True)
+        assert record is not None
+        rows.append((line, record.cells))
+        position, line = record.end, line + text.count(b"\n", position, record.end)
+    return rows
+
+
+@contextmanager
+def open_delimited(path: Path, options: ReadOptions) -> Iterator[Grid]:
+    delimiter = (options.delimiter or ",").encode()
+    with closing(line_blocks(path, options.encoding or "utf-8")) as blocks:
+        text = next(blocks, b"")
+        start = _start_of_line(text, options.header_row or 1)
+        splitter = Splitter(delimiter, None, multiline=True)
+        header = splitter.record(text, start, is_all=True) if start < len(text) else None
+        if header is None:
+            raise TableError(f"{path} ends before its header on line {options.header_row}. Export it again.")
+        names = header.cells
+        if options.unnamed_column in ("first", "last"):
+            names = [None, *names] if options.unnamed_column == "first" else [*names, None]
+        body = chain([text[header.end :]], blocks)
+        first_line = text.count(b"\n", 0, header.end) + 1
+
+        def read(places: Sequence[int]) -> Iterator[Chunk]:
+            parser = _Parser(delimiter, len(names), places, multiline=options.multiline is not False)
+            return parser.chunks(body, first_line)
+
+        yield Grid(Header(names), read)
+
+
+def _start_of_line(text: bytes, line: int) -> int:
+    position = 0
+    for _ in range(line - 1):
+        position = text.find(b"\n", position) + 1 or len(text)
+    return position
+
+
+class _Parser:
+    def __init__(self, delimiter: bytes, width: int, places: Sequence[int], *, multiline: bool) -> None:
+        # With one column a whole line is the cell, so that 70,5 is not cut short.
+        self._delimiter = delimiter if width > 1 else _NO_DELIMITER
+        self._width, self._places = width, places
+        self._splitter = Splitter(self._delimiter, width, multiline=multiline)
+        self._blank_line = _BLANK_LINE_BETWEEN_TABS if delimiter == b"\t" else _BLANK_LINE
+        self._beside_quote = np.zeros(256, bool)
+        self._beside_quote[list(self._delimiter + b'"\r\n')] = True
+
+    def chunks(self, blocks: Iterator[bytes], line: int) -> Iterator[Chunk]:
+        rest = b""
+        for block in chain(blocks, [None]):
+            text, rest = rest + (block or b""), b""
+            if not text:
+                continue
+            columns = self._parse_if_regular(text)
+            if columns is not None:
+                yield Chunk.regular(columns, line)
+                line += len(columns[0])
+                continue
+            chunk, end = self._mend(text, line, is_all=block is None)
+            if chunk is not None:
+                yield chunk
+            rest, line = text[end:], line + text.count(b"\n", 0, end)
+
+    def _parse_if_regular(self, text: bytes) -> list[pa.Array] | None:
+        if len(text) > _LONGEST_PLAIN_BLOCK:
+            return None
+        codes = np.frombuffer(text, np.uint8)
+        line_ends = codes == ord("\n")
+        if b"\r" in text and np.any((codes[:-1] == ord("\r")) > line_ends[1:]):
+            return None
+        if b'"' in text:
+            quotes = np.flatnonzero(codes == ord('"'))
+            if len(quotes) % 2:
+                return None
+            # What comes before each opening quote and after each closing one.
+            quotes[0::2] -= 1
+            quotes[1::2] += 1
+            if not self._beside_quote.take(codes.take(quotes)).all():
+                return None
+        try:
+            columns = self._parse(text)
+        except pa.ArrowInvalid:
+            return None
+        return columns if len(columns[0]) == np.count_nonzero(line_ends) else None
+
+    def _mend(self, text: bytes, line: int, *, is_all: bool) -> tuple[Chunk | None, int]:
+        """The rows that can be told apart so far, and where the rest of the text starts."""
+        parts: list[bytes] = []
+        lines: list[int] = []
+        oddities = bytearray()
+        position = 0
+        may_copy = len(text) <= _LONGEST_PLAIN_BLOCK
+        while position < len(text):
+            if may_copy and (run := self._splitter.regular_lines.match(text, position)):
+                count = run[0].count(b"\n")
+                parts.append(run[0])
+                lines.extend(range(line, line + count))
+                oddities.extend(bytes(count))
+                position, line = run.end(), line + count
+            elif self._width > 1 and (blank := self._blank_line.match(text, position)):
+                position, line = blank.end(), line + 1
+            elif record := self._splitter.record(text, position, is_all=is_all):
+                parts.append(self._rewrite(record.cells))
+                lines.append(line)
+                oddities.append(record.oddity)
+                position, line = record.end, line + text.count(b"\n", position, record.end)
+            else:
+                break
+        if not parts:
+            return None, position
+        return Chunk(self._parse(b"".join(parts)), np.array(lines), np.array(oddities, np.uint8)), position
+
+    def _rewrite(self, cells: Cells) -> bytes:
+        cells = cells[: self._width] + [None] * (self._width - len(cells))
+        quoted = (
+            b"" if cell is None else b'"%b"' % cell.strip()[:_LONGEST_KEPT_CELL].replace(b'"', b'""')
+            for cell in cells
+        )
+        return self._delimiter.join(quoted) + b"\n"
+
+    def _parse(self, text: bytes) -> list[pa.Array]:
+        if text.startswith(codecs.BOM_UTF8):
+            # Arrow drops one from the start, though here it belongs to a cell.
+            text = codecs.BOM_UTF8 + text
+        wanted = [str(place) for place in sorted(set(self._places))]
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=len(text) + 1,
+                column_names=[str(place) for place in range(self._width)],
+            ),
+            csv.ParseOptions(
+                delimiter=self._delimiter.decode(),
+                newlines_in_values=True,
+                ignore_empty_lines=self._width > 1,
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(wanted, pa.binary()),
+                include_columns=wanted,
+                null_values=[""],
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=False,
+            ),
+        )
+        columns = (table[str(place)] for place in self._places)
+        return [cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks() for cells in columns]

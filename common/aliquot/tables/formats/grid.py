@@ -1,0 +1,100 @@
+"""What every format gives: a header, and the rows under it in chunks of uninterpreted cells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from aliquot.rows import Integers
+from aliquot.tables.arrays import to_numpy
+from aliquot.tables.header import Header
+from aliquot.tables.settings import ReadOptions
+
+Cells = list[bytes | None]
+HEAD_ROWS = 200
+
+
+class Oddity(IntEnum):
+    NONE = 0
+    SHORT = 1
+    LONG = 2
+    STRAY_QUOTE = 3
+    MULTILINE = 4
+    ROWS_IN_CELL = 5
+    """Several lines, each of which could also be a whole row."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    columns: list[pa.Array]
+    lines: Integers
+    """Where each row starts: a line of text, a row of a sheet, or else its number from 1."""
+    oddities: NDArray[np.uint8]
+
+    @classmethod
+    def regular(cls, columns: list[pa.Array], first_line: int) -> "Chunk":
+        count = len(columns[0])
+        return cls(columns, np.arange(first_line, first_line + count), np.zeros(count, np.uint8))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, rows: slice) -> "Chunk":
+        return Chunk([cells[rows] for cells in self.columns], self.lines[rows], self.oddities[rows])
+
+    def where(self, keep: NDArray[Any]) -> "Chunk":
+        if keep.all():
+            return self
+        return Chunk([cells.filter(keep) for cells in self.columns], self.lines[keep], self.oddities[keep])
+
+    def empty_rows(self) -> NDArray[np.bool_]:
+        """Rows with nothing in any column, not even a pair of quotes."""
+        if not all(cells.null_count for cells in self.columns):
+            return np.zeros(len(self), bool)
+        empty: NDArray[np.bool_] = np.all([to_numpy(cells.is_null()) for cells in self.columns], axis=0)
+        return empty
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: Header
+    read: Callable[[Sequence[int]], Iterator[Chunk]]
+    """The columns at these places, which may repeat. It may be called once."""
+
+
+def trim(grid: Grid, options: ReadOptions) -> Grid:
+    """Without the rows that the settings say are not records."""
+
+    def read(places: Sequence[int]) -> Iterator[Chunk]:
+        chunks = _filled_rows(grid, places) if options.empty_rows == "skip" else grid.read(places)
+        return _drop_last(_drop_first(chunks, options.skip_rows or 0), options.footer_rows or 0)
+
+    return Grid(grid.header, read)
+
+
+def _filled_rows(grid: Grid, places: Sequence[int]) -> Iterator[Chunk]:
+    for chunk in grid.read(range(len(grid.header.cells))):
+        yield replace(chunk, columns=[chunk.columns[place] for place in places]).where(~chunk.empty_rows())
+
+
+def _drop_first(chunks: Iterator[Chunk], count: int) -> Iterator[Chunk]:
+    for chunk in chunks:
+        if len(chunk) > count:
+            yield chunk[count:] if count else chunk
+        count = max(0, count - len(chunk))
+
+
+def _drop_last(chunks: Iterator[Chunk], count: int) -> Iterator[Chunk]:
+    held: list[Chunk] = []
+    for chunk in chunks:
+        held.append(chunk)
+        while held and (spare := sum(map(len, held)) - count) > 0:
+            first = held.pop(0)
+            if spare < len(first):
+                held.insert(0, first[spare:])
+                first = first[:spare]
+            yield first

@@ -1,0 +1,153 @@
+"""Looking at a table once, so that afterwards no cell can change how another row is read."""
+
+from pathlib import Path
+
+import pyarrow as pa
+
+from aliquot.errors import TableError
+from aliquot.study import Study
+from aliquot.tables.arrays import as_text, is_text
+from aliquot.tables.conventions import DATE_ORDER, DECIMAL, Evidence, Question, decide
+from aliquot.tables.fingerprint import Fingerprint
+from aliquot.tables.formats import detect_format, is_url, open_grid
+from aliquot.tables.header import Header
+from aliquot.tables.layout import settle_sheet_layout, settle_text_layout
+from aliquot.tables.margins import Margins
+from aliquot.tables.settings import ReadOptions
+from aliquot.tables.source import Source
+
+START_ROWS = 20_000
+
+_ASKED_OF = {"decimal": ("integer", "real"), "date_order": ("date",)}
+_TEXT_ONLY = ("encoding", "delimiter", "multiline", "unnamed_column")
+
+
+def settle(location: str, options: ReadOptions, study: Study | None = None) -> Source:
+    """Fix every setting that `options` leaves open. What is ambiguous raises TableError.
+
+    With a study, only its columns must be unambiguous, and their names help to find the header.
+    """
+    return _survey(_lay_out(location, options, study), study, is_whole=True)
+
+
+def settle_from_start(location: str, options: ReadOptions, study: Study) -> Source:
+    """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
+    return _survey(_lay_out(location, options, study), study, is_whole=False)
+
+
+def open_settings(options: ReadOptions, study: Study) -> list[str]:
+    """The settings that matter to the study and that `settle` would take from cells."""
+    needed = [
+        setting
+        for setting, types in _ASKED_OF.items()
+        for column in study.columns
+        if column.type in types and not getattr(options.mapping_for(column.name), setting)
+    ]
+    if options.format in (None, "csv", "workbook"):
+        needed += ["header_row", "skip_rows", "footer_rows", "empty_rows"]
+    if options.format in (None, "csv"):
+        needed += _TEXT_ONLY
+    return [setting for setting in dict.fromkeys(needed) if getattr(options, setting) is None]
+
+
+def _lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
+    if is_url(location):
+        return _database(location, options)
+    path = Path(location).expanduser().absolute()
+    options = options.replace(format=options.format or detect_format(path))
+    if options.format == "sql":
+        from aliquot.tables.formats.database import sqlite_url
+
+        return _database(sqlite_url(path), options)
+    if options.query:
+        raise TableError(f"{path} is not a database. Remove --query, or give a database URL.")
+    if options.sheet and options.format != "workbook":
+        raise TableError(f"{path} is not a workbook, so it has no sheets. Remove --sheet.")
+    names = _expected_names(options, study)
+    if options.format == "csv":
+        options = settle_text_layout(path, options, names)
+    elif options.format == "workbook":
+        options = settle_sheet_layout(path, options, names)
+    return Source(location=str(path), settings=options)
+
+
+def _database(location: str, options: ReadOptions) -> Source:
+    from aliquot.tables.formats.database import normal_url
+
+    if location.lower().startswith(("http:", "https:", "ftp:", "s3:", "gs:", "file:")):
+        raise TableError("A table is a local file or a database. Download the file and give its path.")
+    if not options.query:
+        raise TableError('A database needs a query. Add --query "SELECT * FROM patients", say.')
+    if options.skip_rows or options.footer_rows:
+        raise TableError(
+            "A query's rows have no fixed order. Remove skip_rows and footer_rows, and use WHERE."
+        )
+    return Source(location=normal_url(location), settings=options.replace(format="sql"))
+
+
+def _expected_names(options: ReadOptions, study: Study | None) -> list[str]:
+    if study:
+        names = [options.local_name(name) for name in study.column_names]
+    else:
+        names = [mapping.local_name for mapping in options.columns.values() if mapping.local_name]
+    return [*names, options.local_name(options.patient_id)] if options.patient_id else names
+
+
+def _survey(source: Source, study: Study | None, *, is_whole: bool) -> Source:
+    options = source.settings
+    if study and not is_whole and not open_settings(options, study):
+        return source
+    margins = Margins(source.name, study) if options.format in ("csv", "workbook") else None
+    rows, saw_end = 0, True
+    with open_grid(source.location, options) as grid:
+        grid.header.locate(_expected_names(options, study), source.name)
+        evidence = [
+            (place, Evidence(question, grid.header.names[place]))
+            for question in (DECIMAL, DATE_ORDER)
+            for place in _places_asked(question, grid.header, options, study)
+        ]
+        fingerprint = Fingerprint(grid.header.names)
+        for chunk in grid.read(range(len(grid.header.names))):
+            if not is_whole and rows + len(chunk) > START_ROWS:
+                chunk, saw_end = chunk[: START_ROWS - rows], False
+            rows += len(chunk)
+            # A column that is plainly numbers, or plainly dates, has no more to say.
+            known = {place for place, column in evidence if column.is_ample and column.verdict}
+            for place, column in evidence:
+                if place not in known and _holds_text(chunk.columns[place].type):
+                    column.add(as_text(chunk.columns[place]), chunk.lines)
+            if margins:
+                margins.add(chunk)
+            if is_whole:
+                fingerprint.add(chunk.columns)
+            if not saw_end:
+                break
+    if margins:
+        options = margins.settle(options, saw_end=saw_end)
+    # Semicolons are the delimiter of places that write 1.234 for a thousand.
+    default_mark = None if options.delimiter == ";" else "point"
+    for question, default in ((DECIMAL, default_mark), (DATE_ORDER, None)):
+        columns = [column for _, column in evidence if column.question is question]
+        options = options.with_defaults(**{question.setting: decide(columns, source.name, default=default)})
+    return Source(location=source.location, settings=options, fingerprint=fingerprint.digest())
+
+
+def _holds_text(kind: pa.DataType) -> bool:
+    return is_text(kind.value_type if pa.types.is_dictionary(kind) else kind) or kind == pa.string_view()
+
+
+def _places_asked(question: Question, header: Header, options: ReadOptions, study: Study | None) -> list[int]:
+    """The columns whose reading depends on the answer, as far as can be told."""
+    if getattr(options, question.setting):
+        return []
+
+    def places(names: list[str]) -> set[int]:
+        return {place for name in names for place in header.matches(options.local_name(name))}
+
+    asked = set(range(len(header.names)))
+    if study:
+        asked = places(
+            [column.name for column in study.columns if column.type in _ASKED_OF[question.setting]]
+        )
+    told = [name for name, mapping in options.columns.items() if getattr(mapping, question.setting)]
+    return sorted(asked - places(told))

@@ -1,0 +1,75 @@
+"""A table together with how it is read."""
+
+import hashlib
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ConfigDict, Field
+
+from aliquot.column import Frozen
+from aliquot.study import Study
+from aliquot.tables.formats import open_grid
+from aliquot.tables.settings import DELIMITERS, ReadOptions
+
+
+class Source(Frozen):
+    """What `settle` returns and a site stores. Its JSON holds a database's password, and nothing else does."""
+
+    model_config = ConfigDict(hide_input_in_errors=True)
+
+    version: Literal[1] = 1
+    location: str = Field(repr=False)
+    """An absolute path or a database URL."""
+    settings: ReadOptions
+    fingerprint: str | None = Field(default=None, repr=False)
+    """A digest of the rows when they were settled. It depends on cells, so it never leaves the site."""
+
+    @property
+    def patient_id(self) -> str | None:
+        return self.settings.patient_id
+
+    @property
+    def name(self) -> str:
+        """The path, or the database's address without credentials."""
+        if self.settings.format != "sql":
+            return self.location
+        from aliquot.tables.formats.database import public_url
+
+        return public_url(self.location)
+
+    def describe(self) -> str:
+        settings = self.settings
+        delimiter = {mark: name for name, mark in DELIMITERS.items()}.get(settings.delimiter or "")
+        kinds = {
+            "csv": f"{delimiter or repr(settings.delimiter)}-separated text, {settings.encoding}",
+            "workbook": f"sheet {settings.sheet!r}",
+            "parquet": "Parquet",
+            "sql": "SQL query",
+        }
+        parts = [
+            kinds[settings.format or "csv"],
+            (settings.header_row or 1) > 1 and f"header on line {settings.header_row}",
+            settings.decimal == "comma" and "decimal comma",
+            settings.date_order and f"dates as {settings.date_order}",
+            settings.empty_rows == "skip" and "empty rows skipped",
+            bool(settings.columns) and "with a mapping",
+            self.patient_id and f"one row for each {self.patient_id!r}",
+        ]
+        return f"{self.name} ({', '.join(part for part in parts if isinstance(part, str))})"
+
+    def identities(self) -> set[str]:
+        """Opaque keys. Two sources that share one are the same table under two names."""
+        if self.settings.format == "sql":
+            place = [self.name, " ".join((self.settings.query or "").strip().rstrip(";").split())]
+        else:
+            place = [str(Path(self.location).resolve()), self.settings.sheet or ""]
+        digest = hashlib.sha256("\0".join(place).encode(errors="backslashreplace")).hexdigest()
+        return {f"place:{digest}"} | ({f"rows:{self.fingerprint}"} if self.fingerprint else set())
+
+    def missing_columns(self, study: Study) -> list[str]:
+        """The study's columns that today's header does not name exactly once. Raises TableError if it is gone."""
+        with open_grid(self.location, self.settings) as grid:
+            header = grid.header
+        return [
+            name for name in study.column_names if len(header.matches(self.settings.local_name(name))) != 1
+        ]

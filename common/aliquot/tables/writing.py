@@ -1,0 +1,109 @@
+"""Synthetic rows as CSV or Parquet, streamed."""
+
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aliquot.errors import TableError
+from aliquot.rows import Rows
+from aliquot.study import Study
+from aliquot.tables.arrays import is_text, lengths
+from aliquot.tables.arrow import schema_of, to_batch
+from aliquot.tables.formulas import neutralise
+
+SUFFIXES = (".csv", ".parquet")
+
+_NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]')
+
+
+def check_destination(path: Path, suffixes: Iterable[str] | None = SUFFIXES) -> None:
+    """Refuse a path that could not be written, before any budget or time is spent."""
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        raise TableError(f"Cannot tell the format of {path}. End its name with {' or '.join(suffixes)}.")
+    if path.exists() and not path.is_file():
+        raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+    with _explained(path):
+        draft = _draft_beside(path)
+        draft.touch(exist_ok=False)
+        draft.unlink()
+
+
+def write_table(study: Study, rows: Rows, path: Path) -> None:
+    """Write .csv or .parquet. The file appears whole or not at all."""
+    path = Path(path)
+    check_destination(path)
+    write = write_csv if path.suffix.lower() == ".csv" else write_parquet
+    with replacing(path) as file:
+        write((to_batch(study, batch) for batch in rows.batches()), schema_of(study), file)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is complete."""
+    draft = _draft_beside(path)
+    with _explained(path):
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path.resolve())
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes]) -> None:
+    """UTF-8 with line feeds. A missing cell is empty, and text that a spreadsheet would run is neutralised."""
+    file.write((",".join(map(_csv_text, schema.names)) + "\n").encode())
+    for batch in batches:
+        if batch.num_rows:
+            columns = [_csv_cells(cells) for cells in batch.columns]
+            if all(cells.null_count for cells in columns):
+                # A row with nothing in it would pass for a blank line, so its first cell gets quotes.
+                is_empty = pc.is_null(pc.coalesce(*columns))
+                columns[0] = pc.if_else(is_empty, '""', columns[0])
+            lines = pc.binary_join_element_wise(*(cells.fill_null("") for cells in columns), ",")
+            lines = pc.binary_join_element_wise(lines, "", "\n")
+            file.write(memoryview(lines.buffers()[2])[: lengths(lines).sum()])
+
+
+def write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes]) -> None:
+    from pyarrow import parquet
+
+    with parquet.ParquetWriter(file, schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+
+
+def _csv_cells(cells: pa.Array) -> pa.Array:
+    if not (is_text(cells.type) or pa.types.is_dictionary(cells.type)):
+        return cells.cast(pa.string())
+    encoded = cells.cast(pa.string()).dictionary_encode()
+    return pa.array(map(_csv_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+def _csv_text(text: str) -> str:
+    text = neutralise(text)
+    return '"{}"'.format(text.replace('"', '""')) if not text or _NEEDS_QUOTES.search(text) else text
+
+
+def _draft_beside(path: Path) -> Path:
+    return path.resolve().with_name(f".aliquot-{secrets.token_hex(8)}.part")
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise TableError(
+            f"Cannot write {path}: {error.strerror or error}. Check that its folder exists, "
+            "can be written to and has space."
+        ) from None
