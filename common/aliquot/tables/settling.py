@@ -27,12 +27,12 @@ def settle(location: str, options: ReadOptions, study: Study | None = None) -> S
 
     With a study, only its columns must be unambiguous, and their names help to find the header.
     """
-    return _survey(_lay_out(location, options, study), study, is_whole=True)
+    return _survey(lay_out(location, options, study), study, is_whole=True)
 
 
 def settle_from_start(location: str, options: ReadOptions, study: Study) -> Source:
     """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
-    return _survey(_lay_out(location, options, study), study, is_whole=False)
+    return _survey(lay_out(location, options, study), study, is_whole=False)
 
 
 def open_settings(options: ReadOptions, study: Study) -> list[str]:
@@ -50,7 +50,8 @@ def open_settings(options: ReadOptions, study: Study) -> list[str]:
     return [setting for setting in dict.fromkeys(needed) if getattr(options, setting) is None]
 
 
-def _lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
+def lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
+    """The first half of settling: enough to open the table and read its header."""
     if is_url(location):
         return _database(location, options)
     path = Path(location).expanduser().absolute()

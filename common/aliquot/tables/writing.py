@@ -3,7 +3,7 @@
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -23,13 +23,18 @@ SUFFIXES = (".csv", ".parquet")
 _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]')
 
 
-def check_destination(path: Path, suffixes: Iterable[str] | None = SUFFIXES) -> None:
-    """Refuse a path that could not be written, before any budget or time is spent."""
-    if suffixes is not None and path.suffix.lower() not in suffixes:
+def check_destination(
+    path: Path, suffixes: Sequence[str] = SUFFIXES, inputs: Iterable[Path | str] = ()
+) -> None:
+    """Refuse a path that could not be written, or is one of `inputs`, before any budget or time is spent."""
+    path = Path(path)
+    if path.suffix.lower() not in suffixes:
         raise TableError(f"Cannot tell the format of {path}. End its name with {' or '.join(suffixes)}.")
-    if path.exists() and not path.is_file():
-        raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
     with _explained(path):
+        if path.exists() and not path.is_file():
+            raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+        if any(_is_same_file(path, Path(source)) for source in inputs):
+            raise TableError(f"Writing {path} would destroy a file that is being read. Choose another name.")
         draft = _draft_beside(path)
         draft.touch(exist_ok=False)
         draft.unlink()
@@ -37,11 +42,14 @@ def check_destination(path: Path, suffixes: Iterable[str] | None = SUFFIXES) -> 
 
 def write_table(study: Study, rows: Rows, path: Path) -> None:
     """Write .csv or .parquet. The file appears whole or not at all."""
-    path = Path(path)
+    write_batches((to_batch(study, batch) for batch in rows.batches()), schema_of(study), Path(path))
+
+
+def write_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: Path) -> None:
     check_destination(path)
     write = write_csv if path.suffix.lower() == ".csv" else write_parquet
     with replacing(path) as file:
-        write((to_batch(study, batch) for batch in rows.batches()), schema_of(study), file)
+        write(batches, schema, file)
 
 
 @contextmanager
@@ -92,6 +100,13 @@ def _csv_cells(cells: pa.Array) -> pa.Array:
 def _csv_text(text: str) -> str:
     text = neutralise(text)
     return '"{}"'.format(text.replace('"', '""')) if not text or _NEEDS_QUOTES.search(text) else text
+
+
+def _is_same_file(path: Path, other: Path) -> bool:
+    try:
+        return path.samefile(other.expanduser())
+    except OSError:
+        return False
 
 
 def _draft_beside(path: Path) -> Path:

@@ -1,0 +1,107 @@
+"""`aliquot check`: how a table reads."""
+
+import dataclasses
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from aliquot.cli import reading
+from aliquot.cli.options import Json, StudyFile
+from aliquot.cli.output import print_json, print_table
+from aliquot.study import Study
+
+if TYPE_CHECKING:
+    from aliquot.tables import Source
+    from aliquot.tables.advice import Note
+    from aliquot.tables.checking import Report
+
+_LEVELS_SHOWN = 6
+
+
+def check(
+    study_file: StudyFile,
+    table: reading.Table,
+    mapping: reading.Mapping = None,
+    query: reading.Query = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    patient_id: reading.PatientId = None,
+    settings: reading.Settings = None,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="Store the settled settings and the mapping, for --mapping."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Show how a table reads, column by column.
+
+    The figures are exact and not private, so keep them at the site. Nothing is spent or sent.
+
+    Example: aliquot check study.toml export.csv --date-order dmy --save export.toml
+    """
+    from aliquot.tables import settle
+    from aliquot.tables.checking import check_table
+    from aliquot.tables.writing import check_destination, replacing
+
+    study = Study.load(study_file)
+    options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
+    if save:
+        check_destination(save, [".toml"], inputs=[study_file, table])
+    source = settle(table, options, study)
+    report = check_table(study, source)
+    if save:
+        with replacing(save) as file:
+            file.write(source.settings.to_toml().encode())
+    if as_json:
+        file_read = {"location": source.name, "settings": source.settings.to_dict()}
+        print_json({"study": study.name, **dataclasses.asdict(report), "file": file_read})
+        return
+    _print_report(source, report)
+    if save:
+        print(f"\nStored the settings. Use them with --mapping {shlex.quote(str(save))}")
+
+
+def _print_report(source: "Source", report: "Report") -> None:
+    unit = "patients" if source.patient_id else "rows"
+    print(f"{source.describe()}\n{report.rows:,} {unit}. These figures are exact: keep them at the site.\n")
+    counts = ("read", "missing", "unknown", "clamped")
+    print_table(
+        ("column", "type", *counts, "values"),
+        (
+            (column["name"], column["type"], *(f"{column[count]:,}" for count in counts), _values(column))
+            for column in report.columns
+        ),
+    )
+    place = "line" if source.settings.format == "csv" else "row"
+    if report.notes:
+        print("\nNotes", *(_note_text(note, place) for note in report.notes), sep="\n")
+
+
+def _values(column: dict[str, Any]) -> str:
+    if "levels" in column:
+        levels = [f"{level} {count:,}" for level, count in column["levels"].items()]
+        return ", ".join(levels[:_LEVELS_SHOWN] + ["..."] * (len(levels) > _LEVELS_SHOWN))
+    if not column["read"]:
+        return ""
+    least, most, mean = (
+        f"{column[key]:.6g}" if isinstance(column[key], float) else column[key]
+        for key in ("min", "max", "mean")
+    )
+    return f"{least} to {most}, mean {mean}"
+
+
+def _note_text(note: "Note", place: str) -> str:
+    from aliquot.tables.spelling import shown
+
+    count = note.count and f"{note.count:,} row{'s' * (note.count > 1)}"
+    subject = ", ".join(filter(None, [note.column, count]))
+    text = f"- {subject}: {note.message}" if subject else f"- {note.message}"
+    examples = [f"{place} {line}" for line in note.lines]
+    if note.cells:
+        examples = [f"{where} {shown(cell)}" for where, cell in zip(examples, note.cells, strict=True)]
+    if examples:
+        text += f"\n    {', '.join(examples)}{', ...' if len(examples) != note.count else ''}"
+    return text

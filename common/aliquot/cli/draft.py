@@ -1,0 +1,87 @@
+"""`aliquot study draft`: a commented study to finish by hand."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aliquot.cli import reading
+from aliquot.cli.options import Json
+from aliquot.cli.output import print_json, print_note
+from aliquot.errors import StudyError
+
+
+def draft(
+    dictionary: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]",
+            help="A REDCap dictionary, a Table Schema (.json), or a table of which only the header is used.",
+        ),
+    ] = None,
+    columns: Annotated[
+        str, typer.Option(metavar="A,B,C", help="The columns' names; with FILE, those of its fields to keep.")
+    ] = "",
+    name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="The study's name.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="A new file to write. By default it is printed.")
+    ] = None,
+    mapping_out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="Also write the dictionary's codes as a mapping for sites."),
+    ] = None,
+    sheet: reading.Sheet = None,
+    settings: reading.Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Write a commented study from a data dictionary or from column names.
+
+    It never takes bounds or levels from rows of data. What the dictionary does not say is marked TODO.
+
+    Example: aliquot study draft dictionary.csv --name stroke --out stroke.toml
+    """
+    from aliquot import drafting
+    from aliquot.drafting.text import write_mapping, write_study
+
+    names = [column.strip() for column in columns.split(",") if column.strip()]
+    if dictionary:
+        fields = drafting.from_file(dictionary, reading.read_options(sheet=sheet, settings=settings))
+    elif names:
+        fields = drafting.from_names(names)
+    else:
+        raise StudyError(
+            "There is nothing to draft from. Give a dictionary's file, or --columns age,sex,died."
+        )
+    fields = drafting.select(fields, names)
+    study = write_study(fields, name if name is not None else out.stem if out else "study")
+    mapping = write_mapping(fields)
+    _write_new([(out, study.text), (mapping_out, mapping or "# The dictionary has no codes to map.\n")])
+
+    if as_json:
+        lists = {"columns": study.columns, "unfinished": study.unfinished, "left_out": study.left_out}
+        print_json({"study": study.text, "mapping": mapping, **lists})
+        return
+    if out is None:
+        print(study.text, end="")
+    print_note(
+        f"Drafted {out or 'a study'}. Columns: {len(study.columns)}; with a TODO: {len(study.unfinished)}; "
+        f"fields left out: {len(study.left_out)}."
+    )
+    if mapping and not mapping_out:
+        print_note("The dictionary has codes. --mapping-out FILE.toml writes the mapping that reads them.")
+
+
+def _write_new(files: list[tuple[Path | None, str]]) -> None:
+    """A draft is finished by hand, so none is ever overwritten."""
+    from aliquot.tables.writing import check_destination, replacing
+
+    wanted = [(path, text) for path, text in files if path]
+    if len({path.resolve() for path, _ in wanted}) < len(wanted):
+        raise StudyError("--out and --mapping-out name the same file. Choose two names.")
+    for path, _ in wanted:
+        check_destination(path, [".toml"])
+        if path.exists():
+            raise StudyError(f"{path} exists already. Remove it, or choose another name.")
+    for path, text in wanted:
+        with replacing(path) as file:
+            file.write(text.encode())

@@ -1,0 +1,78 @@
+"""`aliquot sample`: one private sample of one table."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aliquot.cli import reading
+from aliquot.cli.options import Json, StudyFile
+from aliquot.cli.output import print_json, print_note
+from aliquot.study import Study
+
+
+def sample(
+    study_file: StudyFile,
+    table: reading.Table,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the rows: .csv or .parquet.")],
+    mapping: reading.Mapping = None,
+    query: reading.Query = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    patient_id: reading.PatientId = None,
+    settings: reading.Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Draw one private sample of a table, with no network and no ledger.
+
+    Nothing keeps count: each run spends the study's epsilon and delta again. If the sampler declines,
+    the budget is spent all the same and the file has no rows.
+
+    Example: aliquot sample study.toml export.csv --out synthetic.csv
+    """
+    from aliquot import api
+    from aliquot.samplers import sampler_for
+    from aliquot.tables.settling import settle_from_start
+    from aliquot.tables.writing import check_destination, write_batches
+
+    study = Study.load(study_file)
+    sampler_for(study)
+    options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
+    check_destination(out, inputs=[table])
+    source = settle_from_start(table, options, study)
+    result = api.sample(study, source)
+    write_batches(result.table.to_batches(), result.table.schema, out)
+    rows = result.table.num_rows
+
+    unit = "patient" if source.patient_id else "row"
+    no_ledger = (
+        f"Spent epsilon = {study.epsilon:g}, delta = {study.delta:g} for each {unit}. No ledger records "
+        "this: every further sample of the table spends as much again."
+    )
+    if as_json:
+        print_note(no_ledger)
+        print_json(
+            {
+                "study": study.name,
+                "sampler": study.sampler,
+                "out": str(out),
+                "declined": result.declined,
+                "rows_in": result.rows_in,
+                "rows": rows,
+                "effective_rows": result.effective_rows,
+                "epsilon": study.epsilon,
+                "delta": study.delta,
+                "privacy_unit": unit,
+                "ledger": False,
+            }
+        )
+    elif result.declined:
+        print(
+            f"The sampler declined, so {out} has no rows. That is a result: it spends the budget, and so "
+            "would another try. `aliquot plan` shows what the sampler assumes, and `aliquot check` how the "
+            f"table reads.\n{no_ledger}"
+        )
+    else:
+        worth = f" (worth {result.effective_rows:,} independent ones)" * (result.effective_rows != rows)
+        print(f"Wrote {rows:,} synthetic rows{worth} to {out}, from {result.rows_in:,} {unit}s.\n{no_ledger}")
