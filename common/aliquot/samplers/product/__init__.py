@@ -1,0 +1,71 @@
+"""Independent yes/no columns: the paper's product sampler, for many rows. Proof: docs/proofs/product.md."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aliquot.column import Column
+from aliquot.errors import StudyError
+from aliquot.privacy.randomness import Randomness
+from aliquot.rows import Integers, Rows
+from aliquot.samplers.base import FIRST_ROUND, Draw, Forecast, Plan, Round, Sampler
+from aliquot.samplers.product import budget
+from aliquot.samplers.product.calibration import largest_recipe, urns_for
+from aliquot.samplers.product.pilot import Rung, climb
+from aliquot.samplers.product.planning import make_plan, worth_drawing
+from aliquot.samplers.product.tally import Tally
+from aliquot.study import Study
+
+
+class ProductSampler(Sampler):
+    summary = (
+        "Yes/no columns, each drawn by itself: keeps every prevalence and no association between columns."
+    )
+
+    def check(self, study: Study) -> None:
+        for column in study.columns:
+            if not _has_two_values(column):
+                raise StudyError(
+                    f"The column {column.name!r} is not a boolean, a category of two levels or an integer "
+                    'from 0 to 1, and the product sampler takes no others. Drop it or use sampler = "table".'
+                )
+            if column.nullable:
+                raise StudyError(
+                    f"The column {column.name!r} is nullable, and the product sampler gives no missing "
+                    "values. Remove `nullable` (a missing cell then counts as no, or as the first level) "
+                    'or use sampler = "table".'
+                )
+
+    def plan(self, study: Study, rows_in: int) -> Plan:
+        return make_plan(study, rows_in)
+
+    def can_draw(self, study: Study, rows_in: int) -> bool:
+        return worth_drawing(study, rows_in)
+
+    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+        if not self.can_draw(study, rows.count):
+            return Draw.decline(study)
+        tally = Tally(rows, len(study.columns), budget.rung_sizes(study, rows.count), randomness.new_key())
+
+        def measure(rung: Rung) -> Integers:
+            counts = np.sum([rung.count(flags) for flags in tally.rung(rung.number)], axis=0)
+            return rung.noise.release(counts, randomness)
+
+        pilot = climb(study, rows.count, measure)
+        flipped = pilot.bounds.flipped
+        urns = urns_for(study, pilot.bounds, rows.count, pilot.rows_left)
+        recipe = largest_recipe(study, urns, pilot.bounds.upper)
+        if recipe is None:
+            return Draw.decline(study)
+        counts = tally.counts_past(pilot.rungs_used, flipped, recipe.truncation)
+        bits = urns.draw(counts, recipe.rows, randomness.generator)
+        return Draw((bits.T ^ flipped).astype(np.float64))
+
+    def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
+        warning = "The product sampler keeps no association: every correlation comes out near zero."
+        return replace(super().forecast(study, site_rows), correlation_error=None, warnings=(warning,))
+
+
+def _has_two_values(column: Column) -> bool:
+    return column.type in ("boolean", "category", "integer") and (column.lower, column.upper) == (0, 1)

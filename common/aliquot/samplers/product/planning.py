@@ -1,0 +1,141 @@
+"""The product sampler's plan. Its yield depends on the data, so the plan assumes a least prevalence."""
+
+import math
+from functools import lru_cache
+from itertools import accumulate
+
+import numpy as np
+
+from aliquot import limits
+from aliquot.rows import Integers
+from aliquot.samplers.base import Plan
+from aliquot.samplers.product import budget
+from aliquot.samplers.product.bounds import Bounds, least_count, least_prevalence
+from aliquot.samplers.product.calibration import largest_recipe, recipe_for, urns_for
+from aliquot.samplers.product.pilot import COMMONEST_TRUNCATED, DROPPED_SHARE, PLACED, CountNoise, Rung, climb
+from aliquot.study import Study
+
+ASSUMED_PREVALENCE = 0.05
+
+
+def make_plan(study: Study, rows_in: int) -> Plan:
+    fewest = min_rows(study)
+    enough = fewest is not None and rows_in >= fewest
+    rows_out = max(1, typical_rows(study, rows_in, ASSUMED_PREVALENCE)) if enough else 0
+    floor = budget.prevalence_floor(study, rows_in)
+    inexact = (budget.MISS_SHARE + budget.TRUNCATION_SHARE) * study.alpha
+    floor_bias = 0.0 if _clear_of_floor(study, rows_in) else len(study.columns) * floor
+    return Plan(
+        sampler=study.sampler,
+        rows_in=rows_in,
+        rows_out=rows_out,
+        epsilon=study.epsilon,
+        delta=study.delta,
+        min_rows=fewest,
+        paper_min_rows=paper_min_rows(len(study.columns), study.epsilon, study.alpha),
+        alpha=min(study.alpha, inexact + floor_bias) if enough else None,
+        batch_alpha=min(1.0, inexact + min(rows_in, study.row_cap) * floor_bias) if enough else None,
+        assumptions=(
+            "The columns are independent. The rows keep no association between them.",
+            f"The yield depends on the data. The rows out are typical of columns whose rarer answer has a "
+            f"prevalence of {ASSUMED_PREVALENCE:.0%}; commoner answers give more rows and rarer ones fewer. "
+            "The fewest rows and the accuracy assume that no answer is rarer than that.",
+            f"At a site of {rows_in:,} rows, an answer rarer than 1 in {round(1 / floor):,} may come out as "
+            "common as that.",
+            "The paper's figure is for any prevalences. It takes logarithms as natural, and leaves out the "
+            "rows for flipping, whose number the paper does not give.",
+        ),
+        advice=() if enough else _advice(study, rows_in, fewest),
+        details={
+            "assumed_prevalence": ASSUMED_PREVALENCE,
+            "prevalence_floor": floor,
+            "rows_out_at_prevalence_half": typical_rows(study, rows_in, 0.5),
+        },
+    )
+
+
+@lru_cache(maxsize=256)
+def worth_drawing(study: Study, rows_in: int) -> bool:
+    """Whether the most favourable columns, with a prevalence of one half, would typically give a row."""
+    return typical_rows(study.replace(rows=1), rows_in, 0.5) > 0 or _surely_gives_a_row(study, rows_in)
+
+
+def typical_rows(study: Study, rows_in: int, prevalence: float) -> int:
+    """The yield when every column has this prevalence and each of the pilot's counts is at its mean."""
+
+    def mean_counts(rung: Rung) -> Integers:
+        prevalences = np.where(rung.flipped, 1 - prevalence, prevalence)[rung.columns]
+        return np.asarray(np.rint(rung.rows * prevalences), dtype=np.int64)
+
+    pilot = climb(study, rows_in, mean_counts)
+    recipe = largest_recipe(
+        study, urns_for(study, pilot.bounds, rows_in, pilot.rows_left), pilot.bounds.upper
+    )
+    return 0 if recipe is None else recipe.rows
+
+
+@lru_cache(maxsize=64)
+def min_rows(study: Study) -> int | None:
+    too_few, enough = 0, 64
+    while not _surely_gives_a_row(study, enough):
+        if enough == limits.MAX_TABLE_ROWS:
+            return None
+        too_few, enough = enough, min(4 * enough, limits.MAX_TABLE_ROWS)
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        too_few, enough = (too_few, middle) if _surely_gives_a_row(study, middle) else (middle, enough)
+    return enough
+
+
+def paper_min_rows(columns: int, epsilon: float, alpha: float) -> int:
+    """The rows that the paper's preconditioner and sampler ask for, set as in the proof of its theorem."""
+    alpha /= 2
+    beta = alpha / (12 * columns)
+    ladder = sum(
+        math.ceil(1000 / epsilon * 1000 * (columns + 2**level) * math.log(columns / (alpha * beta)))
+        for level in range(math.ceil(math.log2(2 * columns / alpha)))
+    )
+    return ladder + math.ceil(16 * 1000 * columns / alpha * math.log(columns / alpha) / epsilon)
+
+
+def _surely_gives_a_row(study: Study, rows_in: int) -> bool:
+    """Whether even the widest bounds that the assumption allows, short of a miss, give a row."""
+    sizes, columns, risk = budget.rung_sizes(study, rows_in), len(study.columns), budget.tail_risk(study)
+    if not sizes:
+        return False
+    # The rarer answer, and the commoner one.
+    prevalences = np.array([ASSUMED_PREVALENCE, 0.5])
+    counts = least_count(prevalences * (1 - DROPPED_SHARE), sizes[-1], risk)
+    measured = least_prevalence(counts - 2 * CountNoise(study, columns).margin, sizes[-1], risk)
+    rarer, commoner = np.minimum(measured, np.minimum(PLACED * prevalences, 1 - COMMONEST_TRUNCATED))
+    bounds = Bounds(
+        np.full(columns, rarer), np.full(columns, 1 - commoner), np.zeros(columns, dtype=np.bool_)
+    )
+    urns = urns_for(study, bounds, rows_in, rows_in - sum(sizes))
+    # Prevalences of one rule out truncation, so that narrower bounds can only do better.
+    return recipe_for(study, urns, np.ones(columns), 1) is not None
+
+
+def _clear_of_floor(study: Study, rows_in: int) -> bool:
+    """Whether, short of a miss, the assumed prevalence clears the floor wherever the ladder ends."""
+    floor, prevalence = budget.prevalence_floor(study, rows_in), np.array([ASSUMED_PREVALENCE])
+    return all(
+        least_count(prevalence, rows_in - used, budget.tail_risk(study))[0] > floor * (rows_in - used)
+        for used in accumulate(budget.rung_sizes(study, rows_in), initial=0)
+    )
+
+
+def _advice(study: Study, rows_in: int, fewest: int | None) -> tuple[str, ...]:
+    changes = "Raise epsilon or alpha, or drop columns" + (
+        "." if study.delta else ", or allow a delta above 0."
+    )
+    if fewest is None:
+        advice = [f"No table of up to {limits.MAX_TABLE_ROWS:,} rows can be relied on for a row.", changes]
+    else:
+        advice = [f"A site needs {fewest:,} rows to be relied on for one.", changes]
+    if worth_drawing(study, rows_in):
+        advice.append(
+            "A site of this size still tries. It gives rows if its answers are common enough, and "
+            "otherwise spends its budget and declines."
+        )
+    return tuple(advice)

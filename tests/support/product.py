@@ -1,0 +1,21 @@
+"""Studies and tables of yes/no columns."""
+
+import numpy as np
+
+from aliquot import Study
+from aliquot.rows import ArrayRows
+from aliquot.samplers.product import ProductSampler
+
+
+def flags_study(columns, **keys):
+    flags = [{"name": f"flag{number}", "type": "boolean"} for number in range(columns)]
+    fields = {"name": "flags", "sampler": "product", "epsilon": 1.0, "delta": 1e-6, "columns": flags}
+    return Study.from_dict(fields | keys)
+
+
+def flags_table(prevalences, rows, generator):
+    return (generator.random((rows, len(prevalences))) < prevalences).astype(np.float64)
+
+
+def draw_flags(study, table, randomness):
+    return ProductSampler().draw(study, ArrayRows(table), randomness).values
