@@ -1,0 +1,1 @@
+"""The commands of a hospital and of a researcher."""

@@ -1,0 +1,76 @@
+"""The options that set a table's policy, for `add-table` and `policy`."""
+
+from typing import Annotated
+
+import typer
+
+from aliquot.errors import AliquotError
+
+EPSILON = typer.Option("--epsilon", help="The table's epsilon for life, over all studies.")
+DELTA = typer.Option("--delta", help="The table's delta for life, over all studies.")
+
+MaxStudyEpsilon = Annotated[
+    float | None, typer.Option("--max-study-epsilon", help="The most epsilon that one study may take.")
+]
+MaxStudyDelta = Annotated[
+    float | None, typer.Option("--max-study-delta", help="The most delta that one study may take.")
+]
+AllowSamplers = Annotated[
+    list[str] | None,
+    typer.Option("--allow-samplers", metavar="A,B", help="The only samplers allowed. Default: any."),
+]
+AllowColumns = Annotated[
+    list[str] | None,
+    typer.Option("--allow-columns", metavar="A,B", help="The only columns allowed, as studies name them."),
+]
+MinRows = Annotated[int | None, typer.Option("--min-rows", help="Refuse while the table has fewer rows.")]
+MayName = Annotated[
+    bool | None,
+    typer.Option("--may-name/--no-may-name", help="Whether a release may name the site. Default: no."),
+]
+AutoApprove = Annotated[
+    bool | None,
+    typer.Option("--auto-approve/--no-auto-approve", help="Approve whatever the policy allows. Default: no."),
+]
+ReplyAfter = Annotated[
+    float | None,
+    typer.Option(
+        "--reply-after",
+        metavar="SECONDS",
+        help="The fixed time from reading to replying. Default: 5 s, and more for a large table.",
+    ),
+]
+SameAs = Annotated[
+    str | None,
+    typer.Option(
+        "--same-patients-as", metavar="TABLE", help="Count that table's spends against this one too."
+    ),
+]
+Unset = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--unset", metavar="OPTION", help="Put an option back to its default, as in --unset min-rows."
+    ),
+]
+
+
+def given(**options: object) -> dict[str, object]:
+    """The options that were given. A list may be repeated, or have commas."""
+    return {key: _split(value) for key, value in options.items() if value is not None}
+
+
+def _split(value: object) -> object:
+    if isinstance(value, list):
+        return tuple(name.strip() for names in value for name in names.split(",") if name.strip())
+    return value
+
+
+def defaults_of(names: list[str] | None) -> dict[str, object]:
+    from aliquot_client.policy import Policy
+
+    defaults = {key: field.default for key, field in Policy.model_fields.items() if not field.is_required()}
+    keys = [name.lstrip("-").replace("-", "_") for name in names or ()]
+    if unknown := [name for name, key in zip(names or (), keys, strict=True) if key not in defaults]:
+        known = ", ".join(key.replace("_", "-") for key in defaults)
+        raise AliquotError(f"--unset takes one of {known}; not {unknown[0]!r}.")
+    return {key: defaults[key] for key in keys}

@@ -1,0 +1,55 @@
+"""`aliquot site`: the daemon and its controls."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from aliquot.cli.options import DEFAULT_HOME, Home
+from aliquot_client.cli import site_records, site_requests, site_tables
+from aliquot_client.cli.join import join
+
+app = typer.Typer(
+    no_args_is_help=True,
+    help="Offer a hospital's tables, and stay in control of them (site).\n\n"
+    "Example: aliquot site status --home north",
+)
+
+
+def run(
+    once: Annotated[bool, typer.Option("--once", help="Answer what is on offer, then exit.")] = False,
+    wait: Annotated[
+        int,
+        typer.Option(
+            metavar="SECONDS", min=0, max=10**7, help="With --once: how long to await a next round."
+        ),
+    ] = 10,
+    home: Home = DEFAULT_HOME,
+) -> None:
+    """Run the daemon: take requests, sample approved ones, and send only the synthetic rows.
+
+    It logs to standard error, reconnects by itself, and stops cleanly on SIGTERM or Ctrl-C.
+
+    Example: aliquot site run --home north
+    """
+    # Several sites on one machine would otherwise spin against each other's threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from aliquot.logs import configure_logging
+    from aliquot_client.daemon import loop
+
+    configure_logging()
+    loop.run(home, once=once, wait=wait)
+
+
+app.command("join")(join)
+app.command("add-table")(site_tables.add_table)
+app.command("run")(run)
+app.command("status")(site_requests.status)
+app.command("approve")(site_requests.approve)
+app.command("reject")(site_requests.reject)
+app.command("sent")(site_records.sent)
+app.command("policy")(site_tables.policy)
+app.command("refresh-table")(site_tables.refresh_table)
+app.command("remove-table")(site_tables.remove_table)
+app.command("audit")(site_records.audit)
+app.command("recover")(site_records.recover)

@@ -1,0 +1,191 @@
+"""The commands that add, change and remove a site's tables."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aliquot.cli import reading
+from aliquot.cli.options import DEFAULT_HOME, Home, Json
+from aliquot.cli.output import print_json
+from aliquot_client.cli import policy_options as options
+
+if TYPE_CHECKING:
+    from aliquot.tables import ReadOptions, Source
+    from aliquot_client.ledger import Ledger
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The table's name, as studies give it.")]
+_SOURCE_HELP = "A CSV, TSV, .gz, Parquet or Excel file, or a database URL."
+ForStudy = Annotated[
+    Path | None,
+    typer.Option("--study", metavar="FILE", help="A study's file: only its columns need be unambiguous."),
+]
+
+
+def add_table(
+    name: Name,
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE_HELP)],
+    epsilon: Annotated[float, options.EPSILON],
+    delta: Annotated[float, options.DELTA],
+    auto_approve: options.AutoApprove = None,
+    max_study_epsilon: options.MaxStudyEpsilon = None,
+    max_study_delta: options.MaxStudyDelta = None,
+    allow_samplers: options.AllowSamplers = None,
+    allow_columns: options.AllowColumns = None,
+    min_rows: options.MinRows = None,
+    may_name: options.MayName = None,
+    reply_after: options.ReplyAfter = None,
+    same_as: options.SameAs = None,
+    patient_id: reading.PatientId = None,
+    mapping: reading.Mapping = None,
+    query: reading.Query = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    settings: reading.Settings = None,
+    study: ForStudy = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Offer a table to studies, with a budget for its whole life.
+
+    How it is read is settled now and stored. The table stays where it is. What the same name or the same
+    data has already spent counts against the budget.
+
+    Example: aliquot site add-table stroke stroke.csv --epsilon 3 --delta 1e-5 --patient-id mrn
+    """
+    from aliquot_client import steward
+    from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client.policy import Policy
+
+    chosen = options.given(
+        epsilon=epsilon,
+        delta=delta,
+        auto_approve=auto_approve,
+        max_study_epsilon=max_study_epsilon,
+        max_study_delta=max_study_delta,
+        allow_samplers=allow_samplers,
+        allow_columns=allow_columns,
+        min_rows=min_rows,
+        may_name=may_name,
+        reply_after=reply_after,
+    )
+    policy = Policy.from_options(chosen)
+    told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
+    with open_sound(home, create=True) as ledger:
+        steward.check_new_name(ledger, name)
+        steward.add_table(ledger, name, _settle(source, told, study), told, policy, same_as)
+        _show(ledger, name, as_json)
+
+
+def refresh_table(
+    name: Name,
+    source: Annotated[
+        str | None, typer.Argument(metavar="[SOURCE]", help=f"{_SOURCE_HELP} Default: the same one.")
+    ] = None,
+    patient_id: reading.PatientId = None,
+    mapping: reading.Mapping = None,
+    query: reading.Query = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    settings: reading.Settings = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Forget the reading options given before.")] = False,
+    study: ForStudy = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Take a new export of a table, or go on after a pause. Its policy and its spends stay.
+
+    The reading options given before still hold, unless given again.
+
+    Example: aliquot site refresh-table stroke stroke-2027.csv
+    """
+    from aliquot.tables import ReadOptions
+    from aliquot_client import sources, steward
+    from aliquot_client.ledger import tables
+    from aliquot_client.ledger.soundness import open_sound
+
+    told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
+    with open_sound(home) as ledger:
+        table = tables.get(ledger, name)
+        if not fresh:
+            told = ReadOptions.model_validate_json(table.options).replace(**told.to_dict())
+        settled = _settle(source or sources.source_of(table).location, told, study)
+        steward.refresh_table(ledger, name, settled, told)
+        _show(ledger, name, as_json)
+
+
+def policy(
+    name: Name,
+    epsilon: Annotated[float | None, options.EPSILON] = None,
+    delta: Annotated[float | None, options.DELTA] = None,
+    auto_approve: options.AutoApprove = None,
+    max_study_epsilon: options.MaxStudyEpsilon = None,
+    max_study_delta: options.MaxStudyDelta = None,
+    allow_samplers: options.AllowSamplers = None,
+    allow_columns: options.AllowColumns = None,
+    min_rows: options.MinRows = None,
+    may_name: options.MayName = None,
+    reply_after: options.ReplyAfter = None,
+    same_as: options.SameAs = None,
+    unset: options.Unset = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Show a table's policy, or change it. A change holds at once and goes into the audit log.
+
+    Example: aliquot site policy stroke --max-study-epsilon 1 --allow-columns age,sex,died
+    """
+    from aliquot_client import steward
+    from aliquot_client.ledger.soundness import open_sound
+
+    changes = options.defaults_of(unset) | options.given(
+        epsilon=epsilon,
+        delta=delta,
+        auto_approve=auto_approve,
+        max_study_epsilon=max_study_epsilon,
+        max_study_delta=max_study_delta,
+        allow_samplers=allow_samplers,
+        allow_columns=allow_columns,
+        min_rows=min_rows,
+        may_name=may_name,
+        reply_after=reply_after,
+    )
+    with open_sound(home) as ledger:
+        if changes or same_as is not None:
+            steward.change_policy(ledger, name, changes, same_as)
+        _show(ledger, name, as_json)
+
+
+def remove_table(name: Name, home: Home = DEFAULT_HOME) -> None:
+    """Stop offering a table. Its file is left alone, and what it has spent stays on record.
+
+    Example: aliquot site remove-table stroke
+    """
+    from aliquot_client import steward
+    from aliquot_client.ledger import tables
+    from aliquot_client.ledger.soundness import open_sound
+
+    with open_sound(home) as ledger:
+        steward.remove_table(ledger, name)
+        spent = tables.spent(ledger, name)
+    print(f"Removed {name}. It has spent {spent}, which counts again if that name or data is added back.")
+
+
+def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
+    from aliquot.study import Study
+    from aliquot.tables import settle
+
+    return settle(location, told, Study.load(study) if study else None)
+
+
+def _show(ledger: "Ledger", name: str, as_json: bool) -> None:
+    from aliquot_client import status, wording
+    from aliquot_client.ledger import tables
+
+    facts = status.table_facts(ledger, tables.get(ledger, name))
+    if as_json:
+        print_json(facts)
+    else:
+        print(*wording.table_lines(facts), *wording.policy_lines(facts), sep="\n")

@@ -1,0 +1,1 @@
+"""The site daemon: poll, decide, read, draw, commit, wait for the reply time, send."""

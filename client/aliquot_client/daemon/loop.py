@@ -1,0 +1,189 @@
+"""The daemon's one thread."""
+
+import logging
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import grpc
+
+from aliquot.errors import AliquotError, CoordinatorError
+from aliquot.logs import log_event
+from aliquot.wire.channel import STARTUP_SECONDS, explain
+from aliquot.wire.v1 import site_pb2
+from aliquot_client import presence
+from aliquot_client.daemon import sending
+from aliquot_client.daemon.clock import Retries, Stop, backoff, heed_stop, sleep_until, stopping_on_signals
+from aliquot_client.daemon.drawing import Job, run_job
+from aliquot_client.daemon.offers import Desk, well_formed
+from aliquot_client.daemon.silence import keep_interrupted_silence
+from aliquot_client.ledger import Ledger, audit, outbox, soundness
+from aliquot_client.link import Link, how_to_rejoin, one_line
+from aliquot_client.receipts import unknown_receipts
+
+_POLL_SECONDS = 50
+# A coordinator that answers every poll at once must not make the daemon spin.
+_LEAST_POLL_GAP = 0.2
+_LONGEST_BACKOFF = 60
+
+
+def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
+    """Serve until SIGTERM; with `once`, until nothing is left to do but wait longer than `wait` seconds."""
+    link = Link(home)
+    with (
+        suppress(Stop),
+        stopping_on_signals(),
+        presence.sole_daemon(home),
+        soundness.open_sound(home, create=True, every_page=True) as ledger,
+    ):
+        log_event("started", site=link.identity.name, coordinator=str(link.identity.address))
+        try:
+            Daemon(ledger, link, wait if once else None).serve()
+        finally:
+            link.hang_up()
+    log_event("stopped")
+
+
+class Daemon:
+    def __init__(self, ledger: Ledger, link: Link, patience: float | None) -> None:
+        self._ledger, self._link, self._patience = ledger, link, patience
+        self._retries = Retries()
+        self._desk = Desk(ledger, link, self._retries)
+        self._changes = ledger.outside_changes
+        self._failures = 0
+        self._last_contact = self._last_work = time.monotonic()
+        self._unfinished: set[str] = set()
+
+    def serve(self) -> None:
+        keep_interrupted_silence(self._ledger)
+        while True:
+            try:
+                return self._converse()
+            except grpc.RpcError as error:
+                self._link.hang_up()
+                self._recover_from(error)
+
+    def _converse(self) -> None:
+        cursor, wait = "", 0
+        self._compare_receipts()
+        while True:
+            self._renew()
+            self._send_waiting()
+            next_poll = time.monotonic() + _LEAST_POLL_GAP
+            response = self._link.poll(cursor, wait and self._seconds_to_wait(), self._steward_has_acted)
+            if self._steward_has_acted():
+                self._changes = self._ledger.outside_changes
+                self._retries.keep_only(())
+                self._send_waiting()
+            if response is None:
+                wait = 0
+                continue
+            cursor, offers = response.cursor[:1_000], well_formed(response.offers)
+            job = self._answer(offers)
+            if job:
+                self._draw(job)
+            self._note_contact()
+            if not job and self._is_done():
+                return
+            wait = 0 if job else _POLL_SECONDS
+            if not job:
+                sleep_until(next_poll)
+
+    def _answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
+        unsent = [sample.drawn.key[:2] for sample in sending.waiting(self._ledger)]
+        self._retries.keep_only({*unsent, *((offer.study_digest, offer.round) for offer in offers)})
+        return self._desk.answer(offers)
+
+    def _draw(self, job: Job) -> None:
+        self._compare_receipts()
+        soundness.check(self._ledger)
+        self._link.hang_up()
+        log_event("sampling", study=job.request.name, study_digest=job.request.digest, round=job.round.number)
+        run_job(self._ledger, job)
+        self._last_work = time.monotonic()
+        self._unfinished.discard(job.request.digest)
+        if job.round.number < job.request.rounds and outbox.find(
+            self._ledger, job.request.digest, job.round.number
+        ):
+            self._unfinished.add(job.request.digest)
+
+    def _send_waiting(self) -> None:
+        for sample in sending.waiting(self._ledger):
+            if not self._retries.take_if_due(key := sample.drawn.key[:2]):
+                continue
+            try:
+                sending.send(self._ledger, self._link, sample)
+            except grpc.RpcError as error:
+                if sending.ends_connection(error):
+                    raise
+                self._retries.postpone(key)
+                log_event("upload_failed", logging.WARNING, **sample.drawn.names, code=error.code().name)
+
+    def _compare_receipts(self) -> None:
+        """Stop if the coordinator proves that this site drew something that its ledger lacks."""
+        unknown = unknown_receipts(self._link, {s.drawn.receipt for s in outbox.every(self._ledger)})
+        outbox.add_unrecorded(self._ledger, unknown.signed_here, told_by="coordinator")
+        soundness.check_complete(self._ledger)
+        count = str(len(unknown.signed_by_another_key) or "")
+        if count and count != self._ledger.note(presence.EARLIER_KEYS_NOTE):
+            log_event("receipts_under_another_key", logging.WARNING, advice="See `aliquot site status`.")
+        self._ledger.set_note(presence.EARLIER_KEYS_NOTE, count)
+
+    def _renew(self) -> None:
+        try:
+            if self._link.renew_if_due():
+                audit.record(self._ledger, "certificate_renewed")
+        except grpc.RpcError as error:
+            if sending.ends_connection(error):
+                raise
+            log_event("renewal_failed", logging.WARNING, code=error.code().name)
+        except CoordinatorError as error:
+            if self._link.identity.has_expired:
+                raise
+            log_event("renewal_failed", logging.WARNING, message=str(error))
+
+    def _steward_has_acted(self) -> bool:
+        heed_stop()
+        return self._ledger.outside_changes != self._changes
+
+    def _seconds_to_wait(self) -> int:
+        limits = [_POLL_SECONDS, self._retries.seconds_to_next, self._link.seconds_to_renewal]
+        if self._patience is not None:
+            limits.append(self._last_work + self._patience - time.monotonic())
+        return max(0, math.ceil(min(limits)))
+
+    def _is_done(self) -> bool:
+        if self._patience is None:
+            return False
+        unsent = sending.waiting(self._ledger)
+        if (self._unfinished or unsent) and time.monotonic() < self._last_work + self._patience:
+            return False
+        if unsent:
+            raise CoordinatorError("The coordinator did not take a sample. It is kept: run this again later.")
+        for digest in self._unfinished:
+            log_event("later_round_to_come", study_digest=digest, advice="Run this again to answer it.")
+        return True
+
+    def _note_contact(self) -> None:
+        if self._failures:
+            log_event("connected")
+        self._failures, self._last_contact = 0, time.monotonic()
+        self._ledger.set_note(presence.TROUBLE_NOTE, "")
+
+    def _recover_from(self, error: grpc.RpcError) -> None:
+        """Wait to try again, or raise where trying again cannot help."""
+        identity = self._link.identity
+        message = one_line(explain(error, identity.address))
+        if error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
+            message = f'The coordinator no longer accepts this site: "{message}" {how_to_rejoin(identity)}'
+            self._ledger.set_note(presence.TROUBLE_NOTE, message)
+            raise AliquotError(message) from None
+        if self._patience is not None and time.monotonic() > self._last_contact + STARTUP_SECONDS:
+            raise CoordinatorError(message) from None
+        self._ledger.set_note(presence.TROUBLE_NOTE, message)
+        pause = backoff(self._failures, first=0.25, longest=_LONGEST_BACKOFF if self._patience is None else 2)
+        self._failures += 1
+        log_event("disconnected", logging.WARNING, message=message, retry_seconds=round(pause, 1))
+        sleep_until(time.monotonic() + pause)

@@ -1,0 +1,182 @@
+"""Answering a coordinator's offers, none of which is trusted."""
+
+import datetime as dt
+import logging
+import re
+import time
+from collections.abc import Sequence
+
+import grpc
+
+from aliquot import limits
+from aliquot.errors import AliquotError, HintError, StudyError
+from aliquot.logs import log_event, log_failure
+from aliquot.samplers import sampler_for
+from aliquot.samplers.base import Round
+from aliquot.study import Study
+from aliquot.wire.v1 import site_pb2
+from aliquot_client.daemon.clock import Retries, heed_stop
+from aliquot_client.daemon.drawing import Job
+from aliquot_client.daemon.sending import ends_connection, may_send, send
+from aliquot_client.ledger import Ledger, audit, outbox, requests
+from aliquot_client.ledger.outbox import Sample, State
+from aliquot_client.ledger.requests import Request
+from aliquot_client.link import Link, one_line
+from aliquot_client.presence import FLOOD_NOTE
+from aliquot_client.verdict import Outcome, Verdict, judge, judge_permission, refusal
+
+MAX_OFFERS = 1_000
+MAX_HELD_REQUESTS = 200
+MAX_NEW_REQUESTS_A_DAY = 1_000
+_DAY_SECONDS = 86_400
+
+
+def well_formed(offers: Sequence[site_pb2.Offer]) -> list[site_pb2.Offer]:
+    distinct = {(offer.study_digest, offer.round): offer for offer in offers[:MAX_OFFERS]}
+    return [offer for offer in distinct.values() if re.fullmatch("[0-9a-f]{64}", offer.study_digest)]
+
+
+class Desk:
+    def __init__(self, ledger: Ledger, link: Link, retries: Retries) -> None:
+        self._ledger, self._link, self._retries = ledger, link, retries
+
+    def answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
+        """Give every reply that needs no reading, and return the first round that may be drawn."""
+        requests.note_offers(self._ledger, {offer.study_digest for offer in offers})
+        job = None
+        for offer in offers:
+            heed_stop()
+            if not self._retries.take_if_due(key := (offer.study_digest, offer.round)):
+                continue
+            try:
+                job = self._answer(offer, may_draw=job is None) or job
+            except grpc.RpcError as error:
+                if ends_connection(error):
+                    raise
+                self._retries.postpone(key)
+                log_event("call_refused", logging.WARNING, study_digest=key[0], code=error.code().name)
+        return job
+
+    def _answer(self, offer: site_pb2.Offer, *, may_draw: bool) -> Job | None:
+        request, fetched = requests.find(self._ledger, offer.study_digest), None
+        if request is None or request.content is None:
+            if not self._has_room(is_new=request is None):
+                self._tell(offer, site_pb2.REASON_POLICY)
+                return None
+            fetched = self._link.fetch(offer.study_digest, offer.round)
+            request = self._take_in(offer, fetched)
+            if request is None:
+                return None
+        if sample := outbox.find(self._ledger, request.digest, offer.round):
+            self._answer_again(offer, request, sample)
+        elif (verdict := judge(self._ledger, request)).outcome != Outcome.ALLOWED:
+            self._reply(offer, request, verdict)
+        elif may_draw:
+            return self._job(offer, request, fetched or self._link.fetch(offer.study_digest, offer.round))
+        return None
+
+    def _has_room(self, *, is_new: bool) -> bool:
+        too_many = requests.count_held(self._ledger) >= MAX_HELD_REQUESTS or (
+            is_new
+            and requests.count_since(self._ledger, time.time() - _DAY_SECONDS) >= MAX_NEW_REQUESTS_A_DAY
+        )
+        if too_many and self._ledger.note(FLOOD_NOTE) != (today := str(dt.datetime.now(dt.UTC).date())):
+            with self._ledger.transaction():
+                self._ledger.set_note(FLOOD_NOTE, today)
+                audit.record(self._ledger, "too_many_requests")
+            log_event("too_many_requests", logging.WARNING)
+        return not too_many
+
+    def _take_in(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request | None:
+        """Record the study; or refuse it and return None."""
+        digest, opened_by = offer.study_digest, one_line(fetched.opened_by, limits.MAX_NAME_LENGTH)
+        try:
+            study = _study_of(fetched, digest)
+            rounds = sampler_for(study).rounds(study)
+        except Exception as error:
+            verdict = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
+            requests.add_invalid(self._ledger, digest, verdict.note, opened_by)
+            self._retries.postpone((digest, offer.round))
+            if request := requests.find(self._ledger, digest):
+                self._reply(offer, request, verdict, once=True)
+            return None
+        requests.add(self._ledger, study, rounds, opened_by, _deadline_of(fetched))
+        log_event("requested", study=study.name, study_digest=digest, opened_by=opened_by)
+        return requests.find(self._ledger, digest)
+
+    def _job(self, offer: site_pb2.Offer, request: Request, fetched: site_pb2.FetchResponse) -> Job | None:
+        round, reason = Round(offer.round, fetched.hints), site_pb2.REASON_INVALID_STUDY
+        try:
+            study = _study_of(fetched, request.digest)
+            reason = site_pb2.REASON_INVALID_HINTS
+            if not 1 <= round.number <= request.rounds:
+                raise HintError(f"The study has {request.rounds} round(s) and no round {round.number}.")
+            if len(round.hints) > limits.MAX_HINT_BYTES:
+                raise HintError(f"The hints are larger than the limit of {limits.MAX_HINT_BYTES:,} bytes.")
+            sampler_for(study).check_round(study, round)
+        except Exception as error:
+            verdict = refusal(reason, f"Round {round.number} was refused. {_finding(error)}")
+            self._retries.postpone((request.digest, offer.round))
+            if not request.bad_round:
+                requests.update(self._ledger, request.digest, bad_round=verdict.note)
+                self._record(request, verdict)
+            self._tell(offer, reason)
+            return None
+        return Job(request, round)
+
+    def _answer_again(self, offer: site_pb2.Offer, request: Request, sample: Sample) -> None:
+        """A round that was drawn gets the same bytes or none, whatever its hints are now."""
+        if barred := judge_permission(self._ledger, request):
+            self._reply(offer, request, barred)
+        elif sample.state == State.RECOVERED:
+            self._tell(offer, site_pb2.REASON_POLICY)
+        elif sample.has_rows and may_send(self._ledger, sample):
+            self._retries.postpone((request.digest, offer.round))
+            if send(self._ledger, self._link, sample) == State.REFUSED:
+                # Otherwise the round would wait for a sample that can never come.
+                self._tell(offer, site_pb2.REASON_INVALID_HINTS)
+
+    def _reply(
+        self, offer: site_pb2.Offer, request: Request, verdict: Verdict, *, once: bool = False
+    ) -> None:
+        if verdict.reason and verdict.reason != request.reply and not (once and request.reply):
+            self._record(request, verdict)
+        self._tell(offer, verdict.reason)
+
+    def _record(self, request: Request, verdict: Verdict) -> None:
+        reason = site_pb2.Reason.Name(verdict.reason).removeprefix("REASON_").lower()
+        facts = {
+            "study": request.name,
+            "study_digest": request.digest,
+            "reason": reason,
+            "note": verdict.note,
+        }
+        with self._ledger.transaction():
+            requests.update(self._ledger, request.digest, reply=verdict.reason, reply_note=verdict.note)
+            audit.record(self._ledger, "replied", **facts)
+        log_event("awaiting_approval" if verdict.outcome == Outcome.PENDING else "refused", **facts)
+
+    def _tell(self, offer: site_pb2.Offer, reason: "site_pb2.Reason.ValueType") -> None:
+        if reason and reason != offer.replied:
+            self._link.reply(offer.study_digest, offer.round, reason)
+
+
+def _study_of(fetched: site_pb2.FetchResponse, digest: str) -> Study:
+    study = Study.from_bytes(fetched.study)
+    if study.digest != digest:
+        raise StudyError("The study that the coordinator sent is not the one that it offered.")
+    return study
+
+
+def _finding(error: Exception) -> str:
+    if isinstance(error, AliquotError):
+        return one_line(str(error))
+    log_failure("check_failed", error)
+    return f"It cannot be checked ({type(error).__name__})."
+
+
+def _deadline_of(fetched: site_pb2.FetchResponse) -> str:
+    try:
+        return fetched.deadline.ToJsonString() if fetched.HasField("deadline") else ""
+    except (ValueError, OverflowError):
+        return ""

@@ -1,0 +1,51 @@
+"""Sending what the outbox holds: the same bytes, however often."""
+
+import logging
+
+import grpc
+
+from aliquot.logs import log_event
+from aliquot_client.ledger import Ledger, outbox, requests
+from aliquot_client.ledger.outbox import Sample, State
+from aliquot_client.link import Link, one_line
+from aliquot_client.verdict import judge_permission
+
+_Code = grpc.StatusCode
+_FINAL = (_Code.INVALID_ARGUMENT, _Code.ALREADY_EXISTS, _Code.NOT_FOUND, _Code.FAILED_PRECONDITION)
+
+
+def ends_connection(error: grpc.RpcError) -> bool:
+    """Whether every other call would fail too."""
+    return error.code() in (
+        _Code.UNAVAILABLE,
+        _Code.DEADLINE_EXCEEDED,
+        _Code.CANCELLED,
+        _Code.UNAUTHENTICATED,
+    )
+
+
+def may_send(ledger: Ledger, sample: Sample) -> bool:
+    """A rejection, a removed table or a tighter policy holds back even a sample that is paid for."""
+    request = requests.find(ledger, sample.drawn.study_digest)
+    return request is not None and judge_permission(ledger, request) is None
+
+
+def waiting(ledger: Ledger) -> list[Sample]:
+    """Offered or not: the coordinator keeps a late sample for a later version."""
+    return [sample for sample in outbox.in_state(ledger, State.READY) if may_send(ledger, sample)]
+
+
+def send(ledger: Ledger, link: Link, sample: Sample) -> State:
+    state, note = State.SENT, ""
+    try:
+        link.upload(sample.receipt, outbox.chunks_of(ledger, sample))
+        log_event("sent", **sample.drawn.names)
+    except grpc.RpcError as error:
+        if error.code() not in _FINAL:
+            raise
+        state, note = State.REFUSED, one_line(error.details() or error.code().name)
+        log_event("upload_refused", logging.WARNING, **sample.drawn.names, message=note)
+    # Once accepted, it stays sent whatever the coordinator says later.
+    if sample.state not in (state, State.SENT):
+        outbox.set_state(ledger, sample.drawn, state, note)
+    return state

@@ -1,0 +1,63 @@
+"""The time from the start of reading to the reply, during which a site is not even connected."""
+
+import logging
+import time
+
+from aliquot.logs import log_event
+from aliquot.study import Study
+from aliquot_client import schedule
+from aliquot_client.daemon.clock import sleep_until
+from aliquot_client.ledger import Ledger, audit, tables
+from aliquot_client.ledger.tables import Table
+
+_NOTE = "silence"
+
+
+class Silence:
+    def __init__(self, ledger: Ledger, table: Table, study: Study) -> None:
+        self._ledger, self._table, self._study = ledger, table, study
+        self._started, self._started_at = time.monotonic(), time.time()
+        self._rows, self._overruns = table.last_rows, 0
+        self._store()
+
+    @property
+    def _length(self) -> float:
+        delay = self._table.policy.reply_after or schedule.default_delay(self._study, self._rows)
+        return delay * 2.0 ** (self._table.doublings + self._overruns)
+
+    def set_rows(self, rows: int) -> None:
+        self._rows = rows
+        with self._ledger.transaction():
+            tables.update(self._ledger, self._table.name, last_rows=rows)
+            self._store()
+
+    def allow_for_overrun(self) -> None:
+        """Move to the first slot still ahead. Later readings keep the longer delay, so overruns stay few."""
+        while more := schedule.doublings_needed(self._length, time.monotonic() - self._started):
+            self._overruns += more
+            with self._ledger.transaction():
+                self._store()
+                tables.update(
+                    self._ledger, self._table.name, doublings=self._table.doublings + self._overruns
+                )
+
+    def keep(self) -> None:
+        """Return at the reply time."""
+        self.allow_for_overrun()
+        if self._overruns:
+            facts = {"table": self._table.name, "reply_after": self._length}
+            audit.record(self._ledger, "reply_overrun", **facts)
+            advice = "Set a longer delay with `aliquot site policy TABLE --reply-after SECONDS`."
+            log_event("reply_overrun", logging.WARNING, **facts, advice=advice)
+            self.allow_for_overrun()
+        sleep_until(self._started + self._length)
+
+    def _store(self) -> None:
+        self._ledger.set_note(_NOTE, f"{self._started_at + self._length} {self._length}")
+
+
+def keep_interrupted_silence(ledger: Ledger) -> None:
+    """A restart must not speak early. The length bounds the wait if the clock was set back."""
+    if note := ledger.note(_NOTE):
+        end, length = map(float, note.split())
+        sleep_until(time.monotonic() + min(end - time.time(), length))

@@ -1,0 +1,247 @@
+"""Why a coordinator cannot be reached. gRPC says "socket closed" for most causes, so go step by step."""
+
+import base64
+import datetime as dt
+import http.client
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from urllib.parse import unquote, urlsplit
+
+import grpc
+from cryptography import x509
+
+from aliquot.wire import certificates
+from aliquot.wire.address import Address, proxy_for
+from aliquot.wire.channel import open_channel
+from aliquot.wire.identity import Identity
+from aliquot.wire.invite import Invite
+from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
+from aliquot_client.link import how_to_rejoin, one_line
+
+_SECONDS = 5
+_CLOCK_TOLERANCE = dt.timedelta(minutes=5)
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    detail: str
+    cause: str | None = None
+    """None where the check passed."""
+
+
+class _FaultError(Exception):
+    def __init__(self, check: str, cause: str, detail: str) -> None:
+        self.finding = Finding(check, detail, cause)
+
+
+def diagnose_member(identity: Identity) -> list[Finding]:
+    return _until_fault(_member_checks(identity))
+
+
+def diagnose_invite(invite: Invite, proxy: str | None) -> list[Finding]:
+    """The invite's token is never sent, so the invite stays usable."""
+    return _until_fault(_invite_checks(invite, proxy))
+
+
+def _until_fault(checks: Iterator[Finding]) -> list[Finding]:
+    findings = []
+    try:
+        for finding in checks:
+            findings.append(finding)
+    except _FaultError as fault:
+        findings.append(fault.finding)
+    return findings
+
+
+def _when(moment: dt.datetime) -> str:
+    return f"{moment:%Y-%m-%d %H:%M} UTC"
+
+
+def _wrong_clock(check: str, finding: str) -> _FaultError:
+    now = _when(certificates.utc_now())
+    return _FaultError(
+        check, "clock", f"{finding} This machine's clock says {now}: set it right if it is wrong."
+    )
+
+
+def _member_checks(identity: Identity) -> Iterator[Finding]:
+    held = identity.certificate
+    if identity.has_expired:
+        detail = (
+            f"This home's certificate expired on {_when(held.not_valid_after_utc)}, and this machine's clock "
+            f"says {_when(certificates.utc_now())}. {how_to_rejoin(identity)}"
+        )
+        raise _FaultError("certificate", "expired", detail)
+    if certificates.utc_now() < held.not_valid_before_utc:
+        raise _wrong_clock(
+            "certificate", f"This home's certificate starts on {_when(held.not_valid_before_utc)}."
+        )
+    yield Finding(
+        "certificate", f"{identity.role} {identity.name!r}, until {_when(held.not_valid_after_utc)}"
+    )
+    yield from _route_checks(identity.address, identity.authority, identity.proxy)
+    yield from _membership_checks(identity)
+
+
+def _invite_checks(invite: Invite, proxy: str | None) -> Iterator[Finding]:
+    if certificates.utc_now() >= invite.expires_at:
+        detail = (
+            f"The invite expired on {_when(invite.expires_at)}, and this machine's clock says "
+            f"{_when(certificates.utc_now())}. Ask the curator for a new one."
+        )
+        raise _FaultError("invite", "expired", detail)
+    yield Finding("invite", f"for the {invite.role} {invite.name!r}, until {_when(invite.expires_at)}")
+    for address in (invite.enrol_address, invite.address):
+        yield from _route_checks(address, invite.authority, proxy)
+
+
+def _route_checks(address: Address, authority: x509.Certificate, proxy: str | None) -> Iterator[Finding]:
+    proxy = proxy_for(address.host, proxy)
+    with closing(_tunnel(proxy, address) if proxy else _dial(address)) as connection:
+        yield Finding(
+            "connection", f"{address}, " + (f"through {_shown(proxy)}" if proxy else "with no proxy")
+        )
+        presented = _presented_certificate(connection, address)
+    _check_coordinator(presented, address, authority)
+    yield Finding("coordinator", f"its certificate is from the right CA, names {address.host} and is in date")
+
+
+def _dial(address: Address) -> socket.socket:
+    try:
+        return socket.create_connection((address.host, address.port), _SECONDS)
+    except socket.gaierror:
+        detail = (
+            f"The name {address.host} does not resolve here. Check it with the curator; if this network "
+            "needs a proxy, set ALIQUOT_PROXY."
+        )
+        raise _FaultError("connection", "dns", detail) from None
+    except OSError as error:
+        detail = (
+            f"Nothing answers on port {address.port} of {address.host} ({error.strerror or 'timed out'}). Is "
+            "`aliquot server run` running there, and does the firewall allow that port? If this network "
+            "needs a proxy, set ALIQUOT_PROXY."
+        )
+        raise _FaultError("connection", "port", detail) from None
+
+
+def _shown(proxy: str) -> str:
+    """Without its password."""
+    return f"the proxy {proxy.partition('://')[2].rpartition('@')[2].rstrip('/')}"
+
+
+def _tunnel(proxy: str, address: Address) -> socket.socket:
+    try:
+        parts = urlsplit(proxy)
+        if parts.scheme != "http" or not parts.hostname:
+            raise ValueError("not an HTTP proxy")
+        # gRPC takes 443 for a proxy without a port.
+        connection = http.client.HTTPConnection(parts.hostname, parts.port or 443, timeout=_SECONDS)
+    except (ValueError, http.client.InvalidURL):
+        raise _FaultError("connection", "proxy", "The proxy must be written as http://HOST:PORT.") from None
+    headers = {}
+    if parts.username:
+        login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
+        headers["Proxy-Authorization"] = "Basic " + base64.b64encode(login.encode()).decode()
+    connection.set_tunnel(address.host, address.port, headers)
+    try:
+        connection.connect()
+    except (OSError, http.client.HTTPException) as error:
+        connection.close()
+        raise _FaultError("connection", "proxy", _proxy_trouble(proxy, address, error)) from None
+    tunnel: socket.socket = connection.sock
+    return tunnel
+
+
+def _proxy_trouble(proxy: str, address: Address, error: Exception) -> str:
+    said, shown = one_line(str(error), 200), _shown(proxy)
+    if "failed: 407" in said:
+        return f"A login is needed for {shown}. Write it as http://USER:PASSWORD@HOST:PORT."
+    if said.startswith("Tunnel"):
+        return (
+            f"No tunnel to {address} was given by {shown} ({said}). Ask its operator to allow CONNECT to "
+            "that port, and check that the coordinator is running."
+        )
+    return f"Cannot use {shown} ({said}). Check its address, in --proxy, ALIQUOT_PROXY or https_proxy."
+
+
+def _presented_certificate(connection: socket.socket, address: Address) -> x509.Certificate:
+    # Unverified so as to see what is wrong with it. Nothing is sent on this connection.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols(["h2"])
+    try:
+        with context.wrap_socket(connection, server_hostname=address.host) as secured:
+            return x509.load_der_x509_certificate(secured.getpeercert(binary_form=True) or b"")
+    except (OSError, ValueError, x509.InvalidVersion):
+        detail = f"Whatever answers at {address} does not speak TLS. Check the port with the curator."
+        raise _FaultError("coordinator", "port", detail) from None
+
+
+def _check_coordinator(presented: x509.Certificate, address: Address, authority: x509.Certificate) -> None:
+    if not certificates.is_issued_by(presented, authority):
+        issuer = one_line(presented.issuer.rfc4514_string())
+        detail = (
+            f"The certificate at {address} is from another CA ({issuer}). "
+            "Either a proxy inspects TLS there and must exempt this host, or the coordinator was set up "
+            "anew and you need a new invite."
+        )
+        raise _FaultError("coordinator", "another_ca", detail)
+    names = _names_in(presented)
+    if address.host.lower() not in names:
+        detail = (
+            f"The coordinator's certificate names {one_line(', '.join(names))}, not {address.host}. "
+            "Ask the curator to add that name, or for an invite with one of those."
+        )
+        raise _FaultError("coordinator", "wrong_name", detail)
+    start, end = presented.not_valid_before_utc, presented.not_valid_after_utc
+    if not start <= certificates.utc_now() <= end:
+        finding = (
+            f"The coordinator's certificate is valid from {_when(start)} to {_when(end)}; tell the curator."
+        )
+        raise _wrong_clock("coordinator", finding)
+
+
+def _names_in(certificate: x509.Certificate) -> list[str]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (x509.ExtensionNotFound, ValueError):
+        return []
+    return [str(name.value).lower() for name in names]
+
+
+def _membership_checks(identity: Identity) -> Iterator[Finding]:
+    try:
+        with open_channel(identity) as channel:
+            stub = membership_pb2_grpc.MemberServiceStub(channel)
+            described = stub.Describe(membership_pb2.DescribeRequest(), timeout=_SECONDS)
+    except grpc.RpcError as error:
+        raise _refusal(error, identity) from None
+    yield Finding("membership", f"accepted as the {one_line(described.role)} {one_line(described.name)!r}")
+    ahead = certificates.utc_now().timestamp() - described.now.seconds
+    if abs(ahead) > _CLOCK_TOLERANCE.total_seconds():
+        side = "ahead of" if ahead > 0 else "behind"
+        raise _wrong_clock("clock", f"This machine is {abs(ahead) / 60:,.0f} minutes {side} the coordinator.")
+    yield Finding("clock", "agrees with the coordinator's")
+
+
+def _refusal(error: grpc.RpcError, identity: Identity) -> _FaultError:
+    code, said = error.code(), one_line(error.details() or "")
+    if code in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
+        cause = "expired" if "expired" in said and "revoked" not in said else "revoked"
+        return _FaultError("membership", cause, f'The coordinator says: "{said}" {how_to_rejoin(identity)}')
+    if code == grpc.StatusCode.UNIMPLEMENTED:
+        detail = (
+            f"{identity.address} is another of the coordinator's ports. Ask the curator for a new invite."
+        )
+        return _FaultError("membership", "port", detail)
+    if code == grpc.StatusCode.UNAVAILABLE and not said.endswith("."):
+        finding = (
+            "The coordinator hung up on this home's certificate, which is in date here: by the coordinator's "
+            "clock it may not be."
+        )
+        return _wrong_clock("membership", finding)
+    return _FaultError("membership", "coordinator", f'The coordinator answered {code.name}: "{said}"')

@@ -1,0 +1,102 @@
+"""A release as a file or an Arrow table. Nothing is handed over until its signature is checked."""
+
+import os
+import tempfile
+from contextlib import AbstractContextManager
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+import pyarrow as pa
+
+from aliquot.column import check_name
+from aliquot.errors import AliquotError
+from aliquot.release.links import Token
+from aliquot.release.manifest import ARCHIVE, TABLE_SUFFIXES, Part, ReleaseError
+from aliquot.release.reading import read_parquet
+from aliquot.release.signature import SignedManifest
+from aliquot.release.verification import verify_release
+from aliquot.tables.writing import check_destination, replacing
+from aliquot.wire.identity import has_joined
+from aliquot_client.downloading import member, website
+from aliquot_client.downloading.transfer import Transfer, Wanted
+
+Location = str | PathLike[str]
+_LARGEST_VERSION = 2**31 - 1
+
+
+def download(
+    study: str,
+    home: Location | None = None,
+    *,
+    part: str = "pooled",
+    version: int | None = None,
+    token: str | None = None,
+    url: str | None = None,
+    fingerprint: str | None = None,
+) -> pa.Table:
+    """A study's release, by default its latest version's pooled rows.
+
+    `part` may also be "effective" or "contributed". Access is by a member's `home` (ALIQUOT_HOME), by a
+    `token` (ALIQUOT_TOKEN) or, for a public study, by the site's `url` alone. The schema's metadata holds
+    `study`, `version`, `rows` and `effective_rows`.
+    """
+    with tempfile.TemporaryDirectory(prefix="aliquot-") as folder:
+        path = Path(folder) / "rows.parquet"
+        signed = save(
+            study, path, home, part=part, version=version, token=token, url=url, fingerprint=fingerprint
+        )
+        table = read_parquet(path)
+    facts = signed.manifest.model_dump(include={"study", "version", "rows", "effective_rows"})
+    return table.replace_schema_metadata({key: str(value) for key, value in facts.items()})
+
+
+def save(
+    study: str,
+    path: Location,
+    home: Location | None = None,
+    *,
+    part: str = "pooled",
+    version: int | None = None,
+    token: str | None = None,
+    url: str | None = None,
+    fingerprint: str | None = None,
+) -> SignedManifest:
+    """Stream a release to .csv, .parquet or .zip (which holds every part). It appears whole or not at all."""
+    path, chosen = Path(path), Part.parse(part)
+    check_destination(path, (*TABLE_SUFFIXES, ".zip"))
+    suffix = path.suffix.lower()
+    wanted = _wanted(study, version, ARCHIVE if suffix == ".zip" else f"{chosen}{suffix}")
+    with replacing(path) as draft, _fetch(wanted, home, token, url, fingerprint) as transfer:
+        wanted.check(transfer.signed.manifest)
+        transfer.copy(wanted.file, draft)
+        draft.flush()
+        if wanted.file == ARCHIVE and verify_release(draft.name).signed != transfer.signed:
+            raise ReleaseError("The archive is not the release that was announced. Tell the curator.")
+    return transfer.signed
+
+
+def _wanted(study: str, version: int | None, file: str) -> Wanted:
+    if version is not None and not (isinstance(version, Integral) and 1 <= version <= _LARGEST_VERSION):
+        raise AliquotError("A version is a whole number from 1. Leave it out for the latest.")
+    if not isinstance(study, str):
+        raise AliquotError("Give the study by its name, such as 'stroke'.")
+    try:
+        return Wanted(check_name(study), version, file)
+    except ValueError as error:
+        raise AliquotError(f"A study's name {error}.") from None
+
+
+def _fetch(
+    wanted: Wanted, home: Location | None, token: str | None, url: str | None, fingerprint: str | None
+) -> AbstractContextManager[Transfer]:
+    folder = Path(home or os.environ.get("ALIQUOT_HOME") or "~/.aliquot").expanduser()
+    # A token in the environment yields to a home that has joined, unless a web address is given.
+    if token is None and (url or not has_joined(folder)):
+        token = os.environ.get("ALIQUOT_TOKEN") or None
+    if token is not None:
+        decoded = Token.decode(token)
+        return website.fetch(wanted, url or decoded.web_url, decoded, fingerprint)
+    if url:
+        return website.fetch(wanted, url, None, fingerprint)
+    return member.fetch(wanted, folder, fingerprint)

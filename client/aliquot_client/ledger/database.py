@@ -1,0 +1,161 @@
+"""The ledger's SQLite file. Whatever goes wrong with it stops the site."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock
+
+from aliquot.errors import AliquotError
+from aliquot.files import make_private_folder, write_private
+from aliquot_client.ledger.schema import FORMAT, SCHEMA
+
+_BUSY_SECONDS = 60
+
+
+class LedgerError(AliquotError):
+    """The ledger cannot be trusted or written, so nothing more may be drawn."""
+
+
+class DamagedLedgerError(LedgerError):
+    def __init__(self, path: Path, finding: str) -> None:
+        super().__init__(
+            f"The ledger {path} {finding}. The site has stopped, since it cannot tell what it has spent. "
+            "Put the file back if it was only moved; otherwise run `aliquot site recover`, which rebuilds "
+            "the spends. It never starts from zero."
+        )
+
+
+def ledger_file(home: Path) -> Path:
+    return home / "ledger.db"
+
+
+def witness_file(home: Path) -> Path:
+    return home / "witness.json"
+
+
+def has_ledger(home: Path) -> bool:
+    """Whether the home ever had one."""
+    return ledger_file(home).exists() or witness_file(home).exists()
+
+
+def write_empty_ledger(path: Path) -> None:
+    """All at once, so that a ledger without its tables is always a damaged one."""
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.executescript(SCHEMA)
+        write_private(path, connection.serialize())
+
+
+class Ledger:
+    def __init__(self, home: Path, path: Path | None = None) -> None:
+        self.home = home
+        self.path = path or ledger_file(home)
+        self._inode = self._current_inode()
+        with self._explained():
+            self._connection = sqlite3.connect(
+                f"{self.path.absolute().as_uri()}?mode=rw", _BUSY_SECONDS, isolation_level=None, uri=True
+            )
+        self._connection.row_factory = sqlite3.Row
+        try:
+            self._check_format()
+            # EXTRA also syncs the journal's removal, without which a power cut could undo a commit.
+            self.run("PRAGMA synchronous = EXTRA")
+        except LedgerError:
+            self.close()
+            raise
+
+    @classmethod
+    def open_or_create(cls, home: Path) -> Self:
+        if not has_ledger(home):
+            make_private_folder(home)
+            with FileLock(home / "create.lock", mode=0o600):
+                if not has_ledger(home):
+                    write_empty_ledger(ledger_file(home))
+        return cls(home)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def run(self, statement: str, *values: object) -> list[sqlite3.Row]:
+        with self._explained():
+            return self._connection.execute(statement, values).fetchall()
+
+    def value(self, statement: str, *values: object) -> Any:
+        """The first cell of the answer, or None."""
+        rows = self.run(statement, *values)
+        return rows[0][0] if rows else None
+
+    @contextmanager
+    def transaction(self, *, write: bool = True) -> Iterator[None]:
+        """One writer at a time, across processes. An inner transaction is part of the outer one."""
+        if self._connection.in_transaction:
+            yield
+            return
+        try:
+            self.run("BEGIN IMMEDIATE" if write else "BEGIN")
+            yield
+            self.run("COMMIT")
+        finally:
+            with self._explained():
+                self._connection.rollback()
+
+    @property
+    def outside_changes(self) -> int:
+        """A number that changes when another process commits."""
+        if self._current_inode() != self._inode:
+            raise self.damaged("was replaced while in use")
+        return int(self.value("PRAGMA data_version"))
+
+    def note(self, key: str) -> str:
+        return str(self.value("SELECT value FROM notes WHERE key = ?", key) or "")
+
+    def set_note(self, key: str, value: str) -> None:
+        if value != self.note(key):
+            self.run("INSERT OR REPLACE INTO notes VALUES (?, ?)", key, value)
+
+    def damaged(self, finding: str) -> DamagedLedgerError:
+        return DamagedLedgerError(self.path, finding)
+
+    def _current_inode(self) -> int:
+        try:
+            return self.path.stat().st_ino
+        except FileNotFoundError:
+            raise self.damaged("is missing") from None
+
+    def _check_format(self) -> None:
+        found = self.value("PRAGMA user_version")
+        if found > FORMAT:
+            raise LedgerError(
+                f"The ledger {self.path} has format {found}, from a newer Aliquot. Upgrade to open it."
+            )
+        if found != FORMAT:
+            raise self.damaged("has been emptied")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except UnicodeDecodeError:
+            raise self.damaged("is damaged") from None
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                fix = "The disk is full or failing: free some space"
+            elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+                fix = "Another program holds it: close that program"
+            elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
+                fix = "Check its owner, its permissions and the free space"
+            else:
+                raise self.damaged(f"is damaged ({error})") from None
+            raise LedgerError(
+                f"Cannot use the ledger {self.path}: {error}. {fix}, then start again. "
+                "Nothing was sent that the ledger does not record."
+            ) from None

@@ -1,0 +1,187 @@
+"""Every draw that was ever made, each committed together with the spend that covers it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+from aliquot.column import Frozen
+from aliquot.study import Study
+from aliquot.wire.chunks import SampleDigest
+from aliquot.wire.receipts import parse_receipt
+from aliquot_client.ledger import audit
+from aliquot_client.ledger.database import Ledger
+
+
+class State(StrEnum):
+    READY = "ready"
+    SENT = "sent"
+    REFUSED = "refused"
+    """Sent, and not accepted by the coordinator."""
+    FAILED = "failed"
+    """The sampler raised. The round is paid for and is never drawn again."""
+    UNRECORDED = "unrecorded"
+    """Known to have left, though this ledger never paid for it. The site stops until it is recovered."""
+    RECOVERED = "recovered"
+
+
+class Drawn(Frozen):
+    """The public facts of one draw: enough to charge for it again."""
+
+    study_digest: str
+    round: int
+    study_name: str
+    table_name: str
+    epsilon: float
+    delta: float
+    receipt: str
+    """The serialised receipt in hexadecimal; empty for a failed draw."""
+
+    @classmethod
+    def of(cls, study: Study, round: int, receipt: bytes) -> "Drawn":
+        return cls(
+            study_digest=study.digest,
+            round=round,
+            study_name=study.name,
+            table_name=study.table_name,
+            epsilon=study.epsilon,
+            delta=study.delta,
+            receipt=receipt.hex(),
+        )
+
+    @property
+    def key(self) -> tuple[str, int, str]:
+        return self.study_digest, self.round, self.receipt
+
+    @property
+    def names(self) -> dict[str, object]:
+        """How the audit log and the daemon's log refer to it."""
+        return {"study": self.study_name, "study_digest": self.study_digest, "round": self.round}
+
+
+@dataclass(frozen=True)
+class Sample:
+    drawn: Drawn
+    state: State
+    note: str
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the very bytes are here to be sent or shown."""
+        return self.state in (State.READY, State.SENT, State.REFUSED)
+
+    @property
+    def receipt(self) -> bytes:
+        return bytes.fromhex(self.drawn.receipt)
+
+
+def _select(ledger: Ledger, condition: str, *values: object) -> list[Sample]:
+    rows = ledger.run(f"SELECT * FROM samples WHERE {condition} ORDER BY rowid", *values)
+    try:
+        return [
+            Sample(Drawn(**{key: row[key] for key in Drawn.model_fields}), State(row["state"]), row["note"])
+            for row in rows
+        ]
+    except ValueError:
+        raise ledger.damaged("holds a sample that cannot be read") from None
+
+
+def every(ledger: Ledger) -> list[Sample]:
+    return _select(ledger, "1")
+
+
+def in_state(ledger: Ledger, state: State) -> list[Sample]:
+    return _select(ledger, "state = ?", state.value)
+
+
+def of_study(ledger: Ledger, digest: str) -> list[Sample]:
+    return _select(ledger, "study_digest = ?", digest)
+
+
+def find(ledger: Ledger, digest: str, round: int) -> Sample | None:
+    return next(iter(_select(ledger, "study_digest = ? AND round = ?", digest, round)), None)
+
+
+def times_paid(ledger: Ledger, digest: str) -> int:
+    return int(ledger.value("SELECT count(*) FROM spends WHERE study_digest = ?", digest))
+
+
+def add(ledger: Ledger, drawn: Drawn, chunks: Sequence[bytes]) -> None:
+    """Store a new draw, and pay for its study unless an earlier round did."""
+    with ledger.transaction():
+        _insert(ledger, drawn, 0, State.READY if drawn.receipt else State.FAILED)
+        _pay(ledger, drawn)
+        for number, chunk in enumerate(chunks):
+            ledger.run(
+                "INSERT INTO chunks VALUES (?, ?, ?, ?)", drawn.study_digest, drawn.round, number, chunk
+            )
+        audit.record(ledger, "drawn" if drawn.receipt else "draw_failed", **drawn.names, **_digests(drawn))
+
+
+def add_unrecorded(ledger: Ledger, found: Sequence[Drawn], told_by: str) -> None:
+    """Keep the evidence of draws that the ledger lacks, so that it cannot be withdrawn later."""
+    with ledger.transaction():
+        for drawn in found:
+            same = [s.drawn for s in of_study(ledger, drawn.study_digest) if s.drawn.round == drawn.round]
+            if drawn.key not in {other.key for other in same}:
+                _insert(ledger, drawn, len(same), State.UNRECORDED)
+                audit.record(ledger, "unrecorded", **drawn.names, **_digests(drawn), told_by=told_by)
+
+
+def pay_for_unrecorded(ledger: Ledger) -> list[Drawn]:
+    with ledger.transaction():
+        found = [sample.drawn for sample in in_state(ledger, State.UNRECORDED)]
+        for drawn in found:
+            _pay(ledger, drawn)
+            set_state(ledger, drawn, State.RECOVERED)
+    return found
+
+
+def set_state(ledger: Ledger, drawn: Drawn, state: State, note: str = "") -> None:
+    with ledger.transaction():
+        ledger.run(
+            "UPDATE samples SET state = ?, note = ? WHERE study_digest = ? AND round = ? AND receipt = ?",
+            *(state.value, note, *drawn.key),
+        )
+        audit.record(ledger, f"sample_{state.value}", **drawn.names, **_digests(drawn))
+
+
+def chunks_of(ledger: Ledger, sample: Sample) -> list[bytes]:
+    """The stored bytes, checked against the receipt."""
+    chunks = list(_stored_chunks(ledger, sample.drawn))
+    if SampleDigest(chunks).hex() != parse_receipt(sample.receipt).sample_digest:
+        raise ledger.damaged(f"holds rows for {sample.drawn.study_name!r} that do not match their receipt")
+    return chunks
+
+
+def _stored_chunks(ledger: Ledger, drawn: Drawn) -> Iterator[bytes]:
+    query = "SELECT CAST(content AS BLOB) FROM chunks WHERE study_digest = ? AND round = ? ORDER BY number"
+    return (row[0] for row in ledger.run(query, drawn.study_digest, drawn.round))
+
+
+def _insert(ledger: Ledger, drawn: Drawn, copy: int, state: State) -> None:
+    ledger.run(
+        "INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, '')",
+        *(drawn.study_digest, drawn.round, copy, drawn.study_name, drawn.table_name),
+        *(str(drawn.epsilon), str(drawn.delta), drawn.receipt, state.value),
+    )
+
+
+def _pay(ledger: Ledger, drawn: Drawn) -> None:
+    """One spend covers one sample of each round, so a round that was drawn twice is paid for twice."""
+    owed = 1 + ledger.value("SELECT max(copy) FROM samples WHERE study_digest = ?", drawn.study_digest)
+    spend = {
+        "study_digest": drawn.study_digest,
+        "table": drawn.table_name,
+        "epsilon": str(drawn.epsilon),
+        "delta": str(drawn.delta),
+    }
+    for _ in range(owed - times_paid(ledger, drawn.study_digest)):
+        ledger.run("INSERT INTO spends VALUES (NULL, ?, ?, ?, ?)", *spend.values())
+        audit.record(ledger, "spent", study=drawn.study_name, **spend)
+
+
+def _digests(drawn: Drawn) -> dict[str, object]:
+    if not drawn.receipt:
+        return {}
+    receipt = parse_receipt(bytes.fromhex(drawn.receipt))
+    return {key: getattr(receipt, key) for key in ("rows_in", "rows_out", "sample_digest", "hints_digest")}

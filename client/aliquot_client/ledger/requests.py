@@ -1,0 +1,169 @@
+"""The studies that a site has been asked for, and what it decided."""
+
+import sqlite3
+import time
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+from aliquot.study import Study
+from aliquot_client.budget import Cost
+from aliquot_client.ledger import audit
+from aliquot_client.ledger.database import Ledger
+
+SHORT_DIGEST = 12
+
+
+class Decision(StrEnum):
+    NONE = ""
+    APPROVED = "approved"
+    REJECTED = "rejected"
+
+
+@dataclass(frozen=True)
+class Request:
+    digest: str
+    name: str
+    table_name: str
+    opened_by: str
+    """As the coordinator tells it."""
+    deadline: str
+    first_seen: float
+    rounds: int
+    invalid: str
+    """Why the study is not valid; empty if it is."""
+    offered: bool
+    decision: Decision
+    reply: int
+    """The last `Reason` that the audit log has for it."""
+    reply_note: str
+    bad_round: str
+    """What was wrong with the latest round as the coordinator gave it."""
+    unfit_reason: int
+    """A `Reason` found by reading the table, which stands until the table's revision changes."""
+    unfit_note: str
+    unfit_revision: int
+    attempts: int
+    """Readings that began and never ended."""
+    content: bytes | None
+    """None for an invalid study, and for one that was withdrawn unanswered."""
+
+    @cached_property
+    def study(self) -> Study:
+        return Study.from_bytes(self.content or b"")
+
+    @property
+    def cost(self) -> Cost:
+        return Cost.of(self.study.epsilon, self.study.delta)
+
+    @property
+    def short_digest(self) -> str:
+        return self.digest[:SHORT_DIGEST]
+
+
+def _parse(ledger: Ledger, row: sqlite3.Row) -> Request:
+    fields = dict(row)
+    if fields["decision"] not in set(Decision):
+        raise ledger.damaged("holds a decision that cannot be read")
+    fields |= {"decision": Decision(row["decision"]), "offered": bool(row["offered"])}
+    return Request(content=fields.pop("study"), **fields)
+
+
+def find(ledger: Ledger, digest: str) -> Request | None:
+    rows = ledger.run("SELECT * FROM requests WHERE digest = ?", digest)
+    return _parse(ledger, rows[0]) if rows else None
+
+
+def every(ledger: Ledger) -> list[Request]:
+    return [_parse(ledger, row) for row in ledger.run("SELECT * FROM requests ORDER BY first_seen")]
+
+
+def add(ledger: Ledger, study: Study, rounds: int, opened_by: str, deadline: str) -> None:
+    digest = study.digest
+    with ledger.transaction():
+        known = find(ledger, digest)
+        if known and not known.invalid:
+            update(ledger, digest, study=study.to_bytes(), offered=True, deadline=deadline)
+            return
+        ledger.run(
+            """INSERT OR REPLACE INTO requests
+            (digest, name, table_name, opened_by, deadline, first_seen, rounds, invalid, study)
+            VALUES (?, ?, ?, ?, ?, ?, ?, '', ?)""",
+            *(
+                digest,
+                study.name,
+                study.table_name,
+                opened_by,
+                deadline,
+                time.time(),
+                rounds,
+                study.to_bytes(),
+            ),
+        )
+        audit.record(
+            ledger,
+            "requested",
+            study=study.name,
+            study_digest=digest,
+            opened_by=opened_by,
+            table=study.table_name,
+            sampler=study.sampler,
+            columns=study.column_names,
+            epsilon=study.epsilon,
+            delta=study.delta,
+            rounds=rounds,
+        )
+
+
+def add_invalid(ledger: Ledger, digest: str, problem: str, opened_by: str) -> None:
+    ledger.run(
+        """INSERT INTO requests (digest, name, table_name, opened_by, deadline, first_seen, rounds, invalid)
+        VALUES (?, '', '', ?, '', ?, 0, ?) ON CONFLICT (digest) DO NOTHING""",
+        *(digest, opened_by, time.time(), problem),
+    )
+
+
+def update(ledger: Ledger, digest: str, **fields: object) -> None:
+    assignments = ", ".join(f"{field} = ?" for field in fields)
+    ledger.run(f"UPDATE requests SET {assignments} WHERE digest = ?", *fields.values(), digest)
+
+
+def decide(ledger: Ledger, request: Request, decision: Decision, by: str) -> None:
+    with ledger.transaction():
+        update(ledger, request.digest, decision=decision.value)
+        audit.record(ledger, decision.value, study=request.name, study_digest=request.digest, by=by)
+
+
+def note_offers(ledger: Ledger, offered: set[str]) -> None:
+    """Mark what is on offer. A withdrawn study is dropped unless it was paid for, which bounds the disk."""
+    before = {row[0] for row in ledger.run("SELECT digest FROM requests WHERE offered")}
+    returned = [digest for digest in offered - before if _is_known(ledger, digest)]
+    if not returned and before <= offered:
+        return
+    with ledger.transaction():
+        for digest in returned:
+            update(ledger, digest, offered=True)
+        for digest in before - offered:
+            update(ledger, digest, offered=False)
+        ledger.run(
+            """UPDATE requests SET study = NULL
+            WHERE NOT offered AND study NOT NULL AND digest NOT IN (SELECT study_digest FROM spends)"""
+        )
+
+
+def _is_known(ledger: Ledger, digest: str) -> bool:
+    return bool(ledger.run("SELECT 1 FROM requests WHERE digest = ?", digest))
+
+
+def count_held(ledger: Ledger) -> int:
+    """Studies that are stored though nothing was spent on them."""
+    return int(
+        ledger.value(
+            """SELECT count(*) FROM requests
+            WHERE offered AND study NOT NULL AND digest NOT IN (SELECT study_digest FROM spends)"""
+        )
+    )
+
+
+def count_since(ledger: Ledger, moment: float) -> int:
+    return int(ledger.value("SELECT count(*) FROM requests WHERE first_seen > ?", moment))

@@ -1,0 +1,100 @@
+"""The ledger's stored format. A change needs a new number, an upgrade, and a fixture in tests/fixtures."""
+
+FORMAT = 1
+
+SCHEMA = f"""
+PRAGMA user_version = {FORMAT};
+BEGIN;
+
+-- A removed table keeps its row. `revision` counts the steward's changes.
+CREATE TABLE tables (
+    name TEXT PRIMARY KEY,
+    source TEXT NOT NULL,
+    options TEXT NOT NULL,
+    description TEXT NOT NULL,
+    per_patient INTEGER NOT NULL,
+    policy TEXT NOT NULL,
+    removed INTEGER NOT NULL DEFAULT 0,
+    revision INTEGER NOT NULL DEFAULT 1,
+    paused TEXT NOT NULL DEFAULT '',
+    doublings INTEGER NOT NULL DEFAULT 0,
+    last_rows INTEGER NOT NULL DEFAULT 0
+);
+
+-- Tables that ever shared a mark hold the same data, and share what they spend.
+CREATE TABLE marks (
+    table_name TEXT NOT NULL,
+    mark TEXT NOT NULL,
+    PRIMARY KEY (table_name, mark)
+);
+
+CREATE TABLE requests (
+    digest TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
+    table_name TEXT NOT NULL,
+    opened_by TEXT NOT NULL,
+    deadline TEXT NOT NULL,
+    first_seen REAL NOT NULL,
+    rounds INTEGER NOT NULL,
+    invalid TEXT NOT NULL,
+    offered INTEGER NOT NULL DEFAULT 1,
+    decision TEXT NOT NULL DEFAULT '',
+    reply INTEGER NOT NULL DEFAULT 0,
+    reply_note TEXT NOT NULL DEFAULT '',
+    bad_round TEXT NOT NULL DEFAULT '',
+    unfit_reason INTEGER NOT NULL DEFAULT 0,
+    unfit_note TEXT NOT NULL DEFAULT '',
+    unfit_revision INTEGER NOT NULL DEFAULT 0,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    study BLOB
+);
+
+-- Epsilon and delta are decimal text. A spend with an empty table_name counts against every table.
+CREATE TABLE spends (
+    id INTEGER PRIMARY KEY,
+    study_digest TEXT NOT NULL,
+    table_name TEXT NOT NULL,
+    epsilon TEXT NOT NULL,
+    delta TEXT NOT NULL
+);
+
+-- One row for each draw that was ever made. The primary key keeps a round from being drawn twice:
+-- `copy` is 0, except for a further sample of the same round that a recovery found.
+CREATE TABLE samples (
+    study_digest TEXT NOT NULL,
+    round INTEGER NOT NULL,
+    copy INTEGER NOT NULL,
+    study_name TEXT NOT NULL,
+    table_name TEXT NOT NULL,
+    epsilon TEXT NOT NULL,
+    delta TEXT NOT NULL,
+    receipt TEXT NOT NULL,
+    state TEXT NOT NULL,
+    note TEXT NOT NULL DEFAULT '',
+    PRIMARY KEY (study_digest, round, copy)
+);
+
+CREATE TABLE chunks (
+    study_digest TEXT NOT NULL,
+    round INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    content BLOB NOT NULL,
+    PRIMARY KEY (study_digest, round, number)
+);
+
+CREATE TABLE audit (
+    number INTEGER PRIMARY KEY,
+    time TEXT NOT NULL,
+    event TEXT NOT NULL,
+    details TEXT NOT NULL,
+    hash TEXT NOT NULL
+);
+CREATE INDEX audit_by_event ON audit (event);
+
+CREATE TABLE notes (
+    key TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+);
+
+COMMIT;
+"""

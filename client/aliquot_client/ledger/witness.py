@@ -1,0 +1,64 @@
+"""A second record of every draw, beside the ledger: it shows a deleted or older ledger for what it is."""
+
+from pathlib import Path
+from typing import Literal
+
+from aliquot.column import Frozen
+from aliquot.files import write_private
+from aliquot_client.ledger import outbox
+from aliquot_client.ledger.database import Ledger, LedgerError, witness_file
+
+
+class Witness(Frozen):
+    format: Literal[1] = 1
+    draws: tuple[outbox.Drawn, ...] = ()
+    marks: tuple[tuple[str, str], ...] = ()
+    """Pairs of a table's name and one of its marks."""
+
+
+def read(home: Path) -> Witness:
+    path = witness_file(home)
+    try:
+        return Witness.model_validate_json(path.read_bytes())
+    except FileNotFoundError:
+        return Witness()
+    except ValueError:
+        raise LedgerError(
+            f"{path}, which vouches for the ledger, is damaged or from a newer Aliquot. "
+            "Upgrade, or run `aliquot site recover`."
+        ) from None
+
+
+def of(ledger: Ledger) -> Witness:
+    marks = ledger.run("SELECT table_name, mark FROM marks ORDER BY 1, 2")
+    return Witness(
+        draws=tuple(sample.drawn for sample in outbox.every(ledger)),
+        marks=tuple((row["table_name"], row["mark"]) for row in marks),
+    )
+
+
+def missing_from(ledger: Ledger, witness: Witness) -> list[outbox.Drawn]:
+    held = {sample.drawn.key for sample in outbox.every(ledger)}
+    return [drawn for drawn in witness.draws if drawn.key not in held]
+
+
+def update(ledger: Ledger) -> None:
+    """Call after a commit and before anything is sent. It never forgets a draw."""
+    path = witness_file(ledger.home)
+    # The ledger's write lock keeps two processes from putting an older witness over a newer one.
+    with ledger.transaction():
+        held, current = read(ledger.home), of(ledger)
+        if missing_from(ledger, held):
+            raise ledger.damaged("is an older copy: it lacks samples that this site has drawn")
+        if held != current or not path.exists():
+            write(ledger.home, current)
+
+
+def write(home: Path, witness: Witness) -> None:
+    try:
+        write_private(witness_file(home), witness.model_dump_json().encode())
+    except OSError as error:
+        raise LedgerError(
+            f"Cannot write {witness_file(home)}: {error.strerror}. If the disk is full, free some space, "
+            "then start again. Nothing was sent that the ledger does not record."
+        ) from None

@@ -1,0 +1,68 @@
+"""Whether a study may be drawn now. Nothing here looks at a cell."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from aliquot.wire.v1 import site_pb2
+from aliquot_client.ledger import Ledger, outbox, tables
+from aliquot_client.ledger.requests import Decision, Request
+
+
+class Outcome(StrEnum):
+    ALLOWED = "approved"
+    PENDING = "pending"
+    REJECTED = "rejected"
+    REFUSED = "refused"
+    PAUSED = "paused"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: Outcome
+    reason: "site_pb2.Reason.ValueType" = site_pb2.REASON_UNSPECIFIED
+    """All that the coordinator is told; unspecified means that it is told nothing."""
+    note: str = ""
+    """For the steward."""
+
+
+def refusal(reason: int, note: str) -> Verdict:
+    return Verdict(Outcome.REFUSED, site_pb2.Reason.ValueType(reason), note)
+
+
+def judge_permission(ledger: Ledger, request: Request) -> Verdict | None:
+    """What bars a study outright, even the sending of a sample that is already drawn."""
+    if request.invalid:
+        return refusal(site_pb2.REASON_INVALID_STUDY, request.invalid)
+    if request.decision == Decision.REJECTED:
+        return Verdict(Outcome.REJECTED, site_pb2.REASON_REJECTED)
+    table = tables.find(ledger, request.table_name)
+    if table is None:
+        return refusal(site_pb2.REASON_NO_SUCH_TABLE, f"This site has no table {request.table_name!r}.")
+    if objection := table.policy.objection(request.study):
+        return refusal(site_pb2.REASON_POLICY, objection)
+    return None
+
+
+def judge_budget(ledger: Ledger, request: Request) -> Verdict | None:
+    if outbox.times_paid(ledger, request.digest):
+        return None
+    budget = tables.get(ledger, request.table_name).policy.budget
+    left = budget.left_after(tables.spent(ledger, request.table_name))
+    if request.cost.fits(left):
+        return None
+    return refusal(
+        site_pb2.REASON_BUDGET, f"It would overspend the budget: it costs {request.cost}; {left} is left."
+    )
+
+
+def judge(ledger: Ledger, request: Request) -> Verdict:
+    if barred := judge_permission(ledger, request) or judge_budget(ledger, request):
+        return barred
+    table = tables.get(ledger, request.table_name)
+    if request.unfit_revision == table.revision:
+        return refusal(request.unfit_reason, request.unfit_note)
+    if request.decision != Decision.APPROVED and not table.policy.auto_approve:
+        return Verdict(Outcome.PENDING, site_pb2.REASON_AWAITING_APPROVAL)
+    if table.paused:
+        return Verdict(Outcome.PAUSED, note=table.paused)
+    return Verdict(Outcome.ALLOWED)
