@@ -48,8 +48,8 @@ def cells(samples):
     return (samples @ [1, 2, 4]).astype(int)
 
 
-def assert_covers_95_percent(covered):
-    assert stats.binomtest(int(covered.sum()), covered.size, 0.95).pvalue > LEVEL, covered.mean()
+def assert_covers(covered, coverage=0.95):
+    assert stats.binomtest(int(covered.sum()), covered.size, coverage).pvalue > LEVEL, covered.mean()
 
 
 def test_rows_have_the_populations_law(samples):
@@ -69,14 +69,23 @@ def test_means_vary_as_those_of_independent_rows(samples):
 
 
 def test_t_intervals_cover(samples):
-    reach = stats.t.ppf(0.975, samples.shape[1] - 1) * stats.sem(samples, axis=1)
-    assert_covers_95_percent(np.abs(samples.mean(axis=1) - PREVALENCES) <= reach)
+    rows = samples.shape[1]
+
+    def covers(means):
+        reach = stats.t.ppf(0.975, rows - 1) * np.sqrt(means * (1 - means) / (rows - 1))
+        return np.abs(means - PREVALENCES) <= reach
+
+    # On yes/no data even real rows cover a little under 95%, by an amount that can be computed.
+    ones = np.arange(rows + 1)[:, None]
+    of_real_rows = (stats.binom.pmf(ones, rows, PREVALENCES) * covers(ones / rows)).sum(axis=0).mean()
+    assert of_real_rows == pytest.approx(0.95, abs=0.015)
+    assert_covers(covers(samples.mean(axis=1)), of_real_rows)
 
 
 def test_regression_intervals_cover(samples):
     fits = [stats.linregress(sample[:, 1], sample[:, 0]) for sample in samples]
     quantile = stats.t.ppf(0.975, samples.shape[1] - 2)
-    assert_covers_95_percent(np.array([abs(fit.slope) <= quantile * fit.stderr for fit in fits]))
+    assert_covers(np.array([abs(fit.slope) <= quantile * fit.stderr for fit in fits]))
 
 
 @pytest.mark.parametrize("delta", [0, 1e-6])

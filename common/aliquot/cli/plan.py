@@ -136,9 +136,8 @@ def _print_forecast(forecast: Forecast) -> None:
         ("a proportion near one half", forecast.proportion_error),
         ("a correlation near zero", forecast.correlation_error),
     ]:
-        _say(
-            f"Expected standard error of {estimate}: {'cannot be estimated' if error is None else f'{error:.2g}'}."
-        )
+        figure = "cannot be estimated" if error is None else f"{error:.2g}"
+        _say(f"Expected standard error of {estimate}: {figure}.")
 
 
 def _print_list(heading: str, items: Iterable[str]) -> None:

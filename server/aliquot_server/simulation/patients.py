@@ -37,17 +37,16 @@ _ADMISSION_COLUMNS: list[dict[str, Any]] = [
 
 # Name, unit, mean and standard deviation.
 _MEASUREMENTS = [
-    ("height", "cm", 170.0, 9.0),
     ("weight", "kg", 78.0, 13.0),
     ("systolic_bp", "mmHg", 128.0, 15.0),
+    ("height", "cm", 170.0, 9.0),
 ]
 _MEANS = np.array([mean for _, _, mean, _ in _MEASUREMENTS])
 _DEVIATIONS = np.array([deviation for _, _, _, deviation in _MEASUREMENTS])
-_CORRELATION = np.array([[1.0, 0.35, 0.05], [0.35, 1.0, 0.2], [0.05, 0.2, 1.0]])
+_CORRELATION = np.array([[1.0, 0.2, 0.35], [0.2, 1.0, 0.05], [0.35, 0.05, 1.0]])
 _COVARIANCE = _CORRELATION * np.outer(_DEVIATIONS, _DEVIATIONS)
-# The correlation's eigenvalues lie in [0.61, 1.43]. Divided by this share squared, they lie in [1, κ].
-_SPREAD_SHARE = 0.78
-_KAPPA = 2.4
+# These need thousands of rows for each one that they give, so they get only two measurements.
+_ONE_ROW_A_BATCH = ("gaussian-bounded-pairs", "gaussian-bounded-additive")
 
 _PREVALENCES = {
     "female": 0.5,
@@ -60,13 +59,13 @@ _PREVALENCES = {
     "epilepsy": 0.02,
 }
 
-# Sites range from half to one and a half times this many rows.
+# Sites range from about 0.6 to 1.4 times this many rows.
 _TYPICAL_ROWS = {
     "table": 4_000,
     "gaussian-known": 2_000,
     "gaussian-bounded": 30_000,
-    "gaussian-bounded-pairs": 60_000,
-    "gaussian-bounded-additive": 60_000,
+    "gaussian-bounded-pairs": 150_000,
+    "gaussian-bounded-additive": 250_000,
     "gaussian": 30_000,
     "product": 15_000,
 }
@@ -93,24 +92,27 @@ def simulated_sites(study: Study, generator: np.random.Generator, sites: int) ->
     """One table of codes for each site of a `demo_study`, of unequal sizes."""
     shares = np.linspace(1.4, 0.6, sites) + generator.uniform(-0.04, 0.04, sites)
     simulate = {"table": _admissions, "product": _flags}.get(study.sampler, _measurements)
-    return [
-        legalise(study, simulate(generator, int(share * _TYPICAL_ROWS[study.sampler]))) for share in shares
-    ]
+    tables = (simulate(generator, int(share * _TYPICAL_ROWS[study.sampler])) for share in shares)
+    return [legalise(study, table[:, : len(study.columns)]) for table in tables]
 
 
 def _measurement_fields(sampler: str) -> dict[str, Any]:
+    size = 2 if sampler in _ONE_ROW_A_BATCH else len(_MEASUREMENTS)
     columns: list[dict[str, Any]] = [
-        {"name": name, "type": "real", "unit": unit, "decimals": 1} for name, unit, _, _ in _MEASUREMENTS
+        {"name": name, "type": "real", "unit": unit, "decimals": 1}
+        for name, unit, _, _ in _MEASUREMENTS[:size]
     ]
     if sampler == "gaussian":
         return {"columns": columns}
-    promises: dict[str, Any] = {"centre": _MEANS.tolist(), "radius": 0.0}
+    promises: dict[str, Any] = {"centre": _MEANS[:size].tolist(), "radius": 0.0}
     if sampler == "gaussian-known":
         promises["covariance"] = _COVARIANCE.round(6).tolist()
     else:
-        promises["kappa"] = _KAPPA
-        for column, deviation in zip(columns, _DEVIATIONS.tolist(), strict=True):
-            column["spread"] = round(_SPREAD_SHARE * deviation, 2)
+        # Divided by these spreads, the variance in every direction lies in [1, κ], with a little to spare.
+        least, *_, most = np.linalg.eigvalsh(_CORRELATION[:size, :size]).tolist()
+        promises["kappa"] = round(1.04 * most / least, 2)
+        for column, deviation in zip(columns, _DEVIATIONS[:size].tolist(), strict=True):
+            column["spread"] = round(0.99 * least**0.5 * deviation, 2)
     return {"columns": columns, "gaussian": promises}
 
 

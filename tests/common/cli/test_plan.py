@@ -1,0 +1,80 @@
+"""`aliquot plan`, as a curator runs it."""
+
+import pytest
+import tomli_w
+
+import aliquot as library
+from aliquot.samplers import sampler_for
+from aliquot.study import SAMPLER_NAMES
+from aliquot_server.simulation.patients import demo_study
+from support.cli import aliquot, aliquot_process
+from support.product import flags_study
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(study):
+        path = tmp_path / "study.toml"
+        path.write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)))
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("sampler", SAMPLER_NAMES)
+def test_reports_the_librarys_plan_in_words_and_json(save, sampler):
+    study = demo_study(sampler)
+    expected, command = library.plan(study, 100_000), ("plan", save(study), "--rows", 100_000)
+    report, words = aliquot(*command, "--json").json, " ".join(aliquot(*command).out.split())
+    assert expected.rows_out > 0
+    for key in ("rows_out", "min_rows", "paper_min_rows", "alpha", "batch_alpha"):
+        assert report[key] == getattr(expected, key)
+    assert report["forecast"]["effective_rows"] > 0
+    assert f"gives {expected.rows_out:,} rows" in words
+    assert f"one: {expected.min_rows:,}." in words
+    for text in (sampler_for(study).summary, *expected.assumptions, "standard error of a proportion"):
+        assert text in words
+
+
+def test_takes_several_sites_repeated_or_with_commas(save):
+    study = flags_study(3)
+    report = aliquot("plan", save(study), "--rows", "9000, 1e4", "--rows", "12_000,5", "--json").json
+    yields = [library.plan(study, size).rows_out for size in (9_000, 10_000, 12_000, 5)]
+    assert [site["rows_out"] for site in report["sites"]] == yields
+    assert report["rows_out"] == report["forecast"]["rows"] == sum(yields)
+    assert report["rows_in"] == 31_005
+    assert report["advice"]
+
+
+def test_says_what_to_change_when_there_are_no_rows(save):
+    result = aliquot_process("plan", save(flags_study(3).replace(name="[bold]flags")), "--rows", 20)
+    assert result.code == 0
+    for text in ("Study [bold]flags", "gives no rows", "What to change", "Raise epsilon"):
+        assert text in result.out
+
+
+def test_warns_when_the_pool_would_be_mostly_noise(save):
+    study = demo_study("table")
+    warnings = sampler_for(study).forecast(study, [240, 230, 160, 100]).warnings
+    words = " ".join(aliquot("plan", save(study), "--rows", "240,230,160,100").out.split())
+    assert warnings
+    assert all(warning in words for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    "text", ["10,000", "12.000", "-5", "ten", "", "5,", "1.5e0", "1e99", "nan", "9" * 40]
+)
+def test_refuses_what_is_not_a_list_of_sizes(save, text):
+    result = aliquot("plan", save(flags_study(3)), f"--rows={text}")
+    assert result.code == 1
+    assert "Commas separate sites" in result.err
+
+
+def test_says_how_it_read_what_may_be_one_number(save):
+    assert "read as 2 sites" in aliquot("plan", save(flags_study(3)), "--rows", "12,500").err
+
+
+def test_refuses_a_study_that_its_sampler_cannot_take(save):
+    result = aliquot("plan", save(demo_study("table").replace(sampler="product")), "--rows", 1_000)
+    assert result.code == 1
+    assert "'age' is not a boolean" in result.err
