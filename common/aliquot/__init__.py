@@ -1,8 +1,22 @@
 """Differentially private sampling of a table, alone or as one site of a federation."""
 
-from aliquot.api import SampleResult, plan, sample
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from aliquot.errors import AliquotError
-from aliquot.samplers.base import Plan
-from aliquot.study import Column, Study
+
+if TYPE_CHECKING:
+    from aliquot.api import Column, Plan, SampleResult, Study, plan, sample
 
 __all__ = ["AliquotError", "Column", "Plan", "SampleResult", "Study", "plan", "sample"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that the command can configure NumPy before it is imported.
+    if name in __all__:
+        return getattr(import_module("aliquot.api"), name)
+    raise AttributeError(f"module 'aliquot' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

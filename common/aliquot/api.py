@@ -11,10 +11,12 @@ from aliquot.rows import ArrayRows
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Draw, Plan
 from aliquot.samplers.local import run_study
-from aliquot.study import Study
+from aliquot.study import Column, Study
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+__all__ = ["Column", "Plan", "SampleResult", "Study", "plan", "sample"]
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,11 @@ class Config(Frozen):
         except ValueError as error:
             raise AliquotError(f"{path} is not valid TOML: {error}. Correct it.") from None
 
+    def to_toml(self) -> bytes:
+        return tomli_w.dumps(self.model_dump(exclude_none=True)).encode()
+
     def save(self, home: Path) -> None:
-        write_private(home / CONFIG_FILE, tomli_w.dumps(self.model_dump(exclude_none=True)).encode())
+        write_private(home / CONFIG_FILE, self.to_toml())
 
     def replace(self, **changes: object) -> Self:
         return self.build(self.model_dump() | changes)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder
+from aliquot.wire.address import Address
 from aliquot.wire.certificates import Role, utc_now
 from aliquot.wire.identity import Identity, has_joined, own_key
 from aliquot.wire.invite import Invite
@@ -60,6 +61,13 @@ class Coordinator:
         self._certify_local_curator(register=True)
         self.config.save(self.home)
 
+    def listening_on(self, bind: str | None, port: int | None) -> Self:
+        """A replica that listens elsewhere. Invites still carry the stored, public address."""
+        changes: dict[str, object] = {"bind": bind} if bind else {}
+        if port:
+            changes |= {"port": port, "enrol_port": port + 1, "web_port": port + 2}
+        return replace(self, config=self.config.replace(**changes))
+
     @property
     def certificate_lifetime(self) -> dt.timedelta:
         return dt.timedelta(days=self.config.certificate_days)
@@ -97,21 +105,34 @@ class Coordinator:
             for name, token in zip(names, tokens, strict=True)
         ]
 
+    def revoke(self, name: str) -> None:
+        if name == LOCAL_CURATOR:
+            raise AliquotError(
+                f"{name!r} is this home's own identity. To change its key, delete {self.home / 'identity'}; "
+                "the running coordinator makes a new one."
+            )
+        with self.database.write() as connection:
+            members.revoke(connection, name)
+
     def refresh_local_curator(self) -> None:
         """Keep the home's own certificate fresh, so that `study` and `download` always work from it."""
         if not has_joined(self.home):
             self._certify_local_curator(register=True)
             return
         identity = Identity.load(self.home)
-        if identity.is_due_for_renewal or identity.address != self.config.local_address:
+        if identity.is_due_for_renewal or identity.address != self._stored_address():
             self._certify_local_curator(register=False)
+
+    def _stored_address(self) -> Address:
+        """Not this replica's own, since several may share the home."""
+        return (Config.load(self.home) if (self.home / CONFIG_FILE).exists() else self.config).local_address
 
     def _certify_local_curator(self, *, register: bool) -> None:
         key = own_key(self.home)
         certificate = self.issue(key.public_key(), LOCAL_CURATOR, Role.CURATOR)
         with self.database.write() as connection:
             (members.register if register else members.record_renewal)(connection, certificate)
-        Identity(self.config.local_address, self.authority.certificate, certificate, key).save(self.home)
+        Identity(self._stored_address(), self.authority.certificate, certificate, key).save(self.home)
 
 
 def new_database(home: Path, config: Config) -> Database:

@@ -1,4 +1,4 @@
-"""Flags for a site whose synthetic rows sit far from the others', as wrong units or swapped codes leave them."""
+"""Flags for a site whose synthetic rows sit far from the others', as with wrong units or swapped codes."""
 
 import datetime as dt
 import json

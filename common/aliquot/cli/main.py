@@ -68,6 +68,8 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
 def main(arguments: Sequence[str] | None = None) -> None:
     # gRPC's core prints to standard error unless told otherwise; its failures reach users as our own errors.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # The matrices are small: more BLAS threads only spin, at several times the CPU.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         build_app(arguments)(arguments, prog_name="aliquot")

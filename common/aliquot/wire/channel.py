@@ -47,8 +47,9 @@ def credentials_of(identity: Identity) -> grpc.ChannelCredentials:
 def open_channel(identity: Identity) -> grpc.Channel:
     """Mutual TLS to the member's coordinator."""
     if identity.has_expired:
+        expiry = identity.certificate.not_valid_after_utc
         raise CoordinatorError(
-            f"This home's certificate expired on {identity.certificate.not_valid_after_utc:%Y-%m-%d %H:%M} UTC. "
+            f"This home's certificate expired on {expiry:%Y-%m-%d %H:%M} UTC. "
             f"Ask the curator for a new invite for {identity.name!r} and run `aliquot join INVITE` with the "
             "same --home. A site keeps its ledger, tables and budgets."
         )

@@ -95,8 +95,8 @@ class Identity:
                 raise ValueError("the certificate is for another key")
         except (ValueError, TypeError, FileNotFoundError):
             raise AliquotError(
-                f"The keys in {home / 'identity'} are damaged, or from a newer Aliquot. Upgrade, or delete that "
-                "one folder and join again with a new invite; the rest of the home is kept."
+                f"The keys in {home / 'identity'} are damaged, or from a newer Aliquot. Upgrade, or "
+                "delete that one folder and join again with a new invite; the rest of the home is kept."
             ) from None
         return identity
 

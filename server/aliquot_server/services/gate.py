@@ -12,7 +12,7 @@ from cryptography import x509
 
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event, log_failure
-from aliquot.wire.certificates import Role
+from aliquot.wire.certificates import Role, name_of
 from aliquot_server import errors, metrics
 from aliquot_server.store import members
 from aliquot_server.store.database import Connection, Database
@@ -67,6 +67,10 @@ class Caller:
         self._gate, self._roles = gate, roles
         self.certificate = x509.load_pem_x509_certificate(pem)
 
+    @property
+    def name(self) -> str:
+        return name_of(self.certificate)
+
     async def read(self, work: Callable[[Connection, Member], Result]) -> Result:
         return await self._run(work, write=False)
 
@@ -82,7 +86,7 @@ class Caller:
                 if member.role not in self._roles:
                     raise errors.NotAllowed(
                         f"{member.name!r} is a {member.role}, and this needs the role "
-                        f"{' or '.join(self._roles)}. Use the --home of one, or ask the curator for an invite."
+                        f"{' or '.join(self._roles)}. Use the --home of one, or ask for an invite."
                     )
                 return member, work(connection, member)
 

@@ -29,7 +29,7 @@ class Database:
             hide_parameters=True,
             connect_args={"timeout": _SQLITE_WAIT_SECONDS} if self.is_sqlite else {"connect_timeout": 5},
         )
-        # SQLite's own waiting is by sleeping, which is far slower than a queue for the threads of one process.
+        # SQLite waits for its lock by sleeping, which is far slower than queueing this process's threads.
         self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()
         if self.is_sqlite:
             sa.event.listen(self._engine, "connect", _configure_sqlite)
@@ -55,7 +55,7 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction, durable once the block ends. On PostgreSQL, lock the rows that a decision rests on."""
+        """A transaction, durable once the block ends. On PostgreSQL, lock the rows that it relies on."""
         with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
             yield connection
 

@@ -117,8 +117,8 @@ def add_invites(
 
 def redeem_invite(
     connection: Connection, token: str, key: PublicKeyTypes, issue: Callable[[str, Role], x509.Certificate]
-) -> bytes:
-    """Spend a token on one key, and give the PEM certificate."""
+) -> tuple[str, bytes]:
+    """Spend a token on one key. Gives the member's name and PEM certificate."""
     this_invite = invites.c.token_digest == token_digest(token)
     invite = connection.execute(sa.select(invites).where(this_invite).with_for_update()).first()
     if invite is None:
@@ -128,7 +128,7 @@ def redeem_invite(
     expired = invite.expires_at <= utc_now()
     if invite.used_by_key == key_digest(key) and not expired:
         # The first answer may have been lost on its way.
-        return bytes(invite.certificate)
+        return invite.name, invite.certificate
     if invite.used_by_key is not None:
         raise NotAuthenticated("This invite has already been used. Ask the curator for a new one.")
     if expired:
@@ -139,7 +139,7 @@ def redeem_invite(
     connection.execute(
         invites.update().where(this_invite).values(used_by_key=key_digest(key), certificate=pem)
     )
-    return pem
+    return invite.name, pem
 
 
 def register(

@@ -66,7 +66,7 @@ def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
 
 
 def request_for(connection: Connection, member_id: int, digest: str, number: int) -> Request:
-    """A round that has been opened to this site. It may have closed since: a sample in flight is still kept."""
+    """A round that was opened to this site. It may have closed since: a sample in flight is still kept."""
     row = None
     if digest.isalnum() and number < 2**31:
         row = connection.execute(_REQUEST, {"member": member_id, "digest": digest, "number": number}).first()

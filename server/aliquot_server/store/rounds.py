@@ -142,7 +142,7 @@ def finish_closing(connection: Connection, holder: str, **values: object) -> boo
 
 
 def open_next_round(connection: Connection, study_id: int, round: Round) -> None:
-    """It waits only for sites that gave rows in the round before, so that one that drops out stalls it once."""
+    """It waits only for sites that gave rows in the round before, so one that drops out delays it once."""
     gave_rows = sa.select(contributions.c.member_id).where(
         _gave_rows(study_id), contributions.c.round == round.number - 1
     )

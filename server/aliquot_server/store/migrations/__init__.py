@@ -23,7 +23,7 @@ def revision_of(connection: Connection) -> str | None:
     return revision
 
 
-def upgrade(database: Database, to: str | None = None) -> None:
+def upgrade(database: Database) -> None:
     """All or nothing, and safe for replicas that start together."""
     with database.read() as connection:
         revision = revision_of(connection)
@@ -31,14 +31,16 @@ def upgrade(database: Database, to: str | None = None) -> None:
         return
     if revision not in [None, *known_revisions()]:
         raise AliquotError("The database was written by a newer Aliquot. Upgrade this installation.")
+    with database.write() as connection:
+        upgrade_within(connection)
 
+
+def upgrade_within(transaction: Connection) -> None:
     from alembic import command
     from alembic.config import Config
 
-    config = Config()
+    if transaction.dialect.name == "postgresql":
+        transaction.execute(sa.select(sa.func.pg_advisory_xact_lock(_UPGRADE_LOCK)))
+    config = Config(attributes={"connection": transaction})
     config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
-    with database.write() as connection:
-        if not database.is_sqlite:
-            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_UPGRADE_LOCK)))
-        config.attributes["connection"] = connection
-        command.upgrade(config, to or "head")
+    command.upgrade(config, "head")

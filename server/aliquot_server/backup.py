@@ -1,0 +1,112 @@
+"""A backup is one SQLite file: every table at one moment, with the CA and the settings."""
+
+import shutil
+import sqlite3
+import tempfile
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from aliquot.errors import AliquotError
+from aliquot.files import make_private_folder, sync_folder, write_private
+from aliquot_server.authority import AUTHORITY_FILES, Authority
+from aliquot_server.config import CONFIG_FILE, Config, sqlite_url
+from aliquot_server.coordinator import Coordinator, new_database
+from aliquot_server.store import migrations
+from aliquot_server.store.database import Connection, Database
+from aliquot_server.store.schema import metadata
+
+_HOME_FILES = sa.Table(
+    "backup_files",
+    sa.MetaData(),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+)
+# Some rows are a few megabytes each.
+_ROWS_AT_ONCE = 16
+
+
+def back_up(coordinator: Coordinator, destination: Path) -> None:
+    """Safe while the coordinator runs."""
+    if destination.exists():
+        raise AliquotError(f"{destination} already exists. Choose another name, so that no backup is lost.")
+    files = {name: (coordinator.home / name).read_bytes() for name in AUTHORITY_FILES}
+    files[CONFIG_FILE] = coordinator.config.replace(database=None).to_toml()
+    with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".aliquot-") as folder:
+        path = Path(folder) / "backup"
+        path.touch(mode=0o600)
+        with closing(Database(sqlite_url(path))) as copy:
+            migrations.upgrade(copy)
+            with coordinator.database.snapshot() as source, copy.write() as target:
+                _copy_tables(source, target)
+                _HOME_FILES.create(target)
+                target.execute(
+                    _HOME_FILES.insert(), [{"name": name, "content": files[name]} for name in files]
+                )
+        path.replace(destination)
+    sync_folder(destination.parent)
+
+
+def restore(backup: Path, home: Path, database_url: str | None) -> Coordinator:
+    """Make a new home, on SQLite or on an empty PostgreSQL database, whichever the backup came from."""
+    make_private_folder(home)
+    with tempfile.TemporaryDirectory(dir=home) as scratch:
+        # Migrations run on a copy, so that the backup stays as it is.
+        folder = Path(scratch)
+        path = Path(shutil.copyfile(backup, folder / "backup"))
+        files = _home_files(path, backup)
+        make_private_folder(folder / "authority")
+        for name in AUTHORITY_FILES:
+            write_private(folder / name, files[name])
+        authority = Authority.load(folder)
+        config = Config.build(tomllib.loads(files[CONFIG_FILE].decode()) | {"database": database_url})
+        with closing(Database(sqlite_url(path))) as original:
+            migrations.upgrade(original)
+            database = new_database(home, config)
+            with original.snapshot() as source, database.write() as target:
+                migrations.upgrade_within(target)
+                _copy_tables(source, target)
+    coordinator = Coordinator(home, config, authority, database)
+    coordinator.save()
+    return coordinator
+
+
+def _home_files(copy: Path, backup: Path) -> dict[str, bytes]:
+    try:
+        with closing(sqlite3.connect(copy)) as connection:
+            whole = connection.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+            files = dict(connection.execute("SELECT name, content FROM backup_files"))
+    except sqlite3.Error:
+        whole, files = False, {}
+    if not whole or not files.keys() >= {CONFIG_FILE, *AUTHORITY_FILES}:
+        raise AliquotError(
+            f"{backup} is damaged, or was not made by `aliquot server backup`. Use another backup."
+        )
+    return files
+
+
+def _copy_tables(source: Connection, target: Connection) -> None:
+    for table in metadata.sorted_tables:
+        # Migrations leave starting rows in some tables.
+        target.execute(table.delete())
+        key, last = list(table.primary_key), None
+        while True:
+            query = sa.select(table)
+            if key:
+                after = (
+                    sa.true()
+                    if last is None
+                    else sa.tuple_(*key) > tuple(last[column.name] for column in key)
+                )
+                query = query.where(after).order_by(*key).limit(_ROWS_AT_ONCE)
+            rows = [dict(row) for row in source.execute(query).mappings()]
+            if rows:
+                target.execute(table.insert(), rows)
+                last = rows[-1]
+            if not key or len(rows) < _ROWS_AT_ONCE:
+                break
+        if target.dialect.name == "postgresql" and (counter := table.autoincrement_column) is not None:
+            sequence = sa.func.pg_get_serial_sequence(table.name, counter.name)
+            target.execute(sa.select(sa.func.setval(sequence, sa.func.max(counter))))

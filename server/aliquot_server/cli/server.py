@@ -1,0 +1,247 @@
+"""`aliquot server`: commands that work on the coordinator's own home."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
+from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.errors import AliquotError
+from aliquot.wire.certificates import Role, fingerprint, utc_now
+
+if TYPE_CHECKING:
+    from aliquot_server.coordinator import Coordinator
+
+app = typer.Typer(no_args_is_help=True, help="Set up and run a coordinator (curator).")
+
+_MOST_INVITES = 100_000
+DatabaseUrl = Annotated[
+    str | None,
+    typer.Option("--database", metavar="URL", help="An empty PostgreSQL database. Default: SQLite."),
+]
+
+
+def _port(help: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(min=1, max=65_533, metavar="PORT", help=help)
+    return option
+
+
+def _open(home: Path) -> "Coordinator":
+    from aliquot_server.coordinator import Coordinator
+
+    return Coordinator.open(home)
+
+
+@app.command()
+def init(
+    host: Annotated[str, typer.Option(help="The name or address that members will dial.")] = "localhost",
+    port: Annotated[int, _port("For members. Enrolment and the web site take the next two.")] = 7440,
+    enrol_port: Annotated[int | None, _port("Default: --port + 1.")] = None,
+    web_port: Annotated[int | None, _port("Default: --port + 2.")] = None,
+    bind: Annotated[str | None, typer.Option(help="The address to listen on, if not the default.")] = None,
+    other_name: Annotated[list[str] | None, typer.Option(help="Another name for the certificate.")] = None,
+    database: DatabaseUrl = None,
+    certificate_days: Annotated[float, typer.Option(help="How long certificates last.")] = 90,
+    web_certificate: Annotated[Path | None, typer.Option(help="A PEM chain for HTTPS.", exists=True)] = None,
+    web_key: Annotated[Path | None, typer.Option(help="Its PEM key.", exists=True)] = None,
+    web_url: Annotated[str | None, typer.Option(help="The web site's address behind a proxy.")] = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Make a coordinator's CA, database and settings.
+
+    Example: aliquot server init --home hub --host localhost --port 7440
+    """
+    from aliquot_server.config import Config
+    from aliquot_server.coordinator import Coordinator
+
+    config = Config.build(
+        {
+            "host": host,
+            "other_names": other_name or (),
+            "port": port,
+            "enrol_port": enrol_port or port + 1,
+            "web_port": web_port or port + 2,
+            "bind": bind,
+            "database": database,
+            "certificate_days": certificate_days,
+            "web_certificate": web_certificate and str(web_certificate.absolute()),
+            "web_key": web_key and str(web_key.absolute()),
+            "web_url": web_url,
+        }
+    )
+    _describe(Coordinator.create(home, config), as_json)
+
+
+@app.command()
+def info(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
+    """Show the coordinator's addresses and its CA's fingerprint.
+
+    Example: aliquot server info --home hub
+    """
+    _describe(_open(home), as_json)
+
+
+def _describe(coordinator: "Coordinator", as_json: bool) -> None:
+    config, digest = coordinator.config, fingerprint(coordinator.authority.certificate)
+    if as_json:
+        fields = config.model_dump(include={"host", "port", "enrol_port", "web_port"})
+        print_json(
+            {"home": coordinator.home, **fields, "web_url": config.public_web_url, "fingerprint": digest}
+        )
+        return
+    print(f"Coordinator in {coordinator.home}")
+    print(f"  members         {config.host}, port {config.port} (enrolment on {config.enrol_port})")
+    print(f"  web site        {config.public_web_url}")
+    print(f"  CA fingerprint  {digest}")
+    print(f"Start it with: aliquot server run --home {coordinator.home}")
+
+
+@app.command()
+def run(
+    bind: Annotated[str | None, typer.Option(help="Listen on this address instead.")] = None,
+    listen_port: Annotated[
+        int | None, _port("Listen on this port and the next two instead, behind a balancer.")
+    ] = None,
+    metrics_port: Annotated[int | None, _port("Serve Prometheus metrics here.")] = None,
+    metrics_bind: Annotated[
+        str, typer.Option(help="The address for metrics, which have no login.")
+    ] = "127.0.0.1",
+    home: Home = DEFAULT_HOME,
+) -> None:
+    """Serve members and the web site until SIGTERM or Ctrl-C.
+
+    Example: aliquot server run --home hub
+    """
+    import asyncio
+    import resource
+
+    from aliquot.logs import configure_logging
+    from aliquot.wire.address import Address
+    from aliquot_server.serving import serve_until_signalled
+
+    configure_logging()
+    coordinator = _open(home).listening_on(bind, listen_port)
+    try:
+        metrics_address = Address(host=metrics_bind, port=metrics_port) if metrics_port else None
+    except ValueError:
+        raise AliquotError("--metrics-bind must be an address such as 127.0.0.1, with no port.") from None
+    # Each connected site holds a descriptor, and the usual soft limit is 1,024.
+    with contextlib.suppress(ValueError, OSError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    asyncio.run(serve_until_signalled(coordinator, metrics_address))
+
+
+@app.command()
+def invite(
+    name: Annotated[str, typer.Argument(help="The member's name; with --count, the start of each name.")],
+    role: Annotated[Role, typer.Option(help="What the member may do.")] = Role.SITE,
+    expires: Annotated[str, typer.Option(metavar="TIME", help="How long the invite can be used.")] = "7d",
+    access_for: Annotated[
+        str | None, typer.Option(metavar="TIME", help="End the membership after this long.")
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(min=1, max=_MOST_INVITES, help="Make a batch, NAME-1 to NAME-N, one a line.")
+    ] = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Make a single-use invite. Inviting an existing member lets it join again.
+
+    Example: aliquot server invite north --role site --home hub
+    """
+    names = [f"{name}-{number}" for number in range(1, count + 1)] if count else [name]
+    lasts = parse_duration(access_for, "--access-for") if access_for else None
+    invites = _open(home).invite(names, role, parse_duration(expires, "--expires"), lasts)
+    if as_json:
+        described = [
+            {"invite": each.encode(), "name": each.name, "role": role, "expires": each.expires_at.isoformat()}
+            for each in invites
+        ]
+        print_json({"invites": described} if count else described[0])
+        return
+    for each in invites:
+        print(each.encode())
+    print_note(
+        f"Send it privately. It works once, until {invites[0].expires_at:%Y-%m-%d %H:%M} UTC, with "
+        f"`aliquot {'site join' if role == Role.SITE else 'join'} INVITE`."
+    )
+
+
+@app.command()
+def members(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
+    """List members, when each was last seen and when its certificate ends.
+
+    Example: aliquot server members --home hub
+    """
+    from aliquot_server.store.members import list_members
+
+    with _open(home).database.read() as connection:
+        rows = list_members(connection)
+    listed = []
+    for row in rows:
+        ends = min(row.certificate_expires_at, row.access_ends_at or row.certificate_expires_at)
+        listed.append(
+            {
+                "name": row.name,
+                "role": row.role,
+                "standing": "revoked" if row.revoked_at else "expired" if ends <= utc_now() else "active",
+                "last_seen": row.last_seen_at and row.last_seen_at.isoformat(timespec="seconds"),
+                "expires": ends.isoformat(timespec="seconds"),
+            }
+        )
+    if as_json:
+        print_json({"members": listed})
+    else:
+        print_table(
+            ["Name", "Role", "Standing", "Last seen", "Expires"], (list(each.values()) for each in listed)
+        )
+
+
+@app.command()
+def revoke(
+    name: Annotated[str, typer.Argument(help="The member's name.")], home: Home = DEFAULT_HOME
+) -> None:
+    """Shut out a member at once, open connections included, and withdraw its invites.
+
+    Example: aliquot server revoke north --home hub
+    """
+    _open(home).revoke(name)
+    print(
+        f"Revoked {name}. What it has contributed is kept; `aliquot study revise --exclude` leaves that out."
+    )
+
+
+@app.command()
+def backup(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new file. It holds the CA's private key.")],
+    home: Home = DEFAULT_HOME,
+) -> None:
+    """Write the database, the CA and the settings to one file. Safe while the coordinator runs.
+
+    Example: aliquot server backup --out hub.backup --home hub
+    """
+    from aliquot_server.backup import back_up
+
+    back_up(_open(home), out)
+    print(f"Wrote {out}. It holds the CA's private key: keep it as safe as the home itself.")
+
+
+@app.command()
+def restore(
+    file: Annotated[Path, typer.Argument(help="From `aliquot server backup`.")],
+    database: DatabaseUrl = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Make a new home from a backup, on SQLite or PostgreSQL.
+
+    Example: aliquot server restore hub.backup --home new-hub
+    """
+    from aliquot_server import backup
+
+    _describe(backup.restore(file, home, database), as_json)
+    print_note("Members revoked and releases withdrawn since the backup are back. Repeat those steps now.")

@@ -1,0 +1,61 @@
+"""A study's status, for programs and for people."""
+
+import datetime as dt
+from typing import Any
+
+from google.protobuf.json_format import MessageToDict
+
+from aliquot.cli.output import print_table
+from aliquot.wire.v1 import curator_pb2
+
+_MOST_ANSWERS_SHOWN = 60
+
+
+def as_dict(status: curator_pb2.StudyStatus) -> dict[str, Any]:
+    return MessageToDict(status, always_print_fields_with_no_presence=True, preserving_proto_field_name=True)
+
+
+def in_words(status: curator_pb2.StudyStatus) -> str:
+    round = f"round {status.round} of {status.rounds}"
+    if status.phase == "collecting":
+        deadline = status.deadline.ToDatetime(dt.UTC)
+        return f"open: {round}, until {deadline:%Y-%m-%d %H:%M} UTC at the latest"
+    if status.phase == "closing":
+        making = "the next round's hints" if status.round < status.rounds else f"version {status.version + 1}"
+        return f"{status.state}: making {making}"
+    if status.phase == "review":
+        return "open: held for review; `aliquot study close` releases it"
+    if status.phase == "failed":
+        return f"failed: {status.problem}"
+    return f"released: version {status.version}. {status.problem}".strip()
+
+
+def print_status(status: curator_pb2.StudyStatus) -> None:
+    print(f"{status.name} is {in_words(status)}")
+    for each in status.progress:
+        print(
+            f"Round {each.round}: {each.contributed:,} contributed, {each.declined:,} declined, "
+            f"{each.refused:,} refused, {each.waiting:,} not answered"
+        )
+    if status.answers:
+        print()
+        print_table(
+            ["Round", "Site", "Answer", "Rows held", "Rows sent", "Note"],
+            map(_answer_row, status.answers[:_MOST_ANSWERS_SHOWN]),
+        )
+    if len(status.answers) > _MOST_ANSWERS_SHOWN:
+        print("--json lists more answers.")
+    if status.flags:
+        print("\nFar from the other sites (`aliquot study revise --exclude SITE` leaves one out):")
+    for flag in status.flags:
+        print(f"  {flag.site}, column {flag.column}: {flag.finding}")
+
+
+def _answer_row(answer: curator_pb2.Answer) -> list[object]:
+    note = answer.reason
+    if answer.excluded:
+        note = "excluded"
+    elif answer.late:
+        note = "came after the release; `aliquot study revise` takes it in"
+    sizes = [f"{answer.rows_in:,}", f"{answer.rows_out:,}"] if answer.rows_in else [None, None]
+    return [answer.round, answer.site, answer.state, *sizes, note]

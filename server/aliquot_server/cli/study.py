@@ -1,0 +1,180 @@
+"""`aliquot study`: a study's life, from any curator's home, over mutual TLS."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyFile, StudyName, parse_duration
+from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.samplers import sampler_for
+from aliquot.study import Study
+from aliquot.wire.v1 import curator_pb2
+from aliquot_server.cli.status import as_dict, in_words, print_status
+
+if TYPE_CHECKING:
+    from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
+
+_CALL_SECONDS = 150
+_SETTLE_SECONDS = 20
+
+
+@contextmanager
+def _curator(home: Path) -> Iterator["CuratorServiceStub"]:
+    from aliquot.wire.enrolment import connect
+    from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
+
+    with connect(home) as channel:
+        yield CuratorServiceStub(channel)
+
+
+def _show(status: curator_pb2.StudyStatus, as_json: bool) -> None:
+    if as_json:
+        print_json(as_dict(status))
+    else:
+        print_status(status)
+
+
+def _get(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus:
+    return curator.GetStudy(curator_pb2.GetStudyRequest(name=name), timeout=_CALL_SECONDS).status
+
+
+def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> curator_pb2.StudyStatus:
+    """Wait a little for the coordinator to act, so that the user sees the result of a change."""
+    give_up = time.monotonic() + _SETTLE_SECONDS
+    while time.monotonic() < give_up and (
+        status.phase == "closing" or (status.phase == "collecting" and status.deadline.seconds <= time.time())
+    ):
+        time.sleep(0.2)
+        status = _get(curator, status.name)
+    return status
+
+
+def open_study(
+    study_file: StudyFile,
+    site: Annotated[list[str] | None, typer.Option(help="Ask only this site; repeat for more.")] = None,
+    quorum: Annotated[int, typer.Option(min=1, max=10**8, help="The fewest sites for a release.")] = 1,
+    deadline: Annotated[str, typer.Option(metavar="TIME", help="How long the first round waits.")] = "7d",
+    later_deadline: Annotated[
+        str | None, typer.Option(metavar="TIME", help="How long each later round waits. Default: at most 1h.")
+    ] = None,
+    review: Annotated[bool, typer.Option("--review", help="Hold the release until `study close`.")] = False,
+    access: Annotated[
+        Literal["public", "invited", "listed"],
+        typer.Option(help="Who may download: anyone, invited researchers, or those granted this study."),
+    ] = "invited",
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Offer a study to the sites.
+
+    Example: aliquot study open study.toml --quorum 3 --deadline 14d --home hub
+    """
+    study = Study.load(study_file)
+    sampler_for(study)
+    request = curator_pb2.OpenStudyRequest(
+        study=study.to_bytes(),
+        sites=site,
+        quorum=quorum,
+        deadline=parse_duration(deadline, "--deadline"),
+        later_deadline=parse_duration(later_deadline, "--later-deadline") if later_deadline else None,
+        review=review,
+        access=access,
+    )
+    with _curator(home) as curator:
+        opened = curator.OpenStudy(request, timeout=_CALL_SECONDS).status
+    _show(opened, as_json)
+    if opened.phase == "collecting" and not opened.answers:
+        print_note(f"No site has joined yet. The round ends once {opened.quorum} (--quorum) have sent rows.")
+
+
+def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
+    """List the studies, newest first.
+
+    Example: aliquot study list --home hub
+    """
+    with _curator(home) as curator:
+        studies = curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=_CALL_SECONDS).studies
+    if as_json:
+        print_json({"studies": [as_dict(each) for each in studies]})
+    else:
+        print_table(
+            ["Study", "Sampler", "State"], ([each.name, each.sampler, in_words(each)] for each in studies)
+        )
+
+
+def status(
+    name: StudyName,
+    wait: Annotated[bool, typer.Option("--wait", help="Return once it is released, held or failed.")] = False,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Show a study's rounds, each site's answer, and any site that sits far from the others.
+
+    Example: aliquot study status stroke --home hub
+    """
+    with _curator(home) as curator:
+        found = _get(curator, name)
+        while wait and found.phase in ("collecting", "closing"):
+            time.sleep(0.5)
+            found = _get(curator, name)
+    _show(found, as_json)
+
+
+def close(
+    name: StudyName,
+    now: Annotated[
+        bool, typer.Option("--now", help="Skip later rounds, and so their share of epsilon.")
+    ] = False,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Stop waiting for sites that have not answered, or release a study held for review.
+
+    Any later round still runs, with the sites that have sent rows.
+
+    Example: aliquot study close stroke --home hub
+    """
+    with _curator(home) as curator:
+        closed = curator.CloseStudy(curator_pb2.CloseStudyRequest(name=name, now=now), timeout=_CALL_SECONDS)
+        found = _settled(curator, closed.status)
+    _show(found, as_json)
+    if found.phase == "collecting":
+        print_note("The release follows once the same sites have answered the remaining rounds.")
+
+
+def admit(
+    name: StudyName,
+    site: Annotated[str, typer.Argument(help="The site's name.")],
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Ask one more site, even after the release. Once it has sent rows, `study revise` takes them in.
+
+    Example: aliquot study admit stroke west --home hub
+    """
+    with _curator(home) as curator:
+        admitted = curator.AdmitSite(
+            curator_pb2.AdmitSiteRequest(name=name, site=site), timeout=_CALL_SECONDS
+        )
+    _show(admitted.status, as_json)
+
+
+def revise(
+    name: StudyName,
+    exclude: Annotated[list[str] | None, typer.Option(metavar="SITE", help="Leave this site out.")] = None,
+    include: Annotated[list[str] | None, typer.Option(metavar="SITE", help="Take this site back.")] = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Leave sites out or take late ones in. A released study gets a new version; old ones do not change.
+
+    Example: aliquot study revise stroke --exclude south --home hub
+    """
+    request = curator_pb2.ReviseStudyRequest(name=name, exclude=exclude, include=include)
+    with _curator(home) as curator:
+        found = _settled(curator, curator.ReviseStudy(request, timeout=_CALL_SECONDS).status)
+    _show(found, as_json)

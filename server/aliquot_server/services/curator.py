@@ -1,0 +1,131 @@
+"""The calls of a curator."""
+
+import asyncio
+import datetime as dt
+from collections.abc import Callable
+
+from google.protobuf.duration_pb2 import Duration
+
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event
+from aliquot.samplers import sampler_for
+from aliquot.samplers.base import Round
+from aliquot.study import Study
+from aliquot.wire.certificates import Role
+from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
+from aliquot_server.services.gate import Caller, Context, Gate
+from aliquot_server.store import progress, studies
+from aliquot_server.store.database import Connection
+from aliquot_server.store.studies import Terms
+from aliquot_server.store.tables import Access
+
+_MOST_STUDIES_LISTED = 1_000
+_LONGEST_SECONDS = 10**10
+
+
+class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+
+    async def OpenStudy(
+        self, request: curator_pb2.OpenStudyRequest, context: Context
+    ) -> curator_pb2.OpenStudyResponse:
+        async with self._gate.call(context, "OpenStudy", Role.CURATOR) as caller:
+            curator = await caller.read(lambda _, member: member.name)
+            study, first_round, round_count = await asyncio.to_thread(_prepare, request.study)
+            terms = _terms(request)
+            status = await _change(
+                caller,
+                "study_opened",
+                study.name,
+                lambda connection: studies.open_study(
+                    connection, study, first_round, round_count, terms, curator
+                ),
+            )
+            return curator_pb2.OpenStudyResponse(status=status)
+
+    async def ListStudies(
+        self, request: curator_pb2.ListStudiesRequest, context: Context
+    ) -> curator_pb2.ListStudiesResponse:
+        async with self._gate.call(context, "ListStudies", Role.CURATOR) as caller:
+            found = await caller.read(
+                lambda connection, _: studies.list_studies(connection, _MOST_STUDIES_LISTED)
+            )
+            return curator_pb2.ListStudiesResponse(studies=map(progress.headline, found))
+
+    async def GetStudy(
+        self, request: curator_pb2.GetStudyRequest, context: Context
+    ) -> curator_pb2.GetStudyResponse:
+        async with self._gate.call(context, "GetStudy", Role.CURATOR) as caller:
+            return curator_pb2.GetStudyResponse(status=await _status(caller, request.name))
+
+    async def CloseStudy(
+        self, request: curator_pb2.CloseStudyRequest, context: Context
+    ) -> curator_pb2.CloseStudyResponse:
+        def close(connection: Connection) -> None:
+            studies.close_study(connection, request.name, now=request.now)
+
+        async with self._gate.call(context, "CloseStudy", Role.CURATOR) as caller:
+            return curator_pb2.CloseStudyResponse(
+                status=await _change(caller, "study_closed", request.name, close)
+            )
+
+    async def AdmitSite(
+        self, request: curator_pb2.AdmitSiteRequest, context: Context
+    ) -> curator_pb2.AdmitSiteResponse:
+        def admit(connection: Connection) -> None:
+            studies.admit_site(connection, request.name, request.site)
+
+        async with self._gate.call(context, "AdmitSite", Role.CURATOR) as caller:
+            return curator_pb2.AdmitSiteResponse(
+                status=await _change(caller, "site_admitted", request.name, admit)
+            )
+
+    async def ReviseStudy(
+        self, request: curator_pb2.ReviseStudyRequest, context: Context
+    ) -> curator_pb2.ReviseStudyResponse:
+        def revise(connection: Connection) -> None:
+            studies.revise_study(connection, request.name, request.exclude, request.include)
+
+        async with self._gate.call(context, "ReviseStudy", Role.CURATOR) as caller:
+            status = await _change(caller, "study_revised", request.name, revise)
+            return curator_pb2.ReviseStudyResponse(status=status)
+
+
+async def _status(caller: Caller, name: str) -> curator_pb2.StudyStatus:
+    return await caller.read(lambda connection, _: progress.status_of(connection, name))
+
+
+async def _change(
+    caller: Caller, event: str, name: str, change: Callable[[Connection], None]
+) -> curator_pb2.StudyStatus:
+    await caller.write(lambda connection, _: change(connection))
+    log_event(event, study=name, by=caller.name)
+    return await _status(caller, name)
+
+
+def _prepare(definition: bytes) -> tuple[Study, Round, int]:
+    study = Study.from_bytes(definition)
+    # What sites will parse, whose size can differ from what was sent.
+    study = Study.from_bytes(study.to_bytes())
+    sampler = sampler_for(study)
+    return study, Round(1, sampler.make_hints(study, 1, [])), sampler.rounds(study)
+
+
+def _terms(request: curator_pb2.OpenStudyRequest) -> Terms:
+    def span(duration: Duration) -> dt.timedelta:
+        seconds = max(-_LONGEST_SECONDS, min(duration.seconds, _LONGEST_SECONDS))
+        return dt.timedelta(seconds=seconds + duration.nanos / 1e9)
+
+    if request.access not in ("", *Access):
+        raise AliquotError(f"Access must be one of: {', '.join(Access)}.")
+    deadline = span(request.deadline) if request.HasField("deadline") else studies.DEFAULT_DEADLINE
+    later = min(deadline, studies.DEFAULT_LATER_DEADLINE)
+    return Terms(
+        sites=request.sites,
+        quorum=request.quorum or 1,
+        deadline=deadline,
+        later_deadline=span(request.later_deadline) if request.HasField("later_deadline") else later,
+        review=request.review,
+        access=Access(request.access or Access.INVITED),
+    )

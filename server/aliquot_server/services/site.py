@@ -1,0 +1,149 @@
+"""The calls of a site's daemon."""
+
+import asyncio
+import hashlib
+import tempfile
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from aliquot.errors import AliquotError, SampleError
+from aliquot.logs import log_event
+from aliquot.wire.certificates import Role
+from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
+from aliquot_server import metrics
+from aliquot_server.errors import Busy
+from aliquot_server.intake import Intake
+from aliquot_server.services.bulletin import Bulletin
+from aliquot_server.services.gate import Context, Gate
+from aliquot_server.store import contributions, offers
+from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.members import Member
+
+MAX_WAIT_SECONDS = 60
+MAX_OPEN_UPLOADS = 128
+UPLOAD_SILENCE_SECONDS = 120
+_SMALL_CHUNK_BYTES = 16 << 10
+_RECEIPTS_A_QUERY = 20
+
+
+class SiteService(site_pb2_grpc.SiteServiceServicer):
+    def __init__(self, gate: Gate, bulletin: Bulletin, scratch: Path) -> None:
+        self._gate, self._bulletin, self._scratch = gate, bulletin, scratch
+        self._open_uploads = 0
+
+    async def Poll(self, request: site_pb2.PollRequest, context: Context) -> site_pb2.PollResponse:
+        async with self._gate.call(context, "Poll", Role.SITE) as caller:
+            give_up = time.monotonic() + min(request.wait_seconds, MAX_WAIT_SECONDS)
+            while True:
+                news = self._bulletin.next_news()
+                response = await caller.read(_offers)
+                wait = give_up - time.monotonic()
+                if response.cursor != request.cursor or wait <= 0 or self._bulletin.is_closed:
+                    return response
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(news.wait(), wait)
+                if not news.is_set() or self._bulletin.is_closed:
+                    return response
+
+    async def Fetch(self, request: site_pb2.FetchRequest, context: Context) -> site_pb2.FetchResponse:
+        async with self._gate.call(context, "Fetch", Role.SITE) as caller:
+            found = await caller.read(
+                lambda connection, site: offers.request_for(
+                    connection, site.id, request.study_digest, request.round
+                )
+            )
+            return site_pb2.FetchResponse(
+                study=found.definition,
+                hints=found.round.hints,
+                opened_by=found.opened_by,
+                deadline=found.deadline,
+            )
+
+    async def Reply(self, request: site_pb2.ReplyRequest, context: Context) -> site_pb2.ReplyResponse:
+        def record(connection: Connection, site: Member) -> None:
+            if request.reason == site_pb2.REASON_UNSPECIFIED:
+                raise AliquotError("A reply needs a reason.")
+            found = offers.request_for(connection, site.id, request.study_digest, request.round)
+            offers.record_reply(connection, found, site.id, request.reason)
+
+        async with self._gate.call(context, "Reply", Role.SITE) as caller:
+            await caller.write(record)
+            return site_pb2.ReplyResponse()
+
+    async def Upload(
+        self, request_iterator: AsyncIterator[site_pb2.UploadRequest], context: Context
+    ) -> site_pb2.UploadResponse:
+        async with self._gate.call(context, "Upload", Role.SITE) as caller:
+            with self._spool() as spool:
+                first = await _next_part(request_iterator)
+
+                def begin(connection: Connection, site: Member) -> tuple[str, Intake]:
+                    if first is None or not first.HasField("receipt"):
+                        raise SampleError("An upload must start with its receipt.")
+                    return site.name, Intake(connection, site.id, first.receipt, caller.certificate, spool)
+
+                name, intake = await caller.read(begin)
+                while (part := await _next_part(request_iterator)) is not None:
+                    if not part.HasField("chunk"):
+                        raise SampleError("An upload has one receipt, and then only chunks.")
+                    chunk = part.chunk
+                    if len(chunk) <= _SMALL_CHUNK_BYTES:
+                        intake.add(chunk)
+                    else:
+                        await asyncio.to_thread(intake.add, chunk)
+                upload = intake.finish()
+                is_new = await caller.write(lambda connection, _: contributions.store(connection, upload))
+            if is_new:
+                metrics.CONTRIBUTIONS.inc()
+                metrics.CONTRIBUTED_ROWS.inc(intake.receipt.rows_out)
+                study = upload.request.study.name
+                log_event("contribution_stored", study=study, round=intake.receipt.round, site=name)
+            return site_pb2.UploadResponse(duplicate=not is_new)
+
+    async def ListReceipts(
+        self, request: site_pb2.ListReceiptsRequest, context: Context
+    ) -> AsyncIterator[site_pb2.ListReceiptsResponse]:
+        async with self._gate.call(context, "ListReceipts", Role.SITE) as caller:
+            last_id = 0
+            while page := await caller.read(partial(_receipts_after, last_id)):
+                for row in page:
+                    signed = sample_pb2.SignedReceipt(receipt=row.receipt, signature=row.signature)
+                    yield site_pb2.ListReceiptsResponse(
+                        receipt=signed, certificate=row.certificate, study=row.definition
+                    )
+                last_id = page[-1].id
+
+    @contextmanager
+    def _spool(self) -> Iterator[IO[bytes]]:
+        if self._open_uploads >= MAX_OPEN_UPLOADS:
+            raise Busy(f"The coordinator takes {MAX_OPEN_UPLOADS} uploads at a time. Try again shortly.")
+        self._open_uploads += 1
+        try:
+            with tempfile.SpooledTemporaryFile(_SMALL_CHUNK_BYTES, dir=self._scratch) as spool:
+                yield spool
+        finally:
+            self._open_uploads -= 1
+
+
+def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
+    response = site_pb2.PollResponse()
+    for row in offers.offers_to(connection, site.id):
+        response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason)
+    response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
+    return response
+
+
+def _receipts_after(last_id: int, connection: Connection, site: Member) -> list[Row]:
+    return list(contributions.receipts_from(connection, site.id, last_id, _RECEIPTS_A_QUERY))
+
+
+async def _next_part(parts: AsyncIterator[site_pb2.UploadRequest]) -> site_pb2.UploadRequest | None:
+    try:
+        async with asyncio.timeout(UPLOAD_SILENCE_SECONDS):
+            return await anext(parts, None)
+    except TimeoutError:
+        raise Busy(f"The upload was silent for {UPLOAD_SILENCE_SECONDS} seconds. Send it again.") from None

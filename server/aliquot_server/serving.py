@@ -1,0 +1,127 @@
+"""`aliquot server run`: the two gRPC ports, the web site and the clerk, on one event loop."""
+
+import asyncio
+import signal
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from prometheus_client import start_http_server
+
+from aliquot import limits
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event
+from aliquot.wire.address import Address
+from aliquot.wire.channel import KEEPALIVE_MS
+from aliquot.wire.v1 import curator_pb2_grpc, membership_pb2_grpc, site_pb2_grpc
+from aliquot_server.clerk import Clerk
+from aliquot_server.coordinator import Coordinator
+from aliquot_server.scratch import scratch_folder
+from aliquot_server.services.bulletin import Bulletin
+from aliquot_server.services.curator import CuratorService
+from aliquot_server.services.gate import Gate
+from aliquot_server.services.membership import EnrolmentService, MemberService
+from aliquot_server.services.releases import add_release_service
+from aliquot_server.services.site import SiteService
+from aliquot_server.tls import server_credentials
+from aliquot_server.web.server import WebServer
+
+MAX_OPEN_CALLS = 20_000
+MAX_OPEN_ENROLMENTS = 500
+MAX_ENROLMENT_BYTES = 4 << 10
+MAX_STREAMS_PER_CONNECTION = 32
+_WORKER_THREADS = 8
+_GRACE_SECONDS = 5
+_OPTIONS = [
+    # Otherwise a second coordinator on the same port would silently take half of the connections.
+    ("grpc.so_reuseport", 0),
+    ("grpc.max_concurrent_streams", MAX_STREAMS_PER_CONNECTION),
+    ("grpc.keepalive_time_ms", 2 * KEEPALIVE_MS),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_MS // 2),
+    ("grpc.server_handshake_timeout_ms", 20_000),
+    # Nothing is sent compressed, so nothing need be inflated.
+    ("grpc.compression_enabled_algorithms_bitset", 1),
+]
+
+
+@asynccontextmanager
+async def serving(coordinator: Coordinator, metrics_address: Address | None = None) -> AsyncIterator[None]:
+    """Listen until the block ends, then let calls in progress finish."""
+    config = coordinator.config
+    coordinator.refresh_local_curator()
+    async with AsyncExitStack() as stack:
+        scratch = stack.enter_context(scratch_folder(coordinator.home))
+        gate, bulletin, checks = Gate(coordinator.database), Bulletin(), health.aio.HealthServicer()
+
+        members = _server(limits.MAX_MESSAGE_BYTES, MAX_OPEN_CALLS)
+        membership_pb2_grpc.add_MemberServiceServicer_to_server(MemberService(coordinator, gate), members)
+        site_pb2_grpc.add_SiteServiceServicer_to_server(SiteService(gate, bulletin, scratch), members)
+        curator_pb2_grpc.add_CuratorServiceServicer_to_server(CuratorService(gate), members)
+        add_release_service(members, coordinator, gate)
+        enrolment = _server(MAX_ENROLMENT_BYTES, MAX_OPEN_ENROLMENTS, ("grpc.max_connection_idle_ms", 30_000))
+        membership_pb2_grpc.add_EnrolmentServiceServicer_to_server(EnrolmentService(coordinator), enrolment)
+
+        for server, port in ((members, config.port), (enrolment, config.enrol_port)):
+            health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+            address = Address(host=config.bind_host, port=port)
+            try:
+                server.add_secure_port(
+                    str(address), server_credentials(coordinator, mutual=server is members)
+                )
+            except RuntimeError:
+                raise _cannot_listen(address) from None
+            await server.start()
+            stack.push_async_callback(server.stop, _GRACE_SECONDS)
+
+        web = WebServer(coordinator)
+        await web.start()
+        stack.push_async_callback(web.stop)
+        if metrics_address:
+            try:
+                exporter, _ = start_http_server(metrics_address.port, metrics_address.host)
+            except OSError:
+                raise _cannot_listen(metrics_address) from None
+            stack.callback(exporter.shutdown)
+
+        async def report_health(healthy: bool) -> None:
+            statuses = health_pb2.HealthCheckResponse
+            await checks.set("", statuses.SERVING if healthy else statuses.NOT_SERVING)
+
+        clerk = Clerk(coordinator, gate, bulletin, scratch)
+        for duty in (clerk.watch_rounds(report_health), clerk.do_chores()):
+            stack.callback(asyncio.create_task(duty).cancel)
+        stack.callback(bulletin.close)
+        stack.push_async_callback(checks.enter_graceful_shutdown)
+        log_event(
+            "listening",
+            host=config.bind_host,
+            port=config.port,
+            enrol_port=config.enrol_port,
+            web=config.public_web_url,
+        )
+        yield
+
+
+async def serve_until_signalled(coordinator: Coordinator, metrics_address: Address | None) -> None:
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_WORKER_THREADS))
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with serving(coordinator, metrics_address):
+        await stop.wait()
+    log_event("stopped")
+
+
+def _server(message_bytes: int, open_calls: int, *more: tuple[str, int]) -> grpc.aio.Server:
+    options = [*_OPTIONS, ("grpc.max_receive_message_length", message_bytes), *more]
+    return grpc.aio.server(options=options, maximum_concurrent_rpcs=open_calls)
+
+
+def _cannot_listen(address: Address) -> AliquotError:
+    return AliquotError(
+        f"Cannot listen on {address}: the port is taken, or the address is not this machine's. Stop the "
+        "other program, or choose another with --bind, --listen-port or --metrics-port."
+    )

@@ -1,0 +1,167 @@
+"""One study, run by a real coordinator and one real daemon a site, over mutual TLS on loopback."""
+
+import datetime as dt
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from aliquot.errors import AliquotError
+from aliquot.rows import ArrayRows, Floats
+from aliquot.samplers import sampler_for
+from aliquot.study import Study
+from aliquot.tables.writing import write_table
+from aliquot.wire.certificates import Role
+from aliquot.wire.channel import CALL_SECONDS
+from aliquot.wire.enrolment import connect, join
+from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
+from aliquot_server.config import Config
+from aliquot_server.coordinator import Coordinator
+from aliquot_server.ports import free_ports
+from aliquot_server.simulation.processes import Children, supervised
+from aliquot_server.store.tables import Access, AnswerState, Phase
+
+MAX_SITES = 50
+_ROUND_DEADLINE = dt.timedelta(minutes=30)
+_START_SECONDS = 120
+_POLL_SECONDS = 0.25
+_TABLE_FILE = "table.parquet"
+
+
+class Federation:
+    def __init__(
+        self, folder: Path, children: Children, coordinator: Coordinator, say: Callable[[str], None]
+    ) -> None:
+        self.coordinator = coordinator
+        self._folder, self._children, self._say = folder, children, say
+
+    def run(self, study: Study, tables: Mapping[str, Floats], access: Access) -> curator_pb2.StudyStatus:
+        """Give each site its table and just enough budget, and see the study through to its release."""
+        hub = self._children.start(
+            "The coordinator", "server", "run", "--home", self.coordinator.home, service=True
+        )
+        homes = {name: self._folder / f"site-{number}" for number, name in enumerate(tables)}
+        self._add_tables(study, tables, homes)
+        self._await_listening(hub.log)
+        self._say(f"The coordinator is listening on {self.coordinator.config.local_address}")
+        self._join(Role.SITE, homes)
+        for name, home in homes.items():
+            self._children.start(f"The site {name}", "site", "run", "--home", home, service=True)
+        self._say(f"{len(homes)} sites have joined, each with its own key, ledger and daemon")
+        request = curator_pb2.OpenStudyRequest(
+            study=study.to_bytes(), deadline=_ROUND_DEADLINE, later_deadline=_ROUND_DEADLINE, access=access
+        )
+        with connect(self.coordinator.home) as channel:
+            curator = curator_pb2_grpc.CuratorServiceStub(channel)
+            curator.OpenStudy(request, timeout=CALL_SECONDS)
+            self._say(f"Opened the study {study.name}: sampler {study.sampler}, epsilon {study.epsilon:g}")
+            return self._follow(curator, study)
+
+    def download(self, study: Study, destination: Path) -> None:
+        """As a researcher would, with the signatures checked."""
+        home = self._folder / "researcher"
+        # No site can have this name, since a site's has no bracket.
+        self._join(Role.RESEARCHER, {"[researcher]": home})
+        self._children.start(
+            "The download", "download", "--out", destination, "--home", home, "--", study.name
+        ).finish()
+
+    def serve_forever(self) -> None:
+        while True:
+            self._children.check()
+            time.sleep(1)
+
+    def _add_tables(self, study: Study, tables: Mapping[str, Floats], homes: Mapping[str, Path]) -> None:
+        # A real table can have a gap where the study allows none.
+        lenient = study.replace(
+            columns=[column.model_dump() | {"nullable": True} for column in study.columns]
+        )
+        budget = ["--epsilon", repr(study.epsilon), "--delta", repr(study.delta), "--auto-approve", "--named"]
+        adding = []
+        for name, home in homes.items():
+            home.mkdir(mode=0o700)
+            write_table(lenient, ArrayRows(tables[name]), home / _TABLE_FILE)
+            arguments = [
+                "site",
+                "add-table",
+                *budget,
+                "--home",
+                home,
+                "--",
+                study.table_name,
+                home / _TABLE_FILE,
+            ]
+            adding.append(self._children.start(f"Adding the table of {name}", *arguments))
+        for child in adding:
+            child.finish()
+
+    def _await_listening(self, log: Path) -> None:
+        give_up = time.monotonic() + _START_SECONDS
+        while b'"listening"' not in log.read_bytes():
+            self._children.check()
+            if time.monotonic() > give_up:
+                raise AliquotError(
+                    "The coordinator did not start in time. Try again when the machine is less busy."
+                )
+            time.sleep(0.05)
+
+    def _join(self, role: Role, homes: Mapping[str, Path]) -> None:
+        for invite in self.coordinator.invite(list(homes), role, dt.timedelta(hours=1)):
+            join(invite, homes[invite.name])
+
+    def _follow(self, curator: curator_pb2_grpc.CuratorServiceStub, study: Study) -> curator_pb2.StudyStatus:
+        told: set[tuple[int, str]] = set()
+        while True:
+            self._children.check()
+            status = curator.GetStudy(
+                curator_pb2.GetStudyRequest(name=study.name), timeout=CALL_SECONDS
+            ).status
+            for answer in status.answers:
+                if answer.state != AnswerState.WAITING and (answer.round, answer.site) not in told:
+                    told.add((answer.round, answer.site))
+                    self._say(f"  round {answer.round} of {status.rounds}: {_in_words(answer)}")
+            if status.phase == Phase.FAILED:
+                raise AliquotError(
+                    f"The study failed: {status.problem} `aliquot plan` shows what each site can give."
+                )
+            if status.phase == Phase.DONE:
+                return status
+            time.sleep(_POLL_SECONDS)
+
+
+def _in_words(answer: curator_pb2.Answer) -> str:
+    if answer.state == AnswerState.CONTRIBUTED:
+        return f"{answer.site} kept its {answer.rows_in:,} rows and sent {answer.rows_out:,} synthetic ones"
+    return f"{answer.site} {answer.state}: {answer.reason}"
+
+
+def site_names(labels: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The same tables under names that fit a certificate."""
+    named: dict[str, Floats] = {}
+    for number, (label, table) in enumerate(labels.items(), 1):
+        plain = "".join(c if c.isalnum() or c in " -_.&/" else "_" for c in label)
+        name = plain.encode()[:50].decode(errors="ignore").strip() or "unlabelled"
+        named[f"{name} ({number})" if name in named or name == "curator" else name] = table
+    return named
+
+
+@contextmanager
+def local_federation(study: Study, sites: int, say: Callable[[str], None]) -> Iterator[Federation]:
+    """Every process and every key is gone once the block ends."""
+    sampler_for(study)
+    if sites > MAX_SITES:
+        raise AliquotError(
+            f"That makes {sites:,} sites, and a simulation runs at most {MAX_SITES}, each as a process. "
+            "Check --site-column, or merge small sites."
+        )
+    # These name a real deployment, which a simulation must never touch.
+    for variable in ("ALIQUOT_DATABASE", "ALIQUOT_PROXY", "ALIQUOT_TOKEN", "ALIQUOT_URL"):
+        os.environ.pop(variable, None)
+    with tempfile.TemporaryDirectory(prefix="aliquot-") as name, supervised(Path(name)) as children:
+        port = free_ports(3)
+        config = Config(host="127.0.0.1", port=port, enrol_port=port + 1, web_port=port + 2)
+        coordinator = Coordinator.create(Path(name) / "hub", config)
+        with closing(coordinator.database):
+            yield Federation(Path(name), children, coordinator, say)
