@@ -1,0 +1,64 @@
+"""`aliquot verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aliquot.cli.options import Json
+from aliquot.cli.output import print_json
+
+_NAMES_SHOWN = 12
+
+
+def verify(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A release's .zip.")],
+    fingerprint: Annotated[
+        str | None,
+        typer.Option("--fingerprint", "--ca-fingerprint", metavar="SHA256", help="Insist on this CA."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check a release offline and say whose signature it bears. Any changed byte fails.
+
+    Example: aliquot verify stroke-v1.zip --fingerprint 3f9a...
+    """
+    from aliquot.release.verification import verify_release
+
+    release = verify_release(file, fingerprint)
+    manifest, signed, study = release.manifest, release.signed, release.study
+    if as_json:
+        print_json(
+            {
+                "verified": True,
+                **manifest.model_dump(mode="json", exclude={"files"}),
+                "sampler": study.sampler,
+                "epsilon": study.epsilon,
+                "delta": study.delta,
+                "signer": signed.signer,
+                "fingerprint": signed.fingerprint,
+                "pinned": fingerprint is not None,
+                "receipts": release.receipts,
+                "signed_receipts": release.signed_receipts,
+                "named_sites": release.named_sites,
+            }
+        )
+        return
+    names = ", ".join(release.named_sites[:_NAMES_SHOWN]) + ", ..." * (
+        len(release.named_sites) > _NAMES_SHOWN
+    )
+    facts = {
+        "Study": f"{manifest.study}, version {manifest.version}, released {manifest.released_at:%Y-%m-%d}",
+        "Rows": f"{manifest.rows:,}, worth {manifest.effective_rows:,} real ones",
+        "Privacy": f"epsilon {study.epsilon:g}, delta {study.delta:g}, for each {manifest.unit} at each site",
+        "Sites": f"{manifest.sites:,}" + (f" (named: {names})" if names else ", none named"),
+        "Receipts": f"{release.signed_receipts:,} signed by their sites, "
+        f"{release.receipts - release.signed_receipts:,} vouched for by the coordinator",
+        "Signed by": f"the coordinator {signed.signer}",
+        "CA": signed.fingerprint + (" (as pinned)" if fingerprint is not None else ""),
+    }
+    print("Verified: every byte is as it was signed.")
+    for label, fact in facts.items():
+        print(f"  {label:<10} {fact}")
+    if fingerprint is None:
+        print("Anyone can make a CA. Compare its fingerprint with the curator's, or pass --fingerprint.")

@@ -1,0 +1,50 @@
+"""Loading the rows of a release's archive, once it is verified."""
+
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import parquet
+
+from aliquot.release.manifest import Manifest, Part
+from aliquot.release.verification import open_release
+from aliquot.rows import ArrayRows, Floats, Rows
+from aliquot.study import Column, Study
+
+
+@dataclass(frozen=True)
+class Release:
+    manifest: Manifest
+    study: Study
+    table: pa.Table
+
+    @property
+    def rows(self) -> Rows:
+        """The study's columns, as codes."""
+        return ArrayRows(np.stack([codes_of(each, self.table[each.name]) for each in self.study.columns]).T)
+
+
+def read_release(
+    path: str | PathLike[str], part: Part | str = Part.POOLED, fingerprint: str | None = None
+) -> Release:
+    """Verify a release's zip and load one part of it into memory."""
+    file = f"{Part.parse(part)}.parquet"
+    with open_release(path, fingerprint) as (verified, archive):
+        content = archive.read(verified.manifest.member_for(file))
+    return Release(verified.manifest, verified.study, read_parquet(pa.BufferReader(content)))
+
+
+def read_parquet(source: object) -> pa.Table:
+    with parquet.ParquetFile(source) as file:
+        return file.read()
+
+
+def codes_of(column: Column, cells: pa.ChunkedArray) -> Floats:
+    if column.type == "category":
+        cells = pc.index_in(cells, pa.array(column.levels, pa.string()))
+    elif column.type == "date":
+        cells = cells.cast(pa.int32())
+    codes: Floats = cells.cast(pa.float64()).to_numpy()
+    return codes

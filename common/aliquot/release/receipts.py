@@ -1,0 +1,97 @@
+"""The lines of receipts.jsonl: one for each sample, under the site's name or a neutral label."""
+
+import base64
+from typing import Annotated, Literal, Self
+
+from cryptography import x509
+from pydantic import Field
+
+from aliquot.column import Frozen, Name
+from aliquot.errors import SampleError
+from aliquot.release.manifest import Count, Digest, ReleaseError
+from aliquot.study import Study
+from aliquot.wire import certificates
+from aliquot.wire.receipts import open_receipt, parse_receipt
+from aliquot.wire.v1 import sample_pb2
+
+
+class Proof(Frozen):
+    """What lets anyone check that the named site signed the receipt."""
+
+    signature: str
+    """In base64."""
+    certificate: str
+
+
+class ReceiptLine(Frozen):
+    """The fields between `site` and `receipt` repeat the receipt's own, for people to read."""
+
+    site: Name
+    round: Annotated[int, Field(ge=1)]
+    rows_in: Count
+    rows_out: Count
+    epsilon: float
+    delta: float
+    unit: Literal["row", "patient"]
+    sample_digest: Digest
+    receipt: str
+    """The serialised Receipt, in base64."""
+    proof: Proof | None
+    """None for a site that may not be named, since a signature would identify it."""
+
+    @classmethod
+    def unnamed(cls, label: str, receipt: bytes) -> Self:
+        return cls._of(label, receipt, None)
+
+    @classmethod
+    def named(cls, name: str, receipt: bytes, signature: bytes, certificate: bytes) -> Self:
+        proof = Proof(signature=base64.b64encode(signature).decode(), certificate=certificate.decode())
+        return cls._of(name, receipt, proof)
+
+    @classmethod
+    def _of(cls, site: str, content: bytes, proof: Proof | None) -> Self:
+        receipt = parse_receipt(content)
+        return cls(
+            site=site,
+            round=receipt.round,
+            rows_in=receipt.rows_in,
+            rows_out=receipt.rows_out,
+            epsilon=receipt.epsilon,
+            delta=receipt.delta,
+            unit="patient" if receipt.unit == sample_pb2.PRIVACY_UNIT_PATIENT else "row",
+            sample_digest=receipt.sample_digest,
+            receipt=base64.b64encode(content).decode(),
+            proof=proof,
+        )
+
+
+def open_line(content: bytes, study: Study, study_digest: str, authority: x509.Certificate) -> ReceiptLine:
+    """A line whose receipt answers this study and, where a site is named, bears that site's signature."""
+    try:
+        line = ReceiptLine.model_validate_json(content)
+        signed = base64.b64decode(line.receipt, validate=True)
+        receipt = parse_receipt(signed)
+        if line != ReceiptLine._of(line.site, signed, line.proof):
+            raise ValueError("the readable fields are not the receipt's")
+        is_genuine = line.proof is None or _is_signed_by_site(line.site, signed, line.proof, authority)
+    except (ValueError, TypeError, SampleError, x509.InvalidVersion):
+        raise ReleaseError(
+            "A receipt in the release is malformed. Do not use it; tell the curator."
+        ) from None
+    terms = (receipt.study_digest, receipt.sampler, receipt.epsilon, receipt.delta)
+    if terms != (study_digest, study.sampler, study.epsilon, study.delta):
+        raise ReleaseError(f"The receipt of {line.site!r} is for another study. Do not use this release.")
+    if not is_genuine:
+        raise ReleaseError(f"The receipt of {line.site!r} is not signed by it. Do not use this release.")
+    return line
+
+
+def _is_signed_by_site(name: str, receipt: bytes, proof: Proof, authority: x509.Certificate) -> bool:
+    certificate = x509.load_pem_x509_certificate(proof.certificate.encode())
+    signature = base64.b64decode(proof.signature, validate=True)
+    try:
+        open_receipt(sample_pb2.SignedReceipt(receipt=receipt, signature=signature), certificate)
+    except SampleError:
+        return False
+    holder = (certificates.name_of(certificate), certificates.role_of(certificate))
+    return holder == (name, certificates.Role.SITE) and certificates.is_issued_by(certificate, authority)

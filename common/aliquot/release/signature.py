@@ -1,0 +1,91 @@
+"""The coordinator's signature on a manifest, and whose it is."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+from cryptography import x509
+
+from aliquot.column import Frozen
+from aliquot.errors import AliquotError
+from aliquot.release.manifest import Manifest, ReleaseError
+from aliquot.wire import certificates
+from aliquot.wire.certificates import PrivateKey
+
+_CONTEXT = "aliquot manifest v1"
+_SIGNING_ROLE = "coordinator"
+
+
+class _SignatureFile(Frozen):
+    signature: str
+    certificate: str
+    authority: str
+
+
+@dataclass(frozen=True)
+class SignedManifest:
+    """A manifest whose signature has been checked."""
+
+    manifest: Manifest
+    certificate: x509.Certificate
+    authority: x509.Certificate
+
+    @property
+    def signer(self) -> str:
+        return printable_name(self.certificate)
+
+    @property
+    def fingerprint(self) -> str:
+        """The CA's. Anyone can make a CA with any name, so this alone says who signed."""
+        return certificates.fingerprint(self.authority)
+
+
+def printable_name(certificate: x509.Certificate) -> str:
+    return "".join(c if c.isprintable() else "?" for c in certificates.name_of(certificate)[:100])
+
+
+def sign_manifest(
+    manifest: bytes, key: PrivateKey, certificate: x509.Certificate, authority: x509.Certificate
+) -> bytes:
+    """The content of signature.json."""
+    file = _SignatureFile(
+        signature=certificates.sign(key, _CONTEXT, manifest).hex(),
+        certificate=certificates.certificate_pem(certificate).decode(),
+        authority=certificates.certificate_pem(authority).decode(),
+    )
+    return file.model_dump_json(indent=2).encode() + b"\n"
+
+
+def open_manifest(manifest: bytes, signature: bytes, fingerprint: str | None) -> SignedManifest:
+    """Check the signature, and the CA where a fingerprint is given. A release outlives its certificates."""
+    try:
+        file = _SignatureFile.model_validate_json(signature)
+        certificate = x509.load_pem_x509_certificate(file.certificate.encode())
+        authority = x509.load_pem_x509_certificate(file.authority.encode())
+        is_signed = certificates.is_signed_by(certificate, _CONTEXT, manifest, bytes.fromhex(file.signature))
+        role = certificates.role_of(certificate)
+        # Names are parsed on first use.
+        certificates.name_of(authority)
+    except (ValueError, TypeError, x509.InvalidVersion):
+        raise ReleaseError("The release's signature is malformed. Download it again.") from None
+    found = certificates.fingerprint(authority)
+    if fingerprint is not None and found != parse_fingerprint(fingerprint):
+        raise ReleaseError(
+            f"The release is signed under another CA: its fingerprint is {found}, not the expected "
+            f"{parse_fingerprint(fingerprint)}. Do not use it; ask the curator."
+        )
+    if not (is_signed and certificates.is_issued_by(certificate, authority)):
+        raise ReleaseError("The signature does not match the manifest. Do not use this release.")
+    if role != _SIGNING_ROLE:
+        raise ReleaseError("The release is signed by a member and not by the coordinator. Do not use it.")
+    return SignedManifest(Manifest.from_bytes(manifest), certificate, authority)
+
+
+def parse_fingerprint(text: str) -> str:
+    """As Aliquot or OpenSSL prints it."""
+    digits = re.sub(r"[\s:]", "", text.lower().rpartition("=")[2]).removeprefix("sha256")
+    if not re.fullmatch(f"[0-9a-f]{{{2 * hashlib.sha256().digest_size}}}", digits):
+        raise AliquotError(
+            "A CA's fingerprint is 64 hexadecimal digits (SHA-256). Ask the curator for the whole of it."
+        )
+    return digits

@@ -1,0 +1,1 @@
+"""Summaries and plots of rows, shared by the web site and `aliquot report`."""

@@ -1,0 +1,110 @@
+"""A release is built once, as one signed archive, and every download is a stretch of its bytes."""
+
+import datetime as dt
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from aliquot.release.datapackage import datapackage_of
+from aliquot.release.manifest import ARCHIVE, DATAPACKAGE, FORMAT, README, RECEIPTS, STUDY, Manifest, Part
+from aliquot.release.signature import sign_manifest
+from aliquot.release.writing import ArchiveWriter, Extent
+from aliquot.report.summary import Thinning
+from aliquot.samplers.base import Pool
+from aliquot.study import Study
+from aliquot.wire.certificates import utc_now
+from aliquot_server.coordinator import Coordinator
+from aliquot_server.releases.overview import Overview
+from aliquot_server.releases.parts import PartWriter
+from aliquot_server.releases.roster import roster_of
+from aliquot_server.store import releases
+from aliquot_server.store.contributions import StoredContribution
+from aliquot_server.store.database import Connection
+
+# The key signs one release and is dropped. Verification ignores expiry.
+_SIGNING_LIFETIME = dt.timedelta(hours=1)
+_README = """\
+A release from Aliquot. The rows are synthetic: sites drew them under differential privacy.
+Check this archive with `aliquot verify FILE.zip --fingerprint CA_FINGERPRINT`.
+
+pooled.*          the pooled rows, as CSV and Parquet
+effective.*       as many rows as the pool is worth; absent where the pooled rows need no correction
+contributed.*     each site's rows as sent, with site, round and weight
+datapackage.json  the columns, as a Frictionless data package
+study.json        what the sites were asked for, with epsilon and delta
+receipts.jsonl    the public numbers of each sample, signed by its site where the site may be named
+manifest.json     the counts, and each file's SHA-256
+signature.json    the coordinator's signature on the manifest
+
+Multiply standard errors from pooled.* by sqrt(rows / effective_rows), from manifest.json.
+In a CSV, text that a spreadsheet would run has an apostrophe in front. Parquet holds it unchanged.
+"""
+
+
+@dataclass(frozen=True)
+class BuiltRelease:
+    archive: Path
+    manifest: Manifest
+    signature: bytes
+    extents: dict[str, Extent]
+    overview: Overview
+
+
+def build_release(
+    folder: Path,
+    study: Study,
+    version: int,
+    contributions: Sequence[StoredContribution],
+    pool: Pool,
+    coordinator: Coordinator,
+) -> BuiltRelease:
+    """Write the archive into a scratch folder, with no transaction open."""
+    roster, now = roster_of(contributions), utc_now().replace(microsecond=0)
+    receipts = [each.line for each in roster]
+    thinning = Thinning(study, pool.rows.count)
+    with (folder / ARCHIVE).open("w+b") as file, closing(ArchiveWriter(file, now)) as archive:
+        parts = PartWriter(archive, study, folder)
+        parts.write_rows(Part.POOLED, pool.rows, thinning)
+        if pool.effective is not pool.rows:
+            parts.write_rows(Part.EFFECTIVE, pool.effective)
+        parts.write_contributed(roster)
+        archive.add(DATAPACKAGE, datapackage_of(study, version, now, archive.files))
+        archive.add(STUDY, study.to_bytes())
+        with archive.member(RECEIPTS, large=len(receipts) > 100_000) as member:
+            member.writelines(line.model_dump_json().encode() + b"\n" for line in receipts)
+        archive.add(README, _README.encode())
+        manifest = Manifest(
+            format=FORMAT,
+            study=study.name,
+            study_digest=study.digest,
+            version=version,
+            released_at=now,
+            rows=pool.rows.count,
+            effective_rows=pool.effective_rows,
+            contributed_rows=sum(line.rows_out for line in receipts),
+            sites=len({line.site for line in receipts if line.rows_out}),
+            excluded_sites=len({each.site_name for each in contributions if each.excluded}),
+            unit="patient" if all(line.unit == "patient" for line in receipts) else "row",
+            files=archive.files,
+        )
+        authority = coordinator.authority
+        key, certificate = authority.issue_server([coordinator.config.host], _SIGNING_LIFETIME)
+        signature = sign_manifest(manifest.to_bytes(), key, certificate, authority.certificate)
+        extents = archive.finish(manifest.to_bytes(), signature, key)
+    overview = Overview.of(study, thinning.values(), receipts)
+    return BuiltRelease(folder / ARCHIVE, manifest, signature, extents, overview)
+
+
+def store_release(connection: Connection, study_id: int, built: BuiltRelease) -> None:
+    """Copy it into the database, inside the caller's transaction."""
+    with built.archive.open("rb") as archive:
+        releases.add(
+            connection,
+            study_id,
+            built.manifest,
+            built.signature,
+            built.extents,
+            built.overview.model_dump_json(),
+            archive,
+        )

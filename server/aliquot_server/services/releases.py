@@ -1,0 +1,71 @@
+"""The calls of a researcher: downloads, and tokens for the web site."""
+
+import datetime as dt
+from collections.abc import AsyncIterator
+from functools import partial
+
+import grpc
+
+from aliquot.wire.certificates import Role
+from aliquot.wire.v1 import release_pb2, release_pb2_grpc
+from aliquot_server.coordinator import Coordinator
+from aliquot_server.releases.credentials import new_token
+from aliquot_server.services.gate import Context, Gate
+from aliquot_server.store import downloads, tokens
+from aliquot_server.store.access import Reader
+from aliquot_server.store.database import Connection
+from aliquot_server.store.members import Member
+
+
+def add_release_service(server: grpc.aio.Server, coordinator: Coordinator, gate: Gate) -> None:
+    release_pb2_grpc.add_ReleaseServiceServicer_to_server(ReleaseService(coordinator, gate), server)
+
+
+class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
+    def __init__(self, coordinator: Coordinator, gate: Gate) -> None:
+        self._coordinator, self._gate = coordinator, gate
+
+    async def Download(
+        self, request: release_pb2.DownloadRequest, context: Context
+    ) -> AsyncIterator[release_pb2.DownloadResponse]:
+        def begin(connection: Connection, member: Member) -> tuple[downloads.Download, int]:
+            reader, version = _reader(member), request.version or None
+            download = downloads.prepare(connection, reader, request.study, version, request.file)
+            return download, download.log_start(connection, reader)
+
+        def read(offset: int, connection: Connection, member: Member) -> bytes:
+            return download.read(connection, _reader(member), offset)
+
+        async with self._gate.call(context, "Download", *Role) as caller:
+            download, entry_id = await caller.write(begin)
+            header = release_pb2.DownloadHeader(
+                manifest=download.release.signed_bytes,
+                signature=download.release.signature,
+                deflated=download.extent.deflated,
+                size=download.extent.length,
+            )
+            yield release_pb2.DownloadResponse(header=header)
+            sent = 0
+            while sent < header.size:
+                piece = await caller.read(partial(read, sent))
+                sent += len(piece)
+                yield release_pb2.DownloadResponse(piece=piece)
+            await caller.write(lambda connection, _: downloads.log_finish(connection, entry_id))
+
+    async def IssueToken(
+        self, request: release_pb2.IssueTokenRequest, context: Context
+    ) -> release_pb2.IssueTokenResponse:
+        async with self._gate.call(context, "IssueToken", Role.RESEARCHER, Role.CURATOR) as caller:
+            token = new_token(self._coordinator)
+            # Clamped first, since a timedelta cannot hold every Duration.
+            valid_for = dt.timedelta(seconds=max(0, min(request.valid_for.seconds, 2**32)))
+            issued = await caller.write(
+                lambda connection, member: tokens.issue(connection, token, member.name, valid_for)
+            )
+            return release_pb2.IssueTokenResponse(
+                token=issued.text, expires=issued.expires_at, web_url=token.web_url
+            )
+
+
+def _reader(member: Member) -> Reader:
+    return Reader(member.name, member.role, "certificate")

@@ -1,0 +1,86 @@
+"""Who may see a study's releases."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from aliquot.wire.certificates import Role
+from aliquot_server.errors import NotAllowed, NotAuthenticated, NotFound
+from aliquot_server.store.database import Connection, Row, upsert
+from aliquot_server.store.release_tables import grants
+from aliquot_server.store.tables import Access, studies
+
+_MOST_STUDIES = 1_000
+_WITHOUT_DEFINITION = [column for column in studies.c if column is not studies.c.definition]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A member, a guest with a token, or with no name anybody at all."""
+
+    name: str | None
+    role: Role | None
+    credential: str
+    """For the download log."""
+
+
+ANONYMOUS = Reader(None, None, "none")
+
+
+def _is_open_to(reader: Reader) -> sa.ColumnElement[bool]:
+    if reader.role == Role.CURATOR:
+        return sa.true()
+    if reader.role != Role.RESEARCHER:
+        return studies.c.access == Access.PUBLIC
+    granted = sa.exists().where(grants.c.study_id == studies.c.id, grants.c.holder == reader.name)
+    return studies.c.access.in_([Access.PUBLIC, Access.INVITED]) | granted
+
+
+def visible_studies(connection: Connection, reader: Reader) -> Sequence[Row]:
+    query = sa.select(studies).where(studies.c.name.is_not(None), _is_open_to(reader))
+    return connection.execute(query.order_by(studies.c.id.desc()).limit(_MOST_STUDIES)).all()
+
+
+def study_for(connection: Connection, reader: Reader, name: str) -> Row:
+    """The study without its definition, if the reader may see it."""
+    query = sa.select(*_WITHOUT_DEFINITION, _is_open_to(reader).label("is_open")).where(
+        studies.c.name == name
+    )
+    row = None if "\0" in name else connection.execute(query).first()
+    if row is not None and row.is_open:
+        return row
+    if reader.name is None:
+        # The same words whether or not the study exists.
+        raise NotAuthenticated("No public study has this name. Any other needs a token from the curator.")
+    if row is None:
+        raise NotFound(f"There is no study named {name[:100]!r}. Check the name in the catalogue.")
+    if reader.role == Role.SITE:
+        raise NotAllowed(
+            f"{reader.name!r} is a site, and the role site is not allowed to download a study that is not "
+            "public. Ask the curator for a researcher's invite, and use another --home."
+        )
+    raise NotAllowed(
+        f"{reader.name!r} is not allowed to see {name!r}, which is for listed researchers only. "
+        "Ask the curator for access."
+    )
+
+
+def set_access(connection: Connection, study_id: int, access: Access) -> None:
+    connection.execute(studies.update().where(studies.c.id == study_id).values(access=access))
+
+
+def grant(connection: Connection, study_id: int, holder: str) -> None:
+    connection.execute(
+        upsert(connection, grants).values(study_id=study_id, holder=holder).on_conflict_do_nothing()
+    )
+
+
+def end_grant(connection: Connection, study_id: int, holder: str) -> bool:
+    delete = grants.delete().where(grants.c.study_id == study_id, grants.c.holder == holder)
+    return connection.execute(delete).rowcount == 1
+
+
+def granted(connection: Connection, study_id: int) -> Sequence[str]:
+    query = sa.select(grants.c.holder).where(grants.c.study_id == study_id)
+    return connection.scalars(query.order_by(grants.c.holder)).all()

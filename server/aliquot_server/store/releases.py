@@ -1,0 +1,134 @@
+"""Stored releases. Only their withdrawal ever changes."""
+
+import datetime as dt
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import IO
+
+import sqlalchemy as sa
+
+from aliquot import limits
+from aliquot.release.manifest import Manifest
+from aliquot.release.writing import Extent
+from aliquot.wire.certificates import utc_now
+from aliquot_server.errors import NotFound, NotNow
+from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.release_tables import release_pieces, releases
+from aliquot_server.store.tables import Phase
+
+_WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not releases.c.overview))
+_LARGEST_VERSION = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class StoredRelease:
+    id: int
+    manifest: Manifest
+    signed_bytes: bytes
+    signature: bytes
+    extents: Mapping[str, Extent]
+    withdrawn_at: dt.datetime | None
+    withdrawn_because: str
+
+
+def add(
+    connection: Connection,
+    study_id: int,
+    manifest: Manifest,
+    signature: bytes,
+    extents: Mapping[str, Extent],
+    overview: str,
+    archive: IO[bytes],
+) -> None:
+    insert = releases.insert().values(
+        study_id=study_id,
+        version=manifest.version,
+        manifest=manifest.to_bytes(),
+        signature=signature,
+        extents=json.dumps({name: asdict(extent) for name, extent in extents.items()}),
+        overview=overview,
+    )
+    release_id, start = connection.execute(insert.returning(releases.c.id)).scalar_one(), 0
+    while content := archive.read(limits.MAX_CHUNK_BYTES):
+        connection.execute(
+            release_pieces.insert(), {"release_id": release_id, "start": start, "content": content}
+        )
+        start += len(content)
+
+
+def _stored(row: Row) -> StoredRelease:
+    extents = {name: Extent(**fields) for name, fields in json.loads(row.extents).items()}
+    manifest, because = Manifest.from_bytes(row.manifest), row.withdrawn_because or ""
+    return StoredRelease(row.id, manifest, row.manifest, row.signature, extents, row.withdrawn_at, because)
+
+
+def versions_of(connection: Connection, study_id: int) -> list[StoredRelease]:
+    """Newest first."""
+    query = _WITHOUT_OVERVIEW.where(releases.c.study_id == study_id).order_by(releases.c.version.desc())
+    return [_stored(row) for row in connection.execute(query)]
+
+
+def latest_of(connection: Connection, studies: Sequence[Row]) -> dict[int, StoredRelease]:
+    """By the study's id."""
+    wanted = sa.tuple_(releases.c.study_id, releases.c.version).in_(
+        [(row.id, row.version) for row in studies]
+    )
+    return {row.study_id: _stored(row) for row in connection.execute(_WITHOUT_OVERVIEW.where(wanted))}
+
+
+def find(connection: Connection, study: Row, version: int | None) -> StoredRelease:
+    """A version, by default the latest, withdrawn or not."""
+    if study.phase == Phase.FAILED and not study.version:
+        raise NotNow(f"The study {study.name!r} failed, so it has no release. Ask the curator.")
+    if not study.version:
+        raise NotNow(
+            f"The study {study.name!r} is not released yet: it is in round {study.round} of {study.rounds}. "
+            "Try again later."
+        )
+    number = min(study.version if version is None else version, _LARGEST_VERSION)
+    query = _WITHOUT_OVERVIEW.where(releases.c.study_id == study.id, releases.c.version == number)
+    row = connection.execute(query).first()
+    if row is None:
+        raise NotFound(f"The study {study.name!r} has no version {version}. Its latest is {study.version}.")
+    return _stored(row)
+
+
+def overview_of(connection: Connection, release_id: int) -> str:
+    return str(connection.scalar(sa.select(releases.c.overview).where(releases.c.id == release_id)))
+
+
+def check_not_withdrawn(connection: Connection, study: Row, release_id: int) -> None:
+    state = sa.select(releases.c.version, releases.c.withdrawn_at, releases.c.withdrawn_because)
+    row = connection.execute(state.where(releases.c.id == release_id)).one()
+    if row.withdrawn_at is None:
+        return
+    newest_left = sa.select(sa.func.max(releases.c.version)).where(
+        releases.c.study_id == study.id, releases.c.withdrawn_at.is_(None)
+    )
+    other = connection.scalar(newest_left)
+    reason = f" ({row.withdrawn_because})" if row.withdrawn_because else ""
+    raise NotNow(
+        f"Version {row.version} of {study.name!r} was withdrawn on {row.withdrawn_at:%Y-%m-%d}{reason}. "
+        + (f"Version {other} is available." if other else "Ask the curator whether another will follow.")
+    )
+
+
+def set_withdrawn(connection: Connection, release_ids: Sequence[int], because: str | None) -> None:
+    """No reason at all, rather than an empty one, puts them back."""
+    update = releases.update().where(releases.c.id.in_(release_ids))
+    connection.execute(
+        update.values(withdrawn_at=None if because is None else utc_now(), withdrawn_because=because)
+    )
+
+
+def read_piece(connection: Connection, release_id: int, start: int, end: int) -> bytes:
+    """The archive's bytes from `start`, up to `end` or the end of the piece that holds `start`."""
+    query = sa.select(release_pieces).where(
+        release_pieces.c.release_id == release_id, release_pieces.c.start <= start
+    )
+    piece = connection.execute(query.order_by(release_pieces.c.start.desc()).limit(1)).one()
+    content: bytes = piece.content[start - piece.start : end - piece.start]
+    if not content:
+        raise LookupError("a piece of the release is missing")
+    return content

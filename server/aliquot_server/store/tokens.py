@@ -1,0 +1,154 @@
+"""Tokens for browsers, curl and the command, and the sessions that they open. Only hashes are kept."""
+
+import datetime as dt
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from aliquot.column import check_name
+from aliquot.errors import AliquotError
+from aliquot.release.links import Token, compact_token
+from aliquot.wire.certificates import Role, utc_now
+from aliquot_server.errors import Busy, NotAllowed, NotAuthenticated, NotFound
+from aliquot_server.store import members as member_store
+from aliquot_server.store.access import Reader
+from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.members import token_digest
+from aliquot_server.store.release_tables import sessions, tokens
+from aliquot_server.store.tables import members
+
+LONGEST_LIFE = dt.timedelta(days=365)
+SESSION_LIFE = dt.timedelta(hours=12)
+MOST_TOKENS_A_HOLDER = 100
+MOST_SESSIONS_A_TOKEN = 20
+_LONGEST_NAME = 64
+_LARGEST_ID = 2**31 - 1
+
+_WITH_HOLDER = sa.select(
+    tokens,
+    members.c.role,
+    members.c.enrolled_at,
+    members.c.access_ends_at,
+    members.c.revoked_at.label("holder_revoked_at"),
+).outerjoin(members, members.c.name == tokens.c.holder)
+
+
+@dataclass(frozen=True)
+class Issued:
+    id: int
+    text: str
+    expires_at: dt.datetime
+
+
+def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timedelta) -> Issued:
+    """For a member, with the member's role; for any other name, as a guest researcher."""
+    if not dt.timedelta() < valid_for <= LONGEST_LIFE:
+        raise AliquotError(f"A token lasts for at most {LONGEST_LIFE.days} days. Ask for a time within that.")
+    check_holder(holder)
+    now, member = utc_now(), member_store.find(connection, holder)
+    expires_at = now + valid_for
+    if member is not None:
+        if member_store.in_good_standing(member).role == Role.SITE:
+            raise NotAllowed(f"{holder!r} is a site, and only researchers and curators hold tokens.")
+        expires_at = min(expires_at, member.access_ends_at or expires_at)
+    if sum(state_of(row) == "active" for row in list_tokens(connection, holder)) >= MOST_TOKENS_A_HOLDER:
+        raise Busy(f"{holder!r} already holds {MOST_TOKENS_A_HOLDER} tokens. Ask the curator to revoke them.")
+    insert = tokens.insert().values(
+        digest=token_digest(token.encode()),
+        holder=holder,
+        holder_enrolled_at=None if member is None else member.enrolled_at,
+        issued_at=now,
+        expires_at=expires_at,
+    )
+    return Issued(connection.execute(insert.returning(tokens.c.id)).scalar_one(), token.encode(), expires_at)
+
+
+def check_holder(name: str) -> None:
+    try:
+        if len(check_name(name)) > _LONGEST_NAME:
+            raise ValueError(f"must be at most {_LONGEST_NAME} characters")
+    except ValueError as error:
+        raise AliquotError(f"The name {name[:80]!r} {error}. Choose another.") from None
+
+
+def list_tokens(connection: Connection, holder: str | None = None) -> Sequence[Row]:
+    query = _WITH_HOLDER if holder is None else _WITH_HOLDER.where(tokens.c.holder == holder)
+    return connection.execute(query.order_by(tokens.c.id)).all()
+
+
+def state_of(token: Row) -> str:
+    """ "active", "revoked" or "expired"."""
+    if token.revoked_at or token.holder_revoked_at or token.holder_enrolled_at != token.enrolled_at:
+        return "revoked"
+    return (
+        "expired"
+        if min(token.expires_at, token.access_ends_at or token.expires_at) <= utc_now()
+        else "active"
+    )
+
+
+def revoke(connection: Connection, *, holder: str | None = None, token_id: int | None = None) -> int:
+    """One token, or all of a holder's. Gives how many."""
+    if holder is not None:
+        check_holder(holder)
+    which = tokens.c.holder == holder if token_id is None else tokens.c.id == min(token_id, _LARGEST_ID)
+    first_time = sa.func.coalesce(tokens.c.revoked_at, sa.literal(utc_now(), tokens.c.revoked_at.type))
+    count = connection.execute(tokens.update().where(which).values(revoked_at=first_time)).rowcount
+    if not count:
+        raise NotFound("There is no such token. `aliquot release tokens` lists them.")
+    return count
+
+
+def _usable(token: Row | None) -> Row:
+    again = "Get a new one from the curator, or with `aliquot token`."
+    if token is None:
+        raise NotAuthenticated(f"This token is unknown here; it may be cut short or mistyped. {again}")
+    if (state := state_of(token)) != "active":
+        raise NotAuthenticated(
+            f"This token {'has expired' if state == 'expired' else 'was revoked'}. {again}"
+        )
+    return token
+
+
+def _presented(connection: Connection, text: str) -> Row:
+    query = _WITH_HOLDER.where(tokens.c.digest == token_digest(compact_token(text)))
+    return _usable(connection.execute(query).first())
+
+
+def _reader(token: Row, credential: str) -> Reader:
+    return Reader(token.holder, Role(token.role or Role.RESEARCHER), f"{credential} {token.id}")
+
+
+def reader_of_token(connection: Connection, text: str) -> Reader:
+    return _reader(_presented(connection, text), "token")
+
+
+def open_session(connection: Connection, text: str) -> str:
+    """The secret for a browser's cookie. The session never outlives its token."""
+    token, secret, now = _presented(connection, text), secrets.token_urlsafe(32), utc_now()
+    own = sa.select(sessions.c.digest).where(sessions.c.token_id == token.id)
+    oldest = own.order_by(sessions.c.expires_at.desc()).offset(MOST_SESSIONS_A_TOKEN - 1)
+    connection.execute(
+        sessions.delete().where((sessions.c.expires_at <= now) | sessions.c.digest.in_(oldest))
+    )
+    connection.execute(
+        sessions.insert().values(
+            digest=token_digest(secret), token_id=token.id, expires_at=now + SESSION_LIFE
+        )
+    )
+    return secret
+
+
+def reader_of_session(connection: Connection, secret: str) -> Reader | None:
+    """None once the session or its token has ended."""
+    query = _WITH_HOLDER.join(sessions, sessions.c.token_id == tokens.c.id).where(
+        sessions.c.digest == token_digest(secret), sessions.c.expires_at > utc_now()
+    )
+    token = connection.execute(query).first()
+    return None if token is None or state_of(token) != "active" else _reader(token, "browser, token")
+
+
+def close_session(connection: Connection, secret: str) -> None:
+    connection.execute(sessions.delete().where(sessions.c.digest == token_digest(secret)))

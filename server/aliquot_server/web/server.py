@@ -1,0 +1,100 @@
+"""The web site's listener, on the coordinator's event loop."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import uvicorn
+
+from aliquot.errors import AliquotError
+from aliquot.wire.address import Address
+from aliquot_server.coordinator import Coordinator
+from aliquot_server.web.app import build_app
+
+MAX_CONNECTIONS = 500
+_GRACE_SECONDS = 3
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals are the coordinator's to handle."""
+        yield
+
+
+class WebServer:
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+        self._running: tuple[_Server, asyncio.Task[None]] | None = None
+
+    async def start(self) -> None:
+        """Returns once listening."""
+        server = _Server(self._configure())
+        config = self._coordinator.config
+        listener = _listen(Address(host=config.web_bind_host, port=config.web_port))
+        task = asyncio.create_task(server.serve([listener]))
+        self._running = server, task
+        while not server.started:
+            await asyncio.wait([task], timeout=0.005)
+            if task.done():
+                task.result()
+                raise AliquotError("The web site stopped as it started. See the log.")
+
+    async def stop(self) -> None:
+        if self._running is not None:
+            (server, task), self._running = self._running, None
+            server.should_exit = True
+            await task
+
+    def _configure(self) -> uvicorn.Config:
+        config, home = self._coordinator.config, self._coordinator.home
+        certificate, key = (
+            None if name is None else home / Path(name).expanduser()
+            for name in (config.web_certificate, config.web_key)
+        )
+        settings = uvicorn.Config(
+            build_app(self._coordinator),
+            http="h11",
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            # Downloads have their own log, and nothing else about a visitor is kept.
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            limit_concurrency=MAX_CONNECTIONS,
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+            ssl_certfile=certificate,
+            ssl_keyfile=key,
+            # With no password at all, OpenSSL would ask for one at the terminal.
+            ssl_keyfile_password="\0",
+            ssl_ciphers="ECDHE+AESGCM:ECDHE+CHACHA20",
+        )
+        try:
+            settings.load()
+        except OSError as error:
+            cause = "they are not a PEM pair" if isinstance(error, ssl.SSLError) else error.strerror
+            raise AliquotError(
+                f"Cannot use the web certificate {certificate} with the key {key}: {cause}. Set "
+                "web_certificate and web_key to a PEM chain and its unencrypted key."
+            ) from None
+        return settings
+
+
+def _listen(address: Address) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        listener = socket.create_server(
+            (address.host, address.port), family=family, dualstack_ipv6=address.host == "::"
+        )
+    except OSError:
+        raise AliquotError(
+            f"Cannot listen on {address} for the web site: the port is taken, or the address is not this "
+            "machine's. Stop the other program, or change web_port in coordinator.toml."
+        ) from None
+    # Accepted sockets inherit this; without it each response waits for a delayed acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
