@@ -11,6 +11,7 @@ from aliquot.study import Column
 
 # Up to this many points a lookup table finds cells, several times faster than a binary search.
 _LOOKUP_POINTS = 1 << 16
+_ROUND_STEPS = np.outer(10 ** np.arange(15), [5, 10]).ravel()
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,19 @@ class Lattice:
         # Dividing by an exact power of ten gives the float that prints shortest.
         codes: Floats = steps / 10.0**-self.exponent if self.exponent < 0 else steps * 10.0**self.exponent
         return np.where(points == self.size, np.nan, codes)
+
+    def roundness(self, points: Integers) -> Integers:
+        """How many of the steps 5, 10, 50, 100, ... divide each point's value."""
+        counts: Integers = np.sum((points[:, None] + self.first) % _ROUND_STEPS == 0, axis=1)
+        return counts * (self.column.type != "date")
+
+    def roundest(self, starts: Floats, ends: Floats) -> Integers:
+        """The roundest point of each range that holds a multiple of five steps."""
+        middles = np.rint(((starts + ends) / 2 + self.first)[:, None] / _ROUND_STEPS).astype(np.int64)
+        points = middles * _ROUND_STEPS - self.first
+        inside = (starts[:, None] <= points) & (points < ends[:, None]) & (self.column.type != "date")
+        coarsest = np.argmax(inside * np.arange(1, len(_ROUND_STEPS) + 1), axis=1)
+        return points[np.arange(len(points)), coarsest][inside.any(axis=1)]
 
     def warp(self, edges: Integers | Floats) -> Floats:
         """Positions on an axis along which the column's density is likely to be smooth."""

@@ -13,7 +13,11 @@ from aliquot.samplers.table.marginal import Marginal, nearest_shares, subdivide
 _ROUGHNESS = 2.0
 # A pile of equal values is believed when it stands this many standard errors above the smooth density.
 _SPIKE_ERRORS = 2.5
+# Prior standard deviations of the logarithm of a heap's height: shared by all, by equally round ones, and its own.
+_ALL_HEAPS, _LIKE_HEAPS, _ONE_HEAP = 2.0, 1.5, 0.4
+_HEAPED_POINTS = 25
 _PARTS = 3
+_FLOOR = 0.4
 _STEPS = 25
 _LEAST_ERROR = 1e-5
 
@@ -34,7 +38,7 @@ def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
     precisions = np.array([max(histogram.error, _LEAST_ERROR) ** -2 for histogram in histograms])
     if not lattice.is_numeric:
         mean = np.average([histogram.shares for histogram in histograms], axis=0, weights=precisions)
-        return Marginal.of(latest, nearest_shares(mean))
+        return Marginal.of(latest, _positive_shares(mean, precisions.sum() ** -0.5))
     cuts = [subdivide(latest, _PARTS).edges, *(histogram.binning.edges for histogram in histograms)]
     pieces = binning_at(lattice, np.concatenate(cuts))
     scales = np.repeat(np.sqrt(precisions), [histogram.binning.count for histogram in histograms])
@@ -57,6 +61,13 @@ def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
     return _fit(design, observed, rough, spikes[errors > _SPIKE_ERRORS])
 
 
+def _positive_shares(shares: Floats, error: float) -> Floats:
+    """The nearest shares that keep clear of zero: a level lost in the noise is rare, not absent."""
+    floor = min(_FLOOR * error, 0.5 / len(shares))
+    rest = 1 - floor * len(shares)
+    return floor + rest * nearest_shares((shares - floor) / rest)
+
+
 def _membership(binning: Binning, pieces: Binning) -> Floats:
     """One row a cell and one column a piece, with 1 where the cell holds the piece."""
     cells = np.searchsorted(binning.edges, pieces.edges[: pieces.count], side="right") - 1
@@ -69,28 +80,42 @@ def _without(marginal: Marginal, spikes: np.ndarray) -> Floats:
     return shares
 
 
-def _curvature(marginal: Marginal, spikes: np.ndarray) -> tuple[Floats, Floats]:
-    """A matrix and an offset that turn log shares into the bends of the log density, in prior units."""
-    pieces = marginal.pieces
-    edges = pieces.lattice.warp(pieces.edges)
+def _prior(marginal: Marginal, spikes: np.ndarray) -> tuple[Floats, Floats]:
+    """A matrix and an offset that turn log shares into values that are standard normal beforehand."""
+    pieces, lattice = marginal.pieces, marginal.pieces.lattice
+    edges = lattice.warp(pieces.edges)
     widths = np.maximum(np.diff(edges), (edges[-1] - edges[0]) * 1e-15)
-    smooth = np.setdiff1d(np.arange(pieces.bins), spikes)
+    centres = edges[:-1] + widths / 2
+    roundness = (
+        lattice.roundness(pieces.edges[:-1]) * (np.diff(pieces.edges) == 1) * (lattice.size > _HEAPED_POINTS)
+    )
+    heaps = np.setdiff1d(np.flatnonzero(roundness * ~np.isin(pieces.edges[:-1], lattice.spikes)), spikes)
+    smooth = np.setdiff1d(np.arange(pieces.bins), np.r_[spikes, heaps])
     if len(smooth) < 3:
         return np.zeros((0, pieces.count)), np.zeros(0)
-    centres = (edges[:-1] + widths / 2)[smooth]
+    select = np.eye(pieces.count)
+
     body = Marginal.of(pieces, _without(marginal, spikes))
-    low, middle, high = pieces.lattice.warp(body.quantiles(np.array([0.25, 0.5, 0.75])))
-    gaps = (widths[smooth][1:] + widths[smooth][:-1]) / 2
-    slopes = np.diff(np.eye(pieces.count)[smooth], axis=0) / gaps[:, None]
+    low, middle, high = lattice.warp(body.quantiles(np.array([0.25, 0.5, 0.75])))
+    gaps = np.maximum(np.diff(centres[smooth]), widths.min())
+    slopes = np.diff(select[smooth], axis=0) / gaps[:, None]
     # Far from the middle the density changes more slowly.
-    reach = np.hypot((high - low) / 1.35, (centres[1:-1] - middle) / 2)
+    reach = np.hypot((high - low) / 1.35, (centres[smooth[1:-1]] - middle) / 2) + widths.min()
     bends = np.diff(slopes, axis=0) * (np.sqrt(2 * reach**3 / (gaps[1:] + gaps[:-1])) / _ROUGHNESS)[:, None]
-    return bends, bends[:, : pieces.bins] @ np.log(widths)
+
+    # A round value stands above its neighbours by a factor that equally round values nearly share.
+    after = np.searchsorted(smooth, heaps)
+    neighbours = smooth[np.clip([after - 1, after], 0, len(smooth) - 1)]
+    heights = select[heaps] - select[neighbours].mean(axis=0)
+    alike = roundness[heaps, None] == roundness[heaps]
+    covariance = _ALL_HEAPS**2 + _LIKE_HEAPS**2 * alike + _ONE_HEAP**2 * np.eye(len(heaps))
+    matrix = np.vstack([bends, np.linalg.solve(np.linalg.cholesky(covariance), heights)])
+    return matrix, matrix[:, : pieces.bins] @ np.log(widths)
 
 
 def _fit(design: Floats, observed: Floats, start: Marginal, spikes: np.ndarray) -> Marginal:
     """Damped Gauss-Newton steps on the log shares."""
-    bends, offset = _curvature(start, spikes)
+    bends, offset = _prior(start, spikes)
     prior, information = bends.T @ bends, design.T @ design
 
     def loss(logs: Floats) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from aliquot.rows import Floats
 from aliquot.samplers.base import Contribution
 from aliquot.samplers.table import hints
-from aliquot.samplers.table.budget import Budget, budget_of, public_binnings, typical_clip
+from aliquot.samplers.table.budget import Budget, budget_of, public_binnings
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.damping import offset_kept, score_damping, share_damping
 from aliquot.samplers.table.density import Histogram, estimate_marginal
@@ -60,10 +60,12 @@ def site_sizes(rounds: Sequence[RoundEvidence]) -> dict[int, int]:
     return {each.site: each.rows_in for round in rounds for each in round.contributions}
 
 
-def pooled_marginals(rounds: Sequence[RoundEvidence]) -> list[Marginal]:
+def pooled_marginals(rounds: Sequence[RoundEvidence]) -> tuple[list[Marginal], Floats]:
+    """Each column's distribution, and the error in one cell's share."""
     total = sum(site_sizes(rounds).values())
     histograms = [_pooled_histograms(round, total) for round in rounds]
-    return [estimate_marginal(own) for own in zip(*histograms, strict=True)]
+    errors = np.sum([[each.error**-2 for each in own] for own in histograms], axis=0) ** -0.5
+    return [estimate_marginal(own) for own in zip(*histograms, strict=True)], errors
 
 
 def _pooled_histograms(round: RoundEvidence, total: int) -> list[Histogram]:

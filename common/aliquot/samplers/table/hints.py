@@ -21,7 +21,7 @@ _MAGIC = b"AQTH"
 _VERSION = 1
 # Magic, version, the study's digest, clip.
 _HEADER = struct.Struct("<4sH32sd")
-_MAX_PIECES = 4 * MAX_BINS
+_MAX_PIECES = 3 * MAX_BINS
 
 
 def encode(study: Study, layout: Layout) -> bytes:

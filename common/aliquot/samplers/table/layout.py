@@ -10,7 +10,7 @@ from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.marginal import Marginal
 
-MAX_BINS = 64
+MAX_BINS = 96
 MAX_SCORES = 400
 MAX_COLUMN_SCORES = 24
 

@@ -27,12 +27,13 @@ from aliquot.samplers.table.synthesis import synthesise
 from aliquot.study import Study
 
 _REFITS = 2
-_RIDGE = 0.3
+_FIT_ROWS = 8192
+_DOUBT = 1
 
 
 def next_hints(study: Study, earlier: Sequence[Contribution]) -> bytes:
     rounds = by_round(study, earlier)
-    return hints.encode(study, _layout_for(study, rounds, pooled_marginals(rounds))) if rounds else b""
+    return hints.encode(study, _layout_for(study, rounds, pooled_marginals(rounds)[0])) if rounds else b""
 
 
 def _layout_for(study: Study, rounds: Sequence[RoundEvidence], marginals: Sequence[Marginal]) -> Layout:
@@ -47,9 +48,11 @@ def _layout_for(study: Study, rounds: Sequence[RoundEvidence], marginals: Sequen
 
 def pool_rows(study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
     rounds = by_round(study, contributions)
-    marginals = pooled_marginals(rounds)
+    marginals, share_errors = pooled_marginals(rounds)
     layout = rounds[-1].layout or _layout_for(study, rounds, marginals)
-    model = _fit(study, layout, marginals, pooled_products(study, rounds, layout), randomness.generator)
+    model = _fit(
+        study, layout, marginals, share_errors, pooled_products(study, rounds, layout), randomness.generator
+    )
 
     def stream(count: int) -> Rows:
         key = randomness.new_key()
@@ -66,6 +69,7 @@ def _fit(
     study: Study,
     layout: Layout,
     marginals: Sequence[Marginal],
+    share_errors: Floats,
     measured: tuple[Floats, float] | None,
     generator: np.random.Generator,
 ) -> Model:
@@ -73,18 +77,21 @@ def _fit(
     shares = [
         marginal.cell_shares(binning) for marginal, binning in zip(marginals, layout.binnings, strict=True)
     ]
-    fit = partial(Model, study, layout, shares, fit_rows=BLOCK_ROWS, generator=generator)
-    model = fit(np.zeros((len(layout.weights),) * 2), ridge=1)
+    fit = partial(Model, study, layout, shares, fit_rows=_FIT_ROWS, generator=generator)
+    nothing = np.zeros((len(layout.weights),) * 2)
+    model = fit(nothing, nothing)
     if measured is None:
         return model
     products, error = measured
+    # A rare level's associations are only as well known as its share, which sets its score's variance.
+    doubts = share_errors[layout.owners] ** 2 * np.concatenate(
+        [np.var(column.scores**2, axis=1) * column.binning.count for column in layout.columns]
+    )
     for _ in range(_REFITS):
         slope, offset = _clipping_effect(layout, layout.scores_of(model.draw_cells(BLOCK_ROWS, generator)))
         errors = error / np.outer(layout.weights, layout.weights) / slope
-        model = fit(
-            shrink(layout, (products - offset) / slope, errors),
-            ridge=float(np.clip(_RIDGE * error, 1e-3, 0.05)),
-        )
+        covariance = shrink(layout, (products - offset) / slope, errors)
+        model = fit(covariance, np.sqrt(errors**2 + _DOUBT * covariance**2 * np.add.outer(doubts, doubts)))
     return model
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, binning_at
-from aliquot.samplers.table.layout import MAX_BINS, MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
+from aliquot.samplers.table.layout import MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
 from aliquot.samplers.table.marginal import Marginal, subdivide
 from aliquot.study import Study
 
 _BINS_AT_UNIT_ERROR = 2.4
-_LEAST_BINS = 8
+_LEAST_BINS, _MOST_BINS = 8, 42
 _DEGREES = 6
+_HEAP_ERROR = 0.009
 # Expected strengths of association, beside a column's trend: its first bend, other levels, its gaps.
 _BEND, _LEVEL, _GAP = 0.25, 0.8, 0.5
 # A score is measured when its weight times its expected strength is this many times the noise.
@@ -24,22 +25,24 @@ _POWER = 1.0
 
 
 def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
-    """Cells of about equal share, the outer ones halved again, and one for each heavy spike."""
+    """Cells of about equal share and smaller ones in the tails, with a cell for each likely pile of values.
+
+    Clinical values heap at round numbers, such as a blood pressure of 140. A further cell costs no budget.
+    """
     lattice = marginal.pieces.lattice
-    bins = int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, MAX_BINS - 12))
-    if not lattice.is_numeric or lattice.size <= bins:
+    bins = int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, _MOST_BINS))
+    if not lattice.is_numeric or lattice.size <= 2 * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     spikes = np.array(lattice.spikes)
     spikes = spikes[marginal.below(spikes + 1) - marginal.below(spikes) > min(2 * share_error, 0.05)]
     tails = np.array([1 / 3, 1 / 12]) / bins
     tails = tails[tails > share_error]
-    levels = np.r_[np.arange(1, bins) / bins, tails, 1 - tails]
-    cuts = marginal.quantiles(levels)
-    # A point that holds a whole cell's share gets a cell of its own.
-    points = np.floor(cuts).astype(np.int64)
-    heavy = points[marginal.below(points + 1) - marginal.below(points) > 0.5 / bins]
-    binning = binning_at(lattice, np.r_[cuts, spikes, spikes + 1, heavy, heavy + 1])
-    return binning if binning.bins <= MAX_BINS else binning_at(lattice, np.r_[cuts, spikes, spikes + 1])
+    cuts = marginal.quantiles(np.arange(1, bins) / bins)
+    around = marginal.quantiles(np.arange(0.5, bins) / bins)
+    heaps = lattice.roundest(around[:-1], around[1:])[: bins * (share_error < _HEAP_ERROR)]
+    plain = cuts[~np.isin(np.arange(1, bins), np.searchsorted(around, heaps, side="right"))]
+    piles = np.r_[spikes, heaps]
+    return binning_at(lattice, np.r_[plain, piles, piles + 1, marginal.quantiles(np.r_[tails, 1 - tails])])
 
 
 def choose_layout(

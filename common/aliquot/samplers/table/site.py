@@ -12,13 +12,13 @@ from aliquot.samplers.table.density import Histogram, estimate_marginal
 from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import nearest_shares
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks
-from aliquot.samplers.table.model import BLOCK_ROWS, Model
+from aliquot.samplers.table.model import Model
 from aliquot.samplers.table.scores import choose_layout
 from aliquot.samplers.table.synthesis import synthesise
 from aliquot.study import Study
 
-_LEAST_FIT_ROWS = 1024
-_RIDGE = 0.1
+_LEAST_FIT_ROWS, _MOST_FIT_ROWS = 1024, 4096
+_SLACK = 0.3
 
 
 def draw_rows(
@@ -29,11 +29,12 @@ def draw_rows(
     kept = share_damping(budget, [len(own) for own in shares])
     evens = [np.full(len(own), (1 - part) / len(own)) for own, part in zip(shares, kept, strict=True)]
     sent = [nearest_shares(part * own + even) for own, part, even in zip(shares, kept, evens, strict=True)]
-    covariance = np.zeros((len(layout.weights),) * 2)
+    covariance = errors = np.zeros((len(layout.weights),) * 2)
     if products is not None:
         factors = score_damping(budget, layout.clip, layout.weights)
         damping = np.outer(factors, factors)
         covariance = damping * products
+        errors = _SLACK * damping * budget.unit_error * layout.clip / np.outer(layout.weights, layout.weights)
         if hinted:
             # Hinted scores are centred on the pool, so their products include this site's offset from it.
             offset = layout.mean_scores(sent) - layout.mean_scores(evens)
@@ -43,8 +44,8 @@ def draw_rows(
         layout,
         sent,
         covariance,
-        ridge=float(np.clip(_RIDGE * budget.unit_error * layout.clip, 1e-3, 0.01)),
-        fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), BLOCK_ROWS),
+        errors,
+        fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), _MOST_FIT_ROWS),
         generator=randomness.generator,
     )
     marginals = [column.marginal for column in layout.columns]

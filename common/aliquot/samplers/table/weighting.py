@@ -10,7 +10,7 @@ from aliquot.samplers.table.damping import score_damping, share_damping
 
 # How far sites are assumed to differ: the standard deviation of a cell's share times the root of the
 # number of cells, and that of a correlation.
-SHARE_SPREAD = 0.08
+SHARE_SPREAD = 0.15
 CORRELATION_SPREAD = 0.05
 
 
