@@ -40,3 +40,19 @@ def awkward_root(d, generator, condition=1e6):
     """R such that RᵀR has scales from 1e-3 to 1e3 and correlations of about this condition number."""
     root = rotated_root(np.geomspace(1, 1 / condition, d), generator)
     return root / np.linalg.norm(root, axis=0) * np.geomspace(1e-3, 1e3, d)
+
+
+def min_rows(study):
+    return sampler_for(study).plan(study, 0).min_rows
+
+
+def layout(study, rows):
+    """The pilot and the main stage."""
+    return sampler_for(study).layout(study, rows)
+
+
+class FixedStages(SeededRandomness):
+    """Deals rows to stages the same way whatever the seed. Privacy must hold for every deal."""
+
+    def new_key(self):
+        return 1

@@ -115,7 +115,8 @@ class Mixing:
         """Where the density of b is e^loss times that of (1 + ℓ)·b; 0 if it is less everywhere."""
         exponent = (loss - self.rows / 2 * math.log1p(self.leverage)) / (self.shape - 1)
         gap = -np.expm1(np.minimum(exponent, 0))
-        return np.minimum(gap * (1 + self.leverage) / (gap + self.leverage), 1)
+        point: Floats = np.minimum(gap * (1 + self.leverage) / (gap + self.leverage), 1)
+        return point
 
     def _t_below(self, point: Floats) -> Floats:
         """T, through t² ~ Beta(1/2, k), which keeps its digits when k is large."""

@@ -8,6 +8,9 @@ import numpy as np
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Integers
 
+# s is never below this many scales, so that a draw lands in the support within about twenty tries.
+LEAST_DEPTH = 0.05
+
 
 @dataclass(frozen=True)
 class TruncatedLaplace:
@@ -33,7 +36,7 @@ class TruncatedLaplace:
         """s, so large that the Δ outermost points on one side hold a mass of at most δ."""
         ratio = math.exp(-1 / self.scale)
         depth = math.log((math.expm1(self.epsilon) + 2 * self.delta) / (self.delta * (1 + ratio)))
-        return max(self.sensitivity, math.ceil(self.scale * (depth + 1e-12)))
+        return max(self.sensitivity, math.ceil(self.scale * max(depth + 1e-12, LEAST_DEPTH)))
 
     def shortfall(self, risk: float) -> int:
         """The noise takes off more than this with probability at most `risk`."""

@@ -73,7 +73,7 @@ class AdditiveStage(Stage):
                 for total, coordinate in zip(totals, points, strict=True):
                     np.add.at(total, owners, coordinate)
         noisy = self.ball.sum_mechanism(self.mu).release(totals[:, :-1].T.copy(), randomness)
-        return noisy * (largest / self.ball.unit)
+        return noisy.astype(np.float64) * (largest / self.ball.unit)
 
 
 def _one_batch(task: Task, size: int) -> AdditiveStage | None:

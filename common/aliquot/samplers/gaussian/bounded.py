@@ -15,7 +15,7 @@ from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.pilot import RISK_SHARE, Pilot
 from aliquot.samplers.gaussian.preconditioner import preconditioners
 from aliquot.samplers.gaussian.proposal import CLIP_RISK, NOISE_RISK, SCATTER_RISK, budget_splits
-from aliquot.samplers.gaussian.search import largest
+from aliquot.samplers.gaussian.search import largest, smallest
 from aliquot.samplers.gaussian.staged import Stage, StagedSampler, Task
 from aliquot.samplers.gaussian.tails import Population, chi_quantile, smallest_scatter
 from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
@@ -79,11 +79,25 @@ class BoundedStage(Stage):
             "test_delta": self.test.delta,
         }
 
-    def mixing(self, rows_out: int) -> Mixing:
-        eta = rare_event_risk(self.mixing_epsilon, self.mixing_delta)
-        return mixing_of(
-            rows_out, self.test.terms, self.ball.dimension, self.ball.radius, self.gamma, self.threshold, eta
+    @property
+    def mixing(self) -> Mixing:
+        n, d, eta = (
+            self.test.terms,
+            self.ball.dimension,
+            rare_event_risk(self.mixing_epsilon, self.mixing_delta),
         )
+        return mixing_of(self.rows_out, n, d, self.ball.radius, self.gamma, self.threshold, eta)
+
+    @property
+    def is_private(self) -> bool:
+        if self.threshold <= self.test.squared_norm:
+            return False
+        return self.mixing.delta(self.mixing_epsilon) <= self.mixing_delta
+
+    def relaxed(self) -> "BoundedStage":
+        """The lowest threshold that allows these rows, so that a table near its promise is not declined."""
+        lowest = smallest(lambda threshold: replace(self, threshold=threshold).is_private, 1, self.threshold)
+        return replace(self, threshold=lowest or self.threshold)
 
     def draw(self, rows: Rows, frame: Frame, randomness: Randomness) -> Floats:
         whole_total, whole_products = self.ball.moments(rows, frame)
@@ -187,10 +201,5 @@ class BoundedSampler(BoundedFamily):
             mixing_epsilon=float(splits.mixing_epsilon[proposal.split]),
             mixing_delta=float(splits.mixing_delta[proposal.split]),
         )
-        if stage.threshold <= test.squared_norm:
-            return None
-        rows_out = largest(
-            lambda rows: stage.mixing(rows).delta(stage.mixing_epsilon) <= stage.mixing_delta,
-            min(cap, task.rows - d - 3),
-        )
+        rows_out = largest(lambda rows: replace(stage, rows_out=rows).is_private, min(cap, task.rows - d - 3))
         return replace(stage, rows_out=rows_out) if rows_out else None

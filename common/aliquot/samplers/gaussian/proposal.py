@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from aliquot.privacy.gaussian import largest_mu
+from aliquot.privacy.truncated_laplace import LEAST_DEPTH
 from aliquot.rows import Floats
 
 # Shares of a stage's risk: a row is clipped, the scatter is small by chance, the test's noise is large.
@@ -25,7 +26,9 @@ class Splits:
     def test_margins(self, risk: float) -> Floats:
         """About what the test's noise takes off an eigenvalue, in sensitivities."""
         shift = np.maximum(np.log1p(np.expm1(self.test_epsilon) / (2 * self.test_delta)), self.test_epsilon)
-        return (shift + np.minimum(shift, np.log(0.5 / risk))) / self.test_epsilon
+        shift = np.maximum(shift, LEAST_DEPTH)
+        margins: Floats = (shift + np.minimum(shift, np.log(0.5 / risk))) / self.test_epsilon
+        return margins
 
 
 @lru_cache(maxsize=64)

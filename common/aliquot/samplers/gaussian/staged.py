@@ -51,6 +51,10 @@ class Stage(ABC):
     @abstractmethod
     def details(self) -> dict[str, float]: ...
 
+    def relaxed(self) -> "Stage":
+        """The same rows, with any privacy to spare spent on declining less often."""
+        return self
+
     @abstractmethod
     def draw(self, rows: Rows, frame: Frame, randomness: Randomness) -> Floats:
         """Whitened output rows, at the study's whole budget; none if the stage declines."""
@@ -204,7 +208,7 @@ def _layout(kind: type[StagedSampler], study: Study, rows_in: int) -> tuple[Pilo
         safer = sampler.stage(replace(task, risk=task.risk * _SPARE_RISK_SHARE), study.row_cap)
         if safer is not None and safer.rows_out == study.row_cap and safer.alpha < stage.alpha:
             stage = safer
-    return None if stage is None else (pilot, stage)
+    return None if stage is None else (pilot, stage.relaxed())
 
 
 @lru_cache(maxsize=256)
