@@ -10,7 +10,6 @@ from pathlib import Path
 
 from aliquot.errors import AliquotError
 from aliquot.rows import ArrayRows, Floats
-from aliquot.samplers import sampler_for
 from aliquot.study import Study
 from aliquot.tables.writing import write_table
 from aliquot.wire.certificates import Role
@@ -78,7 +77,14 @@ class Federation:
         lenient = study.replace(
             columns=[column.model_dump() | {"nullable": True} for column in study.columns]
         )
-        budget = ["--epsilon", repr(study.epsilon), "--delta", repr(study.delta), "--auto-approve", "--named"]
+        budget = [
+            "--epsilon",
+            repr(study.epsilon),
+            "--delta",
+            repr(study.delta),
+            "--auto-approve",
+            "--may-name",
+        ]
         adding = []
         for name, home in homes.items():
             home.mkdir(mode=0o700)
@@ -139,6 +145,11 @@ def _in_words(answer: curator_pb2.Answer) -> str:
 
 def site_names(labels: Mapping[str, Floats]) -> dict[str, Floats]:
     """The same tables under names that fit a certificate."""
+    if len(labels) > MAX_SITES:
+        raise AliquotError(
+            f"That makes {len(labels):,} sites, and a simulation runs at most {MAX_SITES}. "
+            "Check --site-column, or merge small sites."
+        )
     named: dict[str, Floats] = {}
     for number, (label, table) in enumerate(labels.items(), 1):
         plain = "".join(c if c.isalnum() or c in " -_.&/" else "_" for c in label)
@@ -148,16 +159,10 @@ def site_names(labels: Mapping[str, Floats]) -> dict[str, Floats]:
 
 
 @contextmanager
-def local_federation(study: Study, sites: int, say: Callable[[str], None]) -> Iterator[Federation]:
+def local_federation(say: Callable[[str], None]) -> Iterator[Federation]:
     """Every process and every key is gone once the block ends."""
-    sampler_for(study)
-    if sites > MAX_SITES:
-        raise AliquotError(
-            f"That makes {sites:,} sites, and a simulation runs at most {MAX_SITES}, each as a process. "
-            "Check --site-column, or merge small sites."
-        )
     # These name a real deployment, which a simulation must never touch.
-    for variable in ("ALIQUOT_DATABASE", "ALIQUOT_PROXY", "ALIQUOT_TOKEN", "ALIQUOT_URL"):
+    for variable in ("ALIQUOT_DATABASE", "ALIQUOT_PROXY", "ALIQUOT_TOKEN"):
         os.environ.pop(variable, None)
     with tempfile.TemporaryDirectory(prefix="aliquot-") as name, supervised(Path(name)) as children:
         port = free_ports(3)

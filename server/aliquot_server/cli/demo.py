@@ -1,0 +1,117 @@
+"""`aliquot demo`: a whole federation on simulated patients."""
+
+import contextlib
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aliquot.cli.options import Json
+from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.study import SamplerName, Study
+
+if TYPE_CHECKING:
+    from aliquot.rows import Floats
+
+_HOSPITALS = "north south east west central harbour hill river lakeside valley"
+_PAIRS_SHOWN = 4
+
+
+def demo(
+    sampler: Annotated[SamplerName, typer.Option(help="The sampler to show.")] = "table",
+    sites: Annotated[int, typer.Option(min=1, max=10, help="How many hospitals.")] = 5,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For the results. Default: a new aliquot-demo folder.")
+    ] = None,
+    keep: Annotated[bool, typer.Option("--keep", help="Keep the web site up until Ctrl-C.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a coordinator and several hospitals on this machine, on simulated patients, to a signed release.
+
+    Example: aliquot demo --sampler gaussian --keep
+    """
+    import numpy as np
+
+    from aliquot.release.links import release_path
+    from aliquot.release.reading import read_release
+    from aliquot.rows import ArrayRows, gather
+    from aliquot.samplers import sampler_for
+    from aliquot.tables.writing import write_table
+    from aliquot_server.simulation.federation import local_federation
+    from aliquot_server.simulation.patients import demo_study, simulated_sites
+    from aliquot_server.store.tables import Access
+
+    study = demo_study(sampler)
+    tables = dict(
+        zip(_HOSPITALS.split(), simulated_sites(study, np.random.default_rng(), sites), strict=False)
+    )
+    real = np.concatenate(list(tables.values()))
+    print_note(f"{len(real):,} simulated patients in {sites} hospitals. No row describes a real person.")
+    print_note(f"Sampler {sampler}: {sampler_for(study).summary}")
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    with local_federation(print_note) as federation:
+        federation.run(study, tables, Access.PUBLIC)
+        folder = out or _new_folder()
+        folder.mkdir(exist_ok=True)
+        federation.download(study, folder / "release.zip")
+        release = read_release(folder / "release.zip")
+        write_table(study, release.rows, folder / "pooled.csv")
+        write_table(study, ArrayRows(real), folder / "simulated-patients.csv")
+        _write_study(study, folder / "study.toml")
+        hub, manifest = federation.coordinator, release.manifest
+        page = hub.config.public_web_url + release_path(study.name, manifest.version)
+        if as_json:
+            counts = manifest.model_dump(include={"sites", "rows", "effective_rows"})
+            places = {"out": folder / "pooled.csv", "release": folder / "release.zip", "web_url": page}
+            print_json({"sampler": sampler, "simulated": True, "rows_in": len(real), **counts, **places})
+        else:
+            _compare(study, real, gather(release.rows, len(study.columns)))
+            print(f"\nThe pool has {manifest.rows:,} rows, worth {manifest.effective_rows:,} real ones.")
+            print(f"  Pooled rows     {folder / 'pooled.csv'}")
+            print(f"  Signed release  {folder / 'release.zip'}")
+            print(f"  Web page        {page}" + ("" if keep else "  (stops now; --keep leaves it up)"))
+        if keep:
+            print(end="", flush=True)
+            print_note(
+                f"To sign in to the curator's page: aliquot token --home {hub.home}\nCtrl-C stops the demo."
+            )
+            with contextlib.suppress(KeyboardInterrupt):
+                federation.serve_forever()
+
+
+def _new_folder() -> Path:
+    folders = (Path("aliquot-demo" + (f"-{number}" if number > 1 else "")) for number in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _write_study(study: Study, path: Path) -> None:
+    import tomli_w
+
+    path.write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)), "utf-8")
+
+
+def _compare(study: Study, real: "Floats", synthetic: "Floats") -> None:
+    from aliquot.report.association import associations_of
+    from aliquot.report.summary import describe, show_share, summarise_column
+
+    def described(values: "Floats", index: int) -> str:
+        column = study.columns[index]
+        summary = summarise_column(column, values[:, index])
+        return describe(column, summary) + (
+            f"; {show_share(summary.missing)} missing" if column.nullable else ""
+        )
+
+    rows = [[name, described(real, i), described(synthetic, i)] for i, name in enumerate(study.column_names)]
+    before, after = (associations_of(study, values) for values in (real, synthetic))
+    names = [study.column_names[place] for place in before.columns]
+    pairs = [
+        (f"{names[j]} with {names[i]}", strength or 0.0, after.strengths[i][j] or 0.0)
+        for i, row in enumerate(before.strengths)
+        for j, strength in enumerate(row)
+    ]
+    for label, *strengths in sorted(pairs, key=lambda pair: -abs(pair[1]))[:_PAIRS_SHOWN]:
+        rows.append([label, *(f"association {strength:.2f}" for strength in strengths)])
+    print()
+    print_table(["", "Real (simulated; stays at the sites)", "Synthetic (pooled)"], rows)

@@ -1,0 +1,104 @@
+import os
+import signal
+import subprocess
+
+import httpx
+import psutil
+import pytest
+import tomli_w
+from pyarrow import csv
+
+from aliquot.rows import ArrayRows
+from aliquot.study import Study
+from aliquot.tables.arrow import to_table
+from support.cli import COMMAND, aliquot, aliquot_process
+from support.studies import mixed_study, mixed_table
+
+
+def start_demo(tmp_path, *arguments):
+    (tmp_path / "tmp").mkdir()
+    return subprocess.Popen(
+        [*COMMAND, "demo", *arguments],
+        cwd=tmp_path,
+        env=os.environ | {"TMPDIR": str(tmp_path / "tmp"), "https_proxy": "http://127.0.0.1:9"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def read_until(process, text):
+    seen = ""
+    while text not in seen:
+        line = process.stdout.readline()
+        assert line, seen
+        seen += line
+    return seen
+
+
+def stop_and_check_clean(process, tmp_path, stop):
+    children = psutil.Process(process.pid).children()
+    assert len(children) >= 3
+    stop()
+    assert "Traceback" not in process.communicate(timeout=60)[0]
+    assert not [child for child in children if child.is_running()]
+    assert not list((tmp_path / "tmp").iterdir())
+
+
+def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctrl_c(tmp_path):
+    with start_demo(tmp_path, "--sites", "2", "--keep") as demo:
+        try:
+            shown = read_until(demo, "Ctrl-C stops")
+            assert "simulated patients" in shown
+            assert "Synthetic (pooled)" in shown
+            page = next(word for word in shown.split() if word.startswith("http://127.0.0.1"))
+            assert "simulated patients" in httpx.get(page, trust_env=False).text
+        finally:
+            stop_and_check_clean(demo, tmp_path, lambda: os.killpg(demo.pid, signal.SIGINT))
+    assert demo.returncode == 0
+    folder = tmp_path / "aliquot-demo"
+    assert aliquot("verify", folder / "release.zip").code == 0
+    assert csv.read_csv(folder / "pooled.csv").column_names == Study.load(folder / "study.toml").column_names
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+def test_an_interrupted_demo_leaves_no_process_and_no_key(tmp_path, number):
+    with start_demo(tmp_path, "--sites", "2", "--sampler", "gaussian-known") as demo:
+        read_until(demo, "sites have joined")
+        stop_and_check_clean(demo, tmp_path, lambda: demo.send_signal(number))
+    assert demo.returncode == 130
+
+
+@pytest.fixture
+def trial(tmp_path):
+    study = mixed_study(name="--trial/1", rounds=1)
+    (tmp_path / "study.toml").write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)))
+    table = to_table(study, ArrayRows(mixed_table(4_000)))
+    table = table.append_column("centre", [["curator", "=São Paulo"] * 2_000])
+    csv.write_csv(table.append_column("id", [range(4_000)]), tmp_path / "trial.csv")
+    return ["simulate", tmp_path / "study.toml", tmp_path / "trial.csv"]
+
+
+def test_simulate_pools_a_table_by_its_site_column(tmp_path, trial):
+    out, release = tmp_path / "pooled.csv", tmp_path / "release.zip"
+    result = aliquot_process(
+        *trial, "--site-column", "centre", "--out", out, "--release", release, "--json"
+    ).json
+    pooled = csv.read_csv(out).to_pandas()
+    assert (result["sites"], result["rows"]) == (2, len(pooled))
+    assert 0 < result["effective_rows"] < result["rows"]
+    assert pooled.age.mean() == pytest.approx(65, abs=4)
+    assert pooled.age.corr(pooled.died) > 0.2
+    assert aliquot("verify", release).code == 0
+
+
+def test_simulate_refuses_before_it_starts_anything(tmp_path, trial):
+    for column, out, message in [
+        ("hospital", "pooled.csv", "hospital"),
+        ("id", "pooled.csv", "at most 50"),
+        ("centre", "pooled.txt", ".csv or .parquet"),
+        ("centre", "trial.csv", "would destroy"),
+    ]:
+        result = aliquot(*trial, "--site-column", column, "--out", tmp_path / out)
+        assert (result.code, message in result.err) == (1, True), result.err
