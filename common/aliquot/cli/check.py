@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from aliquot.tables.checking import Report
 
 _LEVELS_SHOWN = 6
+_LINE_LENGTH = 105
 
 
 def check(
@@ -96,12 +97,13 @@ def _values(column: dict[str, Any]) -> str:
 def _note_text(note: "Note", place: str) -> str:
     from aliquot.tables.spelling import shown
 
-    count = note.count and f"{note.count:,} row{'s' * (note.count > 1)}"
+    count = f"{note.count:,} row{'s' * (note.count > 1)}" if note.count else None
     subject = ", ".join(filter(None, [note.column, count]))
     text = f"- {subject}: {note.message}" if subject else f"- {note.message}"
     examples = [f"{place} {line}" for line in note.lines]
     if note.cells:
         examples = [f"{where} {shown(cell)}" for where, cell in zip(examples, note.cells, strict=True)]
     if examples:
-        text += f"\n    {', '.join(examples)}{', ...' if len(examples) != note.count else ''}"
+        listed = ", ".join(examples) + ", ..." * (len(examples) != note.count)
+        text += f"\n    {listed}" if len(text + listed) > _LINE_LENGTH else f" See {listed}"
     return text

@@ -27,7 +27,8 @@ def sample(
     """Draw one private sample of a table, with no network and no ledger.
 
     Nothing keeps count: each run spends the study's epsilon and delta again. If the sampler declines,
-    the budget is spent all the same and the file has no rows.
+    the budget is spent all the same and the file has no rows. Bad cells are not reported here: run
+    `aliquot check` first.
 
     Example: aliquot sample study.toml export.csv --out synthetic.csv
     """

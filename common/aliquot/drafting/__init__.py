@@ -11,8 +11,9 @@ from aliquot.errors import StudyError
 from aliquot.tables import ReadOptions
 from aliquot.tables.formats import open_grid
 from aliquot.tables.header import list_names
+from aliquot.tables.layout import is_numeric
 from aliquot.tables.settling import lay_out
-from aliquot.tables.spelling import parse_number, shown
+from aliquot.tables.spelling import shown
 
 __all__ = ["Dictionary", "from_file", "from_names", "select"]
 
@@ -32,7 +33,7 @@ def from_file(path: Path, options: ReadOptions) -> Dictionary:
         if redcap.is_dictionary(grid.header):
             return redcap.read(grid)
         names = grid.header.names
-    if not options.header_row and any(parse_number(name, "point") is not None for name in names):
+    if not options.header_row and any(map(is_numeric, grid.header.cells)):
         raise StudyError(
             f"Line {source.settings.header_row or 1} of {path} has numbers, so it may be a patient's row and "
             "not a header. Name the columns with --columns, or confirm the line with --set header_row=N."

@@ -19,7 +19,7 @@ LONGEST_CELL = 1_000
 CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)", re.DOTALL)
 
 
-def _key(text: str, decimal: spelling.DecimalMark | None = "point") -> str | float:
+def _key(text: str, decimal: spelling.DecimalMark = "point") -> str | float:
     """The same for 1, 1.0 and 01, and for any letter case."""
     number = parse_number(tidy(text), decimal)
     return fold(text) if number is None else number
@@ -39,11 +39,11 @@ class CellRule:
     def __init__(self, column: Column, options: ReadOptions) -> None:
         self.column = column
         self.mapping = mapping = options.mapping_for(column.name)
-        self.decimal = mapping.decimal or options.decimal
-        self._date_order = mapping.date_order or options.date_order
+        self.decimal: spelling.DecimalMark = mapping.decimal or options.decimal or "unknown"
+        self._date_order: spelling.DateOrder = mapping.date_order or options.date_order or "unknown"
         recodes = dict.fromkeys((*options.missing, *mapping.missing), "") | mapping.values
         self._exact_recodes = {tidy(local): meant for local, meant in recodes.items()}
-        self.recodes = {_key(local): meant for local, meant in recodes.items()}
+        self.recodes = {_key(local, self.decimal): meant for local, meant in recodes.items()}
         self._written = _index_by(neutralise, column.levels)
         self._level_indexes = [(key, _index_by(key, column.levels)) for key in (tidy, fold, squeeze)]
         self._numbered = _index_by(_key, column.levels)

@@ -90,7 +90,7 @@ class ColumnReader:
         return self._read_each(spellings)
 
     def _read_numbers(self, spellings: pa.Array) -> Floats:
-        mark = {"point": r"\.", "comma": ","}.get(self._rule.decimal or "")
+        mark = {"point": r"\.", "comma": ","}.get(self._rule.decimal)
         fraction = rf"(?:{mark}[0-9]{{1,30}})?" if mark else ""
         plain = pc.match_substring_regex(spellings, rf"^-?[0-9]{{1,30}}{fraction}$")
         chosen, is_plain = spellings.filter(plain), to_numpy(plain)

@@ -95,7 +95,8 @@ class Evidence:
                 commas = to_numpy(pc.match_substring(cells.take(rows), ","))
                 if self.unclear is None or (commas.any() and not self.has_unclear_comma):
                     row = rows[commas.argmax()]
-                    self.unclear, self.has_unclear_comma = (lines[row], cells[row].as_py()), commas.any()
+                    self.unclear = lines[row], cells[row].as_py()
+                    self.has_unclear_comma = bool(commas.any())
             elif answer and len(rows):
                 self.votes[answer] += len(rows)
 
@@ -106,19 +107,20 @@ class Evidence:
         return np.select(matches, range(len(matches)), -1)
 
 
-def decide(evidence: Sequence[Evidence], table: str, *, default: str | None = None) -> str | None:
+def decide(evidence: Sequence[Evidence], table: str, *, default: str | None = None) -> str:
     """The table's convention. `default` serves where nothing speaks against it."""
     doubtful = [column for column in evidence if column.unclear]
     own = {column.verdict for column in doubtful}
-    if len(own) == 1 and None not in own:
-        return own.pop()
-    verdicts = {column.verdict for column in evidence} - {None}
-    if not verdicts and default and not any(column.has_unclear_comma for column in doubtful):
-        verdicts = {default}
+    if len(own) == 1 and (agreed := own.pop()):
+        return agreed
+    verdicts = {column.verdict for column in evidence if column.verdict}
+    # Lists such as "1,2" in another column are too little to turn 1.234 into a thousand.
+    if default and (doubtful or not verdicts) and not any(column.has_unclear_comma for column in doubtful):
+        verdicts.add(default)
     if len(verdicts) == 1 and not any(column.is_mixed for column in doubtful):
         return verdicts.pop()
     if not doubtful:
-        return None
+        return "unknown"
     column = min(doubtful, key=lambda column: (column.verdict is not None, not column.has_unclear_comma))
     assert column.unclear is not None
     (line, cell), question = column.unclear, column.question

@@ -43,11 +43,12 @@ def settle_text_layout(path: Path, options: ReadOptions, names: Sequence[str]) -
     declared = _DECLARED_DELIMITER.match(text)
     known = options.delimiter or (declared[1].decode() if declared else None)
     first_line = options.header_row or (2 if declared else 1)
-    candidates = {
-        delimiter: candidate
-        for delimiter in ([known] if known else DELIMITERS.values())
-        if (candidate := _find_header(first_rows(text, delimiter, first_line), options, names))
-    }
+    candidates = {}
+    for delimiter in [known] if known else DELIMITERS.values():
+        if candidate := _find_header(first_rows(text, delimiter, first_line), options, names):
+            candidates[delimiter] = candidate
+            if candidate.names_found == len(names) > 1:
+                break
     if not candidates:
         raise _no_header(path, options)
     delimiter, best = max(candidates.items(), key=lambda item: item[1].merit)
@@ -67,8 +68,11 @@ def settle_sheet_layout(path: Path, options: ReadOptions, names: Sequence[str]) 
     }
     if not candidates:
         raise _no_header(path, options)
-    most = max(candidate.names_found for candidate in candidates.values())
-    sheets = [sheet for sheet, candidate in candidates.items() if candidate.names_found == most]
+    # A sheet of one column, beside wider ones, holds remarks.
+    merits = {
+        sheet: (found.names_found, len(_filled(found.header)) > 1) for sheet, found in candidates.items()
+    }
+    sheets = [sheet for sheet, merit in merits.items() if merit == max(merits.values())]
     if len(sheets) > 1:
         raise TableError(
             f"The table could be on any of the sheets {list_names(sheets)} of {path}. Use --sheet NAME."
@@ -108,7 +112,7 @@ def _fullest_above_numbers(rows: Sequence[Cells], filled: Sequence[int]) -> int:
         return filled[0]
     above = [start]
     for index in range(start + 1, min(start + 6, len(rows))):
-        if any(map(_NUMERIC.fullmatch, _filled(rows[index]))):
+        if any(map(is_numeric, _filled(rows[index]))):
             # Numbers start here, so a gap just above the last row of words sets a title apart.
             if len(above) > 1 and above[-1] - above[-2] > 1 and counts[above[-1]] >= counts[start]:
                 return above[-1]
@@ -116,6 +120,11 @@ def _fullest_above_numbers(rows: Sequence[Cells], filled: Sequence[int]) -> int:
         if index in counts:
             above.append(index)
     return start
+
+
+def is_numeric(cell: bytes) -> bool:
+    """A number, a date or a time."""
+    return _NUMERIC.fullmatch(cell) is not None
 
 
 def _has_index_column(cells: Cells) -> bool:
@@ -128,12 +137,12 @@ def _filled(cells: Cells) -> list[bytes]:
 
 def _is_mostly_numbers(cells: Cells) -> bool:
     filled = _filled(cells)
-    return 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled) >= len(filled)
+    return 2 * sum(map(is_numeric, filled)) >= len(filled)
 
 
 def _check_header(candidate: _Candidate, path: Path, options: ReadOptions) -> None:
     if not (options.header_row or candidate.names_found) and _is_mostly_numbers(candidate.header):
-        number = next(filter(_NUMERIC.fullmatch, _filled(candidate.header)))
+        number = next(filter(is_numeric, _filled(candidate.header)))
         raise TableError(
             f"{path} seems to have no header: line {candidate.line} holds values such as {shown(number)}. "
             "Add a line of column names, or point at it with --set header_row=N."

@@ -17,7 +17,8 @@ _UNIT = re.compile(
     r"|y(?:ea)?rs?|months?|days?|h(?:ou)?rs?|min(?:utes)?"
 )
 _FOOTER = re.compile(
-    r"(?:grand )?totals?:?|sum|summe|gesamt|合計|合计|итого|```|\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.?"
+    r"(?:grand )?totals?:?|sum|summe|gesamt|合計|合计|итого|```"
+    r"|\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.?"
 )
 _ROWS_COMPARED = 50
 
@@ -25,13 +26,14 @@ _ROWS_COMPARED = 50
 class Margins:
     """Watches every column of a text file or a sheet, empty rows included."""
 
-    def __init__(self, table: str, study: Study | None) -> None:
-        self._table, self._study = table, study
+    def __init__(self, table: str, options: ReadOptions, study: Study | None) -> None:
+        self._table, self._options, self._study = table, options, study
+        self.saw_end = False
         self._first: list[tuple[int, list[str]]] = []
         self._last: list[tuple[int, list[str]]] = []
         self._oddities: dict[int, int] = {}
         self._first_empty_line: int | None = None
-        self._always_filled: Any = True
+        self._gaps: Any = 0
         self._width = 0
 
     def add(self, chunk: Chunk) -> None:
@@ -43,14 +45,15 @@ class Margins:
             self._first_empty_line = chunk.lines[empty.argmax()]
         chunk = chunk.where(~empty)
         if len(chunk):
-            self._always_filled &= np.array([not cells.null_count for cells in chunk.columns])
+            self._gaps += np.array([cells.null_count for cells in chunk.columns])
             self._first += _as_words(chunk[: _ROWS_COMPARED - len(self._first)])
             self._last = (self._last + _as_words(chunk[-_ROWS_COMPARED:]))[-_ROWS_COMPARED:]
 
-    def settle(self, options: ReadOptions, *, saw_end: bool) -> ReadOptions:
+    def settle(self) -> ReadOptions:
+        options = self._options
         if options.skip_rows is None:
             self._refuse_units()
-        if options.footer_rows is None and saw_end:
+        if options.footer_rows is None and self.saw_end:
             self._refuse_footer()
         if options.format == "csv" and options.multiline is None:
             options = options.replace(multiline=self._allows_line_breaks())
@@ -61,18 +64,23 @@ class Margins:
         """They are if they only follow the table, or if a real record could not look like that."""
         if self._first_empty_line is None:
             return False
-        if not self._last or self._first_empty_line > self._last[-1][0]:
+        above, below = self._options.skip_rows or 0, self._options.footer_rows or 0
+        records = self._last[: len(self._last) - below]
+        if not records or self._first_empty_line > records[-1][0]:
             return True
-        if self._study and not all(column.nullable for column in self._study.columns):
-            return True
-        return self._width > 1 and bool(np.any(self._always_filled))
+        if self._study:
+            if not all(column.nullable for column in self._study.columns):
+                return True
+            if self._width == len(self._study.columns):
+                return False
+        return self._width > 1 and bool(np.any(self._gaps <= above + below))
 
     def _allows_line_breaks(self) -> bool:
         if Oddity.ROWS_IN_CELL in self._oddities:
             raise TableError(
-                f"A quote on line {self._oddities[Oddity.ROWS_IN_CELL]} of {self._table} is ambiguous: it closes "
-                "on a later line, but the lines that it spans look like whole rows. Use --set multiline=false "
-                "if each line is a row, or --set multiline=true if that is one cell."
+                f"A quote on line {self._oddities[Oddity.ROWS_IN_CELL]} of {self._table} is ambiguous: "
+                "it closes on a later line, but the lines that it spans look like whole rows. Use "
+                "--set multiline=false if each line is a row, or --set multiline=true if that is one cell."
             )
         return Oddity.MULTILINE in self._oddities or Oddity.STRAY_QUOTE not in self._oddities
 

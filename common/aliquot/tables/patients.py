@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aliquot.rows import Floats
 from aliquot.tables.arrays import as_text, per_spelling, to_numpy
+from aliquot.tables.cells import LONGEST_CELL
 from aliquot.tables.fingerprint import Hashes, mix
 from aliquot.tables.settings import ReadOptions
 from aliquot.tables.spelling import MISSING_WORDS, decode, fold
@@ -95,7 +96,7 @@ class Patients:
         return keys
 
     def _key(self, cell: bytes) -> tuple[int, int]:
-        text = _normal_id(decode(cell))
+        text = _normal_id(decode(cell.strip()[:LONGEST_CELL]))
         if text in self._absent:
             return _NO_ID, 0
         if _WHOLE_NUMBER.fullmatch(text):

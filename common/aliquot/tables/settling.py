@@ -1,5 +1,7 @@
 """Looking at a table once, so that afterwards no cell can change how another row is read."""
 
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -10,6 +12,7 @@ from aliquot.tables.arrays import as_text, is_text
 from aliquot.tables.conventions import DATE_ORDER, DECIMAL, Evidence, Question, decide
 from aliquot.tables.fingerprint import Fingerprint
 from aliquot.tables.formats import detect_format, is_url, open_grid
+from aliquot.tables.formats.grid import Chunk, Grid, trim
 from aliquot.tables.header import Header
 from aliquot.tables.layout import settle_sheet_layout, settle_text_layout
 from aliquot.tables.margins import Margins
@@ -19,7 +22,6 @@ from aliquot.tables.source import Source
 START_ROWS = 20_000
 
 _ASKED_OF = {"decimal": ("integer", "real"), "date_order": ("date",)}
-_TEXT_ONLY = ("encoding", "delimiter", "multiline", "unnamed_column")
 
 
 def settle(location: str, options: ReadOptions, study: Study | None = None) -> Source:
@@ -27,26 +29,27 @@ def settle(location: str, options: ReadOptions, study: Study | None = None) -> S
 
     With a study, only its columns must be unambiguous, and their names help to find the header.
     """
-    return _survey(lay_out(location, options, study), study, is_whole=True)
+    return _survey(lay_out(location, options, study), study, most_rows=None)
 
 
 def settle_from_start(location: str, options: ReadOptions, study: Study) -> Source:
     """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
-    return _survey(lay_out(location, options, study), study, is_whole=False)
+    source = lay_out(location, options, study)
+    return _survey(source, study, most_rows=START_ROWS) if _open_settings(source.settings, study) else source
 
 
-def open_settings(options: ReadOptions, study: Study) -> list[str]:
-    """The settings that matter to the study and that `settle` would take from cells."""
+def _open_settings(options: ReadOptions, study: Study) -> list[str]:
+    """The settings that matter to the study and that have yet to be taken from cells."""
     needed = [
         setting
         for setting, types in _ASKED_OF.items()
         for column in study.columns
         if column.type in types and not getattr(options.mapping_for(column.name), setting)
     ]
-    if options.format in (None, "csv", "workbook"):
-        needed += ["header_row", "skip_rows", "footer_rows", "empty_rows"]
-    if options.format in (None, "csv"):
-        needed += _TEXT_ONLY
+    if options.format in ("csv", "workbook"):
+        needed += ["skip_rows", "footer_rows", "empty_rows"]
+    if options.format == "csv":
+        needed.append("multiline")
     return [setting for setting in dict.fromkeys(needed) if getattr(options, setting) is None]
 
 
@@ -54,7 +57,7 @@ def lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
     """The first half of settling: enough to open the table and read its header."""
     if is_url(location):
         return _database(location, options)
-    path = Path(location).expanduser().absolute()
+    path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111 (Path's raises on '~$book.xlsx')
     options = options.replace(format=options.format or detect_format(path))
     if options.format == "sql":
         from aliquot.tables.formats.database import sqlite_url
@@ -94,43 +97,53 @@ def _expected_names(options: ReadOptions, study: Study | None) -> list[str]:
     return [*names, options.local_name(options.patient_id)] if options.patient_id else names
 
 
-def _survey(source: Source, study: Study | None, *, is_whole: bool) -> Source:
+def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> Source:
     options = source.settings
-    if study and not is_whole and not open_settings(options, study):
-        return source
-    margins = Margins(source.name, study) if options.format in ("csv", "workbook") else None
-    rows, saw_end = 0, True
-    with open_grid(source.location, options) as grid:
-        grid.header.locate(_expected_names(options, study), source.name)
+    margins = Margins(source.name, options, study) if options.format in ("csv", "workbook") else None
+    with open_grid(source.location, options.replace(skip_rows=0, footer_rows=0, empty_rows="keep")) as grid:
+        header = grid.header
+        header.locate(_expected_names(options, study), source.name)
         evidence = [
-            (place, Evidence(question, grid.header.names[place]))
+            (place, Evidence(question, header.names[place]))
             for question in (DECIMAL, DATE_ORDER)
-            for place in _places_asked(question, grid.header, options, study)
+            for place in _places_asked(question, header, options, study)
         ]
-        fingerprint = Fingerprint(grid.header.names)
-        for chunk in grid.read(range(len(grid.header.names))):
-            if not is_whole and rows + len(chunk) > START_ROWS:
-                chunk, saw_end = chunk[: START_ROWS - rows], False
-            rows += len(chunk)
-            # A column that is plainly numbers, or plainly dates, has no more to say.
-            known = {place for place, column in evidence if column.is_ample and column.verdict}
-            for place, column in evidence:
-                if place not in known and _holds_text(chunk.columns[place].type):
-                    column.add(as_text(chunk.columns[place]), chunk.lines)
-            if margins:
-                margins.add(chunk)
-            if is_whole:
+        fingerprint = Fingerprint(header.names)
+        watched = Grid(header, lambda places: _watch(grid.read(places), margins, most_rows))
+        for chunk in trim(watched, options.with_defaults(empty_rows="skip")).read(range(len(header.names))):
+            _gather(evidence, chunk)
+            if most_rows is None:
                 fingerprint.add(chunk.columns)
-            if not saw_end:
-                break
     if margins:
-        options = margins.settle(options, saw_end=saw_end)
+        options = margins.settle()
     # Semicolons are the delimiter of places that write 1.234 for a thousand.
     default_mark = None if options.delimiter == ";" else "point"
     for question, default in ((DECIMAL, default_mark), (DATE_ORDER, None)):
         columns = [column for _, column in evidence if column.question is question]
         options = options.with_defaults(**{question.setting: decide(columns, source.name, default=default)})
     return Source(location=source.location, settings=options, fingerprint=fingerprint.digest())
+
+
+def _watch(chunks: Iterator[Chunk], margins: Margins | None, most_rows: int | None) -> Iterator[Chunk]:
+    rows = 0
+    for whole in chunks:
+        chunk = whole if most_rows is None else whole[: most_rows - rows]
+        rows += len(chunk)
+        if margins:
+            margins.add(chunk)
+        yield chunk
+        if rows == most_rows:
+            return
+    if margins:
+        margins.saw_end = True
+
+
+def _gather(evidence: Sequence[tuple[int, Evidence]], chunk: Chunk) -> None:
+    # A column that is plainly numbers, or plainly dates, has no more to say.
+    known = {place for place, column in evidence if column.is_ample and column.verdict}
+    for place, column in evidence:
+        if place not in known and _holds_text(chunk.columns[place].type):
+            column.add(as_text(chunk.columns[place]), chunk.lines)
 
 
 def _holds_text(kind: pa.DataType) -> bool:

@@ -13,7 +13,7 @@ from aliquot.tables.settings import DELIMITERS, ReadOptions
 
 
 class Source(Frozen):
-    """What `settle` returns and a site stores. Its JSON holds a database's password, and nothing else does."""
+    """What `settle` returns and a site stores. Only its location and JSON hold a password."""
 
     model_config = ConfigDict(hide_input_in_errors=True)
 
@@ -50,7 +50,7 @@ class Source(Frozen):
             kinds[settings.format or "csv"],
             (settings.header_row or 1) > 1 and f"header on line {settings.header_row}",
             settings.decimal == "comma" and "decimal comma",
-            settings.date_order and f"dates as {settings.date_order}",
+            settings.date_order not in (None, "unknown") and f"dates as {settings.date_order}",
             settings.empty_rows == "skip" and "empty rows skipped",
             bool(settings.columns) and "with a mapping",
             self.patient_id and f"one row for each {self.patient_id!r}",
@@ -67,7 +67,7 @@ class Source(Frozen):
         return {f"place:{digest}"} | ({f"rows:{self.fingerprint}"} if self.fingerprint else set())
 
     def missing_columns(self, study: Study) -> list[str]:
-        """The study's columns that today's header does not name exactly once. Raises TableError if it is gone."""
+        """The study's columns that today's header does not name just once. May raise TableError."""
         with open_grid(self.location, self.settings) as grid:
             header = grid.header
         return [

@@ -11,9 +11,11 @@ from typing import Literal
 
 import numpy as np
 
-DecimalMark = Literal["point", "comma"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
+# With "unknown", a cell that could be read both ways is read neither way.
+DecimalMark = Literal["point", "comma", "unknown"]
+DateOrder = Literal["dmy", "mdy", "ymd", "unknown"]
 
+UNSPELLABLE = b"#NUM!"
 MISSING_WORDS = frozenset(
     {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "(null)", "\\n"}
     | {"none", "nil", "missing", "#n/a", "#na", "#nv", "#null!"}
@@ -26,6 +28,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman", "iso8859-2", "iso8859-15", "koi8-r"),
 )
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _PLAIN_FORMS = (
     {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
     | dict.fromkeys(map(ord, "\0\u00a0\u2009\u202f\u3000"), 0x20)
@@ -73,6 +76,8 @@ def spell(value: object) -> bytes | None:
         return value.encode(errors="replace")
     if isinstance(value, bool | np.bool_):
         return b"true" if value else b"false"
+    if value.is_nan() if isinstance(value, Decimal) else isinstance(value, float) and math.isnan(value):
+        return None
     try:
         if isinstance(value, Integral) or (isinstance(value, Decimal) and value == int(value)):
             return b"%d" % int(value)
@@ -80,15 +85,16 @@ def spell(value: object) -> bytes | None:
             text = repr(float(value)).removesuffix(".0")
             return (text + "0" if _EITHER_MARK.fullmatch(text) else text).encode()
         return (value.isoformat() if isinstance(value, dt.date) else str(value)).encode(errors="replace")
-    except (ValueError, ArithmeticError):
-        return b"nan" if isinstance(value, Decimal) and value.is_nan() else b"#NUM!"
+    except (ValueError, TypeError, ArithmeticError):
+        return UNSPELLABLE
 
 
 def decode(cell: bytes) -> str:
+    """As UTF-8, with any byte that does not fit taken from Windows' Western code page."""
     try:
         return cell.decode()
     except UnicodeDecodeError:
-        return cell.decode("cp1252", errors="replace")
+        return cell.decode(errors="surrogateescape").translate(_STRAY_BYTES)
 
 
 def legacy_readings(cell: bytes) -> Iterator[str]:
@@ -122,10 +128,10 @@ def shown(cell: bytes | str) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def parse_number(text: str, decimal: DecimalMark | None) -> float | None:
+def parse_number(text: str, decimal: DecimalMark) -> float | None:
     """The finite number that tidy text spells. `decimal` matters only where both readings are possible."""
     if _EITHER_MARK.fullmatch(text):
-        if decimal is None:
+        if decimal == "unknown":
             return None
         text = text.replace("," if decimal == "point" else ".", "")
     elif not _UNGROUPED.fullmatch(text):
@@ -137,13 +143,13 @@ def parse_number(text: str, decimal: DecimalMark | None) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def parse_date(text: str, order: DateOrder | None, first: dt.date, last: dt.date) -> dt.date | None:
+def parse_date(text: str, order: DateOrder, first: dt.date, last: dt.date) -> dt.date | None:
     """The date that tidy text spells. The public range `first` to `last` places a two-digit year."""
     text = _TIME_OF_DAY.sub("", text).lower()
     if numbers := _THREE_NUMBERS.fullmatch(text):
         a, _, b, c = numbers.groups()
         readings = {"ymd": (a, b, c), "dmy": (c, b, a), "mdy": (c, a, b)}
-        orders = ["ymd"] if len(a) == 4 else [order] if order else ["dmy", "mdy"]
+        orders = ["ymd"] if len(a) == 4 else ["dmy", "mdy"] if order == "unknown" else [order]
         dates = {_build_date(*readings[name], first, last) for name in orders} - {None}
         return dates.pop() if len(dates) == 1 else None
     for pattern in _WITH_WORDS:

@@ -17,7 +17,7 @@ MEMORY_BYTES = 48 << 20
 
 
 class Scratch:
-    """Bytes in memory while they are few, then in a file that has no name and that only its owner can read."""
+    """Bytes in memory while they are few, then in a nameless file that only its owner can read."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115 (closed by `close`)
@@ -94,7 +94,9 @@ class Spool:
         for start in range(0, self.count, self._step):
             batch = np.empty((min(self._step, self.count - start), len(self._pending)), order="F")
             for codes, pending in zip(batch.T, self._pending, strict=True):
-                stored = codes if pending.dtype.kind == "f" else np.empty(len(codes), pending.dtype)
+                stored: NDArray[Any] = (
+                    codes if pending.dtype.kind == "f" else np.empty(len(codes), pending.dtype)
+                )
                 self._scratch.read_into(stored, offset)
                 offset += stored.nbytes
                 if stored is not codes:

@@ -68,7 +68,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes]) -> None:
-    """UTF-8 with line feeds. A missing cell is empty, and text that a spreadsheet would run is neutralised."""
+    """UTF-8 with line feeds. Missing cells are empty, and formulas are neutralised."""
     file.write((",".join(map(_csv_text, schema.names)) + "\n").encode())
     for batch in batches:
         if batch.num_rows:
@@ -105,7 +105,7 @@ def _csv_text(text: str) -> str:
 def _is_same_file(path: Path, other: Path) -> bool:
     try:
         return path.samefile(other.expanduser())
-    except OSError:
+    except (OSError, RuntimeError):
         return False
 
 

@@ -28,7 +28,8 @@ _UNREADABLE = {
 
 
 def is_url(location: str) -> bool:
-    return "://" in location
+    """Mistyped ones too, so that no message about a missing file repeats a password."""
+    return bool(re.match(r"[\w+:]{2,}:/|[^/]+:[^/]*@|.*\bpassword ?=", location, re.IGNORECASE))
 
 
 def detect_format(path: Path) -> Format:

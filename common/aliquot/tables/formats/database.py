@@ -71,6 +71,7 @@ def open_query(location: str, query: str) -> Iterator[Grid]:
         hidden = (values for key, values in url.normalized_query.items() if re.search("pass|pwd", key, re.I))
         for secret in filter(None, [url.password, *(value for values in hidden for value in values)]):
             cause = cause.replace(secret, "***")
+        cause = "".join(filter(str.isprintable, cause))[:300]
         raise TableError(
             f"Cannot run the query on {public_url(location)}: {cause}. Check the URL and the SELECT."
         ) from None
@@ -81,11 +82,11 @@ def _parse(location: str) -> sa.URL:
         url = sa.make_url(location)
     except (SQLAlchemyError, ValueError):
         url = None
-    # With an unescaped @ or / in it, part of a password would pass for the address.
-    if url is None or "@" in (url.host or "") or (url.host and "@" in (url.database or "")):
+    # With an unescaped @ in it, part of a password would pass for the address.
+    if url is None or (url.get_backend_name() != "sqlite" and location.count("@") > 1):
         raise TableError(
             "The database URL is malformed. Write it as postgresql://USER:PASSWORD@HOST/DATABASE or "
-            "sqlite:///PATH, with %40 for @ and %2F for / in a password."
+            "sqlite:///PATH, with %40 for any @ in the user or the password."
         )
     return url
 

@@ -1,4 +1,4 @@
-"""CSV and its kin. Arrow parses blocks in which every line is one well-formed row; others are mended first."""
+"""CSV and its kin. Arrow parses blocks of well-formed lines; other blocks are mended first."""
 
 import codecs
 import re
@@ -66,6 +66,12 @@ def _start_of_line(text: bytes, line: int) -> int:
     for _ in range(line - 1):
         position = text.find(b"\n", position) + 1 or len(text)
     return position
+
+
+def _shortened(cell: bytes) -> bytes:
+    """Within what Arrow can hold, and still too long to be any value."""
+    cell = cell.strip()
+    return cell if len(cell) <= _LONGEST_KEPT_CELL else cell[:_LONGEST_KEPT_CELL] + b"..."
 
 
 class _Parser:
@@ -145,10 +151,7 @@ class _Parser:
 
     def _rewrite(self, cells: Cells) -> bytes:
         cells = cells[: self._width] + [None] * (self._width - len(cells))
-        quoted = (
-            b"" if cell is None else b'"%b"' % cell.strip()[:_LONGEST_KEPT_CELL].replace(b'"', b'""')
-            for cell in cells
-        )
+        quoted = (b"" if cell is None else b'"%b"' % _shortened(cell).replace(b'"', b'""') for cell in cells)
         return self._delimiter.join(quoted) + b"\n"
 
     def _parse(self, text: bytes) -> list[pa.Array]:

@@ -84,8 +84,8 @@ def _from_pandas(series: Any) -> pa.Array:
     if series.dtype.kind in "iufbM" and not hasattr(series, "sparse"):
         cells = pa.array(series, from_pandas=True)
         return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    pairs = zip(series.tolist(), series.isna().tolist(), strict=True)
-    return from_values(None if is_missing else value for value, is_missing in pairs)
+    absent = ("NAType", "NaTType")
+    return from_values(None if type(value).__name__ in absent else value for value in series.tolist())
 
 
 def _from_polars(series: Any) -> pa.Array:

@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice, repeat
+from itertools import islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,7 +15,7 @@ from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.settings import ReadOptions
-from aliquot.tables.spelling import fold, shown, spell
+from aliquot.tables.spelling import UNSPELLABLE, fold, shown, spell
 
 _MOST_UNPACKED_BYTES = 1 << 30
 
@@ -56,16 +56,21 @@ def open_workbook(path: Path, options: ReadOptions) -> Iterator[Grid]:
 
 def _rows(book: CalamineWorkbook, name: str, first: int) -> Iterator[Cells]:
     sheet = book.get_sheet_by_name(name)
-    if sheet.start is None:
-        return iter(())
-    # Rows come from the top of the sheet but from the first column in use, which one cell could move.
-    margin = sheet.start[1]
-    width = margin + sheet.width
-    rows = (
-        [*islice(chain(repeat(None, margin), (spell(value) or None for value in row)), width)]
-        for row in sheet.iter_rows()
-    )
-    return islice(rows, first - 1, None)
+    if sheet.start is None or sheet.end is None:
+        return
+    # Rows come from the top of the sheet, but from the first column in use, which one cell could move.
+    margin: Cells = [None] * sheet.start[1]
+    rows = sheet.iter_rows()
+    for number in range(1, sheet.end[0] + 2):
+        try:
+            cells = [spell(value) or None for value in next(rows)]
+        except BaseException as error:
+            # A huge number in a cell formatted as a time overflows, or makes the library panic.
+            if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
+                raise
+            cells = [UNSPELLABLE] * sheet.width
+        if number >= first:
+            yield margin + cells
 
 
 def _find_sheet(book: CalamineWorkbook, wanted: str, path: Path) -> str:
