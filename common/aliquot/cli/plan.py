@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from decimal import Decimal
 from typing import Annotated
@@ -51,9 +51,9 @@ def plan(study_file: StudyFile, rows: SiteRows, as_json: Json = False) -> None:
     print()
     _print_yields(plans)
     _print_forecast(forecast)
-    _print_list("Assumptions", (text for plan in plans for text in plan.assumptions))
+    _print_list("Assumptions", _merge([plan.assumptions for plan in plans]))
     _print_list("Warnings", forecast.warnings)
-    _print_list("What to change", (text for plan in plans for text in plan.advice))
+    _print_list("What to change", _merge([plan.advice for plan in plans]))
 
 
 def _parse_sizes(text: str) -> list[int]:
@@ -89,12 +89,26 @@ def _as_json(study: Study, summary: str, plans: Sequence[Plan], forecast: Foreca
         "rows_out": sum(plan.rows_out for plan in plans),
         "alpha": max(alphas, default=None),
         "batch_alpha": min(1.0, sum(batch_alphas)) if batch_alphas else None,
-        "assumptions": list(dict.fromkeys(text for plan in plans for text in plan.assumptions)),
-        "advice": list(dict.fromkeys(text for plan in plans for text in plan.advice)),
+        "assumptions": _merge([plan.assumptions for plan in plans]),
+        "advice": _merge([plan.advice for plan in plans]),
         "details": plans[0].details if len(plans) == 1 else {},
         "forecast": asdict(forecast),
         "sites": [asdict(plan) for plan in plans],
     }
+
+
+def _merge(texts_by_site: Sequence[Sequence[str]]) -> list[str]:
+    """Each text once, naming its sites unless it holds for all."""
+    sites_of: dict[str, list[str]] = {}
+    for site, texts in enumerate(texts_by_site, 1):
+        for text in texts:
+            sites_of.setdefault(text, []).append(str(site))
+    return [
+        text
+        if len(sites) >= len(texts_by_site)
+        else f"Site{'s' * (len(sites) > 1)} {', '.join(sites)}: {text}"
+        for text, sites in sites_of.items()
+    ]
 
 
 def _print_yields(plans: Sequence[Plan]) -> None:
@@ -140,10 +154,10 @@ def _print_forecast(forecast: Forecast) -> None:
         _say(f"Expected standard error of {estimate}: {figure}.")
 
 
-def _print_list(heading: str, items: Iterable[str]) -> None:
-    if distinct := dict.fromkeys(items):
+def _print_list(heading: str, items: Sequence[str]) -> None:
+    if items:
         print(f"\n{heading}:")
-        for item in distinct:
+        for item in items:
             print(
                 textwrap.fill(
                     item, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False

@@ -43,7 +43,7 @@ def test_takes_several_sites_repeated_or_with_commas(save):
     assert [site["rows_out"] for site in report["sites"]] == yields
     assert report["rows_out"] == report["forecast"]["rows"] == sum(yields)
     assert report["rows_in"] == 31_005
-    assert report["advice"]
+    assert report["advice"][0].startswith("Site 4: A site needs")
 
 
 def test_says_what_to_change_when_there_are_no_rows(save):
