@@ -5,25 +5,32 @@ from typing import Annotated
 
 import typer
 
+from aliquot.cli import reading
 from aliquot.cli.options import Json
 from aliquot.cli.output import print_json
 
+_DEFAULT_PAGE = Path("report.html")
+
 
 def report(
-    real: Annotated[Path, typer.Argument(metavar="REAL", help="The real table.")],
+    real: Annotated[str, typer.Argument(metavar="REAL", help="The real table: a file or a database URL.")],
     synthetic: Annotated[Path, typer.Argument(metavar="SYNTHETIC", help="A sample, or a release's .zip.")],
     study: Annotated[
         Path | None,
-        typer.Option(
-            "--study", metavar="FILE", help="The study. Without it, columns are inferred from SYNTHETIC."
-        ),
+        typer.Option("--study", metavar="FILE", help="Without it, the columns are taken from SYNTHETIC."),
     ] = None,
-    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The page to write.")] = Path(
-        "report.html"
-    ),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = _DEFAULT_PAGE,
+    mapping: reading.Mapping = None,
+    query: reading.Query = None,
+    sheet: reading.Sheet = None,
+    decimal: reading.Decimal = None,
+    date_order: reading.DateOrder = None,
+    settings: reading.Settings = None,
     as_json: Json = False,
 ) -> None:
-    """Compare a real table with a synthetic one, in one HTML page. The page is NOT private.
+    """Compare a real table with a synthetic one, in one HTML page. The page is not private.
+
+    The reading options apply to REAL.
 
     Example: aliquot report stroke.csv pooled.csv --study study.toml --out report.html
     """
@@ -32,8 +39,10 @@ def report(
     from aliquot.tables.writing import check_destination
 
     check_destination(out, (".html", ".htm"))
-    comparison = compare_files(real, synthetic, study)
-    write_report(comparison, out, real.name, synthetic.name)
+    options = reading.read_options(mapping, query, sheet, decimal, date_order, settings=settings)
+    comparison = compare_files(real, options, synthetic, study)
+    # A database's URL may hold a password.
+    write_report(comparison, out, "A database query" if "://" in real else Path(real).name, synthetic.name)
     if as_json:
         print_json({"out": str(out), "private": False, **comparison.figures()})
     else:

@@ -23,9 +23,11 @@ def verify(
 
     Example: aliquot verify stroke-v1.zip --fingerprint 3f9a...
     """
-    from aliquot.release.verification import verify_release
+    from aliquot.release.samples import unmatched_samples
+    from aliquot.release.verification import open_release
 
-    release = verify_release(file, fingerprint)
+    with open_release(file, fingerprint) as (release, archive):
+        unmatched = unmatched_samples(release, archive)
     manifest, signed, study = release.manifest, release.signed, release.study
     if as_json:
         print_json(
@@ -40,6 +42,7 @@ def verify(
                 "pinned": fingerprint is not None,
                 "receipts": release.receipts,
                 "signed_receipts": release.signed_receipts,
+                "unmatched_samples": unmatched,
                 "named_sites": release.named_sites,
             }
         )
@@ -54,11 +57,14 @@ def verify(
         "Sites": f"{manifest.sites:,}" + (f" (named: {names})" if names else ", none named"),
         "Receipts": f"{release.signed_receipts:,} signed by their sites, "
         f"{release.receipts - release.signed_receipts:,} vouched for by the coordinator",
+        "Samples": f"{release.receipts - unmatched:,} of {release.receipts:,} match their receipts' digests",
         "Signed by": f"the coordinator {signed.signer}",
         "CA": signed.fingerprint + (" (as pinned)" if fingerprint is not None else ""),
     }
     print("Verified: every byte is as it was signed.")
     for label, fact in facts.items():
         print(f"  {label:<10} {fact}")
+    if unmatched:
+        print("Warning: some contributed rows may not be as their sites sent them. Ask the curator.")
     if fingerprint is None:
         print("Anyone can make a CA. Compare its fingerprint with the curator's, or pass --fingerprint.")

@@ -12,6 +12,8 @@ from aliquot.study import Column, Study
 _MOST_ROWS = 200_000
 _MOST_CELLS = 2_000_000
 _BINS = 24
+# With more steps than this to a bin, one step more or less does not show.
+_STEPS_THAT_COMB = 30
 # A plot spans these centiles, and its end bins take in what lies beyond.
 _SPAN = (0.002, 0.998)
 
@@ -87,22 +89,18 @@ def summarise_column(column: Column, cells: Floats, edges: Sequence[float] | Non
     )
 
 
-def is_plotted_in_logs(column: Column) -> bool:
-    return column.scale == "log" and column.lower > 0 and not column.is_whole
-
-
 def bin_edges(column: Column, cells: Floats) -> tuple[float, ...]:
-    """Each bin holds equally many of the values that the column can take, or rounding would comb the plot."""
+    """Even, or even in logarithms. Even bins span whole steps of the column, or rounding would comb them."""
     present = cells[~np.isnan(cells)]
     low, high = np.quantile(present, _SPAN, method="nearest") if len(present) else (0.0, 1.0)
-    if is_plotted_in_logs(column) and 0 < low < high:
-        return tuple(np.geomspace(low, high, _BINS + 1).tolist())
     grain = 1.0 if column.is_whole else 0.0 if column.decimals is None else 10.0**-column.decimals
-    if grain > 1e-12 * max(abs(low), abs(high)):
+    if column.scale == "log" and low > 0 and high > max(10 * low, 200 * grain):
+        return tuple(np.geomspace(low, high, _BINS + 1).tolist())
+    if grain > max(1e-12 * abs(low), (high - low) / (_BINS * _STEPS_THAT_COMB)):
         values = round((high - low) / grain) + 1
         width = -(-values // (_BINS + _BINS // 3))
         return tuple((low + grain * (width * np.arange(-(-values // width) + 1) - 0.5)).tolist())
-    margin = 0.0 if high - low > 1e-12 * abs(low) else max(1e-6 * abs(low), 0.5)
+    margin = 0.0 if high - low > max(1e-12 * abs(low), 1e-300) else max(1e-6 * abs(low), 0.5)
     return tuple(np.linspace(low - margin, high + margin, _BINS + 1).tolist())
 
 
@@ -129,7 +127,8 @@ def show_number(value: float, precision: float | None = None) -> str:
     """To the third significant digit of `precision`, by default the number itself."""
     size = abs(precision or value)
     if value == 0 or not (size > 1e-5 and abs(value) < 1e12):
-        return f"{value:.3g}"
+        digits = 0 if value == 0 else np.clip(np.log10(abs(value)) - np.log10(size), 0, 12)
+        return f"{value:.{3 + int(digits)}g}"
     decimals = max(0, 2 - int(np.floor(np.log10(size))))
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text

@@ -21,6 +21,10 @@ _WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not
 _LARGEST_VERSION = 2**31 - 1
 
 
+class Withdrawn(NotNow):
+    """The curator has stopped offering this version."""
+
+
 @dataclass(frozen=True)
 class StoredRelease:
     id: int
@@ -108,7 +112,7 @@ def check_not_withdrawn(connection: Connection, study: Row, release_id: int) -> 
     )
     other = connection.scalar(newest_left)
     reason = f" ({row.withdrawn_because})" if row.withdrawn_because else ""
-    raise NotNow(
+    raise Withdrawn(
         f"Version {row.version} of {study.name!r} was withdrawn on {row.withdrawn_at:%Y-%m-%d}{reason}. "
         + (f"Version {other} is available." if other else "Ask the curator whether another will follow.")
     )

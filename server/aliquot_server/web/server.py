@@ -4,7 +4,7 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import uvicorn
@@ -16,13 +16,34 @@ from aliquot_server.web.app import build_app
 
 MAX_CONNECTIONS = 500
 _GRACE_SECONDS = 3
+# uvicorn ticks ten times a second.
+_TICKS_A_LOOK = 10
+# Given none at all, OpenSSL would ask for an encrypted key's password at the terminal.
+_NO_PASSWORD = "none"
 
 
 class _Server(uvicorn.Server):
+    _pair_in_use: list[bytes] | None = None
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Signals are the coordinator's to handle."""
         yield
+
+    async def on_tick(self, counter: int) -> bool:
+        if self.config.ssl and counter % _TICKS_A_LOOK == 0:
+            self._take_renewed_certificate(self.config.ssl)
+        return await super().on_tick(counter)
+
+    def _take_renewed_certificate(self, context: ssl.SSLContext) -> None:
+        files = str(self.config.ssl_certfile), str(self.config.ssl_keyfile)
+        # A pair caught halfway through its renewal fails on a spare context, and the old one stays.
+        with suppress(OSError):
+            content = [Path(file).read_bytes() for file in files]
+            if content != self._pair_in_use:
+                for each in (ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), context):
+                    each.load_cert_chain(*files, _NO_PASSWORD)
+                self._pair_in_use = content
 
 
 class WebServer:
@@ -69,8 +90,7 @@ class WebServer:
             timeout_graceful_shutdown=_GRACE_SECONDS,
             ssl_certfile=certificate,
             ssl_keyfile=key,
-            # With no password at all, OpenSSL would ask for one at the terminal.
-            ssl_keyfile_password="\0",
+            ssl_keyfile_password=_NO_PASSWORD,
             ssl_ciphers="ECDHE+AESGCM:ECDHE+CHACHA20",
         )
         try:

@@ -1,0 +1,83 @@
+"""The curator's pages. They only show; changes are made with the command."""
+
+import datetime as dt
+from collections import Counter, defaultdict
+
+import sqlalchemy as sa
+from starlette.responses import Response
+
+from aliquot.wire.certificates import Role, utc_now
+from aliquot_server.errors import NotAllowed, NotAuthenticated
+from aliquot_server.store import access, downloads, progress, releases, studies
+from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.tables import Phase, answers, members
+from aliquot_server.store.tables import studies as study_table
+from aliquot_server.web.visit import Visit
+
+_MOST_STUDIES = 200
+_MOST_MEMBERS = 500
+_MOST_DOWNLOADS = 20
+
+
+def show_federation(visit: Visit, connection: Connection) -> Response:
+    _require_curator(visit)
+    rows = studies.list_studies(connection, _MOST_STUDIES)
+    # A working member renews a third of the way through, so one with a third left has stopped.
+    warning = visit.coordinator.certificate_lifetime / 3
+
+    def listed(which: sa.ColumnElement[bool]) -> tuple[list[tuple[Row, str]], int]:
+        query = sa.select(members).where(which).order_by(members.c.name).limit(_MOST_MEMBERS)
+        count = connection.execute(sa.select(sa.func.count()).where(which)).scalar_one()
+        return [(member, _standing(member, warning)) for member in connection.execute(query)], count
+
+    return visit.render(
+        "curator.html",
+        studies=rows,
+        answered=_answered(connection),
+        sites=listed(members.c.role == Role.SITE),
+        others=listed(members.c.role != Role.SITE),
+        downloads=downloads.recent(connection, _MOST_DOWNLOADS),
+    )
+
+
+def show_study(visit: Visit, connection: Connection) -> Response:
+    _require_curator(visit)
+    row = studies.named(connection, visit.study_name)
+    return visit.render(
+        "curator_study.html",
+        row=row,
+        status=progress.status_of(connection, row.name),
+        versions=releases.versions_of(connection, row.id),
+        granted=access.granted(connection, row.id),
+        downloads=downloads.recent(connection, _MOST_DOWNLOADS, row.id),
+    )
+
+
+def _require_curator(visit: Visit) -> None:
+    if visit.reader.name is None:
+        raise NotAuthenticated("This page needs a curator's token: `aliquot release token curator`.")
+    if visit.reader.role != Role.CURATOR:
+        raise NotAllowed("This page is for curators only.")
+
+
+def _standing(member: Row, warning: dt.timedelta) -> str:
+    now = utc_now()
+    if member.revoked_at:
+        return "revoked"
+    if min(member.certificate_expires_at, member.access_ends_at or member.certificate_expires_at) <= now:
+        return "expired"
+    return "expiring" if member.certificate_expires_at - now < warning else "active"
+
+
+def _answered(connection: Connection) -> dict[int, Counter[str]]:
+    """For each study that is collecting, its current round's answers by state."""
+    query = (
+        sa.select(answers.c.study_id, answers.c.state, sa.func.count())
+        .join(study_table, study_table.c.id == answers.c.study_id)
+        .where(study_table.c.phase == Phase.COLLECTING, answers.c.round == study_table.c.round)
+        .group_by(answers.c.study_id, answers.c.state)
+    )
+    counts: dict[int, Counter[str]] = defaultdict(Counter)
+    for study_id, state, count in connection.execute(query):
+        counts[study_id][state] = count
+    return counts

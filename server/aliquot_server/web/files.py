@@ -1,0 +1,108 @@
+"""Downloads, streamed from the database a piece at a time."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import PurePath
+
+from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
+from starlette.requests import Request
+from starlette.responses import Response, StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event
+from aliquot.release.inflating import inflate
+from aliquot.release.links import download_name
+from aliquot.release.manifest import MANIFEST, SIGNATURE
+from aliquot_server.errors import Busy
+from aliquot_server.store import downloads
+from aliquot_server.store.downloads import Download
+from aliquot_server.web.visit import Visit
+
+MAX_DOWNLOADS = 32
+MAX_DOWNLOADS_A_HOLDER = 8
+MAX_ANONYMOUS_DOWNLOADS = 16
+_MEDIA_TYPES = {".csv": "text/csv", ".parquet": "application/vnd.apache.parquet", ".zip": "application/zip"}
+
+
+class Files:
+    """Counts the downloads in progress on this replica, since each holds a few megabytes."""
+
+    def __init__(self) -> None:
+        self._open: Counter[str | None] = Counter()
+
+    async def send(self, request: Request) -> Response:
+        visit = Visit(request)
+        found = await run_in_threadpool(_find, visit)
+        if isinstance(found, bytes):
+            return Response(found, media_type="application/json")
+        manifest, media_type = found.release.manifest, _MEDIA_TYPES[PurePath(found.file).suffix]
+        name = download_name(manifest.study, manifest.version, found.file)
+        headers = {"Content-Disposition": f'attachment; filename="{name}"', "Content-Length": str(found.size)}
+        if request.method == "HEAD":
+            return Response(headers=headers, media_type=media_type)
+        return _Stream(visit, found, self._place(visit.reader.name), headers, media_type)
+
+    @contextmanager
+    def _place(self, holder: str | None) -> Iterator[None]:
+        most = MAX_ANONYMOUS_DOWNLOADS if holder is None else MAX_DOWNLOADS_A_HOLDER
+        if self._open[holder] >= most or self._open.total() >= MAX_DOWNLOADS:
+            raise Busy("Too many downloads are in progress. Try again when one has ended.")
+        self._open[holder] += 1
+        try:
+            yield
+        finally:
+            self._open -= Counter([holder])
+
+
+def _find(visit: Visit) -> Download | bytes:
+    file = visit.request.path_params["file"]
+    with visit.database.read() as connection:
+        reader = visit.identify(connection)
+        if file not in (MANIFEST, SIGNATURE):
+            return downloads.prepare(connection, reader, visit.study_name, visit.version, file)
+        release = downloads.available(connection, reader, visit.study_name, visit.version)
+    return release.signed_bytes if file == MANIFEST else release.signature
+
+
+class _Stream(StreamingResponse):
+    def __init__(
+        self,
+        visit: Visit,
+        download: Download,
+        place: AbstractContextManager[None],
+        headers: dict[str, str],
+        media_type: str,
+    ) -> None:
+        super().__init__((), headers=headers, media_type=media_type)
+        self._visit, self._download, self._place = visit, download, place
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._place:
+            pieces = self._pieces(await run_in_threadpool(self._log_start))
+            self.body_iterator = iterate_in_threadpool(
+                inflate(pieces) if self._download.extent.deflated else pieces
+            )
+            try:
+                await super().__call__(scope, receive, send)
+            except (AliquotError, TimeoutError) as error:
+                # The connection closes short of its Content-Length, which every client reports.
+                log_event("download_cut_off", logging.WARNING, cause=type(error).__name__)
+
+    def _log_start(self) -> int:
+        with self._visit.database.write() as connection:
+            return self._download.log_start(connection, self._visit.reader)
+
+    def _pieces(self, entry_id: int) -> Iterator[bytes]:
+        visit, length, sent = self._visit, self._download.extent.length, 0
+        while sent < length:
+            with visit.database.read() as connection:
+                piece = self._download.read(connection, visit.identify(connection), sent)
+            sent += len(piece)
+            # Before the last piece goes, since a client may hang up as soon as it has it.
+            if sent == length:
+                with visit.database.write() as connection:
+                    downloads.log_finish(connection, entry_id)
+            yield piece

@@ -1,0 +1,118 @@
+"""Public numbers in plain words, for the pages."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+
+from aliquot.samplers import sampler_for
+from aliquot.study import Column, Study
+from aliquot.wire.certificates import utc_now
+from aliquot_server.store.database import Row
+from aliquot_server.store.tables import Phase
+
+ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
+FEW_EFFECTIVE_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Fitness:
+    good_for: tuple[str, ...]
+    not_for: tuple[str, ...]
+
+
+_ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
+_NEVER = (
+    "Decisions about a patient, or final evidence. Confirm a finding on real data.",
+    "Finding or linking individuals. No row is a person’s record.",
+)
+_FITNESS = {
+    "table": Fitness(
+        (
+            "The distribution of each column: proportions, means and quantiles.",
+            "Associations between pairs of columns, and regressions on main effects. Weak ones are shrunk "
+            "towards zero.",
+        ),
+        (
+            "Interactions, small subgroups, rare levels or extreme values.",
+            "Rules that tie columns together, such as one date following another. Rows can break them.",
+            "Comparing sites.",
+        ),
+    ),
+    "gaussian": Fitness(
+        ("Means, covariances and linear regressions, if the columns are jointly Gaussian.",),
+        (
+            "Skew, outliers, clusters or curved relations. The sampler assumes that there are none.",
+            "Totals over all patients without the contributed rows’ weights: sites give unequal shares.",
+        ),
+    ),
+    "product": Fitness(
+        ("The prevalence of each column.",),
+        (
+            "Any association between columns. The sampler treats them as independent.",
+            "Totals over all patients without the contributed rows’ weights: sites give unequal shares.",
+        ),
+    ),
+}
+
+
+def fitness(study: Study) -> Fitness:
+    own = _FITNESS[study.sampler.partition("-")[0]]
+    good_for = own.good_for
+    if study.sampler == "gaussian-known":
+        good_for = ("Means, if the columns are jointly Gaussian with the covariance that the study states.",)
+    return Fitness((*good_for, _ALWAYS_GOOD), (*own.not_for, *_NEVER))
+
+
+def sampler_summary(study: Study) -> str:
+    return sampler_for(study).summary
+
+
+def attacker_success(study: Study) -> str:
+    """(e^ε + δ) / (e^ε + 1), rounded up: the best chance of telling two equally likely tables apart."""
+    chance = 1 - (1 - study.delta) / (math.exp(study.epsilon) + 1)
+    return f"{math.ceil(chance * 1000) / 10:g}%"
+
+
+def allowed_values(column: Column) -> str:
+    if column.type == "boolean":
+        return "true, false"
+    low, high = (f"{bound:,}" if isinstance(bound, int) else str(bound) for bound in (column.min, column.max))
+    if column.min is None:
+        return "any" if column.max is None else f"up to {high}"
+    return f"from {low}" if column.max is None else f"{low} to {high}"
+
+
+def stage(study: Row) -> tuple[str, str]:
+    """Where a study stands, and the tone of its badge."""
+    if study.phase == Phase.COLLECTING:
+        return f"Collecting, round {study.round} of {study.rounds}", "warn"
+    if study.phase == Phase.CLOSING:
+        return "Pooling", "warn"
+    if study.phase == Phase.REVIEW:
+        return "Held for review", "warn"
+    return ("Released", "good") if study.version else ("Failed", "bad")
+
+
+def day(time: dt.datetime) -> str:
+    return f"{time.day} {time:%b %Y}"
+
+
+def moment(time: dt.datetime) -> str:
+    return f"{day(time)}, {time:%H:%M} UTC"
+
+
+def ago(time: dt.datetime | None) -> str:
+    if time is None:
+        return "never"
+    seconds = (utc_now() - time).total_seconds()
+    for unit, length in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f} {unit}s ago"
+    return "just now"
+
+
+def size(count: int) -> str:
+    for unit, length in (("GB", 10**9), ("MB", 10**6)):
+        if count >= length:
+            return f"{count / length:.1f} {unit}"
+    return f"{math.ceil(count / 1000)} kB"
