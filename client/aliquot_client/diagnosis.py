@@ -8,18 +8,20 @@ import ssl
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote
 
 import grpc
 from cryptography import x509
 
+from aliquot.errors import AliquotError
 from aliquot.wire import certificates
-from aliquot.wire.address import Address, proxy_for
+from aliquot.wire.address import Address
 from aliquot.wire.channel import open_channel
 from aliquot.wire.identity import Identity
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
 from aliquot_client.link import how_to_rejoin, one_line
+from aliquot_client.proxying import chosen_proxy
 
 _SECONDS = 5
 _CLOCK_TOLERANCE = dt.timedelta(minutes=5)
@@ -99,8 +101,11 @@ def _invite_checks(invite: Invite, proxy: str | None) -> Iterator[Finding]:
         yield from _route_checks(address, invite.authority, proxy)
 
 
-def _route_checks(address: Address, authority: x509.Certificate, proxy: str | None) -> Iterator[Finding]:
-    proxy = proxy_for(address.host, proxy)
+def _route_checks(address: Address, authority: x509.Certificate, configured: str | None) -> Iterator[Finding]:
+    try:
+        proxy = chosen_proxy(address.host, configured)
+    except AliquotError as error:
+        raise _FaultError("connection", "proxy", str(error)) from None
     with closing(_tunnel(proxy, address) if proxy else _dial(address)) as connection:
         yield Finding(
             "connection", f"{address}, " + (f"through {_shown(proxy)}" if proxy else "with no proxy")
@@ -128,23 +133,16 @@ def _dial(address: Address) -> socket.socket:
         raise _FaultError("connection", "port", detail) from None
 
 
-def _shown(proxy: str) -> str:
+def _shown(proxy: SplitResult) -> str:
     """Without its password."""
-    return f"the proxy {proxy.partition('://')[2].rpartition('@')[2].rstrip('/')}"
+    return f"the proxy {proxy.hostname}:{proxy.port}"
 
 
-def _tunnel(proxy: str, address: Address) -> socket.socket:
-    try:
-        parts = urlsplit(proxy)
-        if parts.scheme != "http" or not parts.hostname:
-            raise ValueError("not an HTTP proxy")
-        # gRPC takes 443 for a proxy without a port.
-        connection = http.client.HTTPConnection(parts.hostname, parts.port or 443, timeout=_SECONDS)
-    except (ValueError, http.client.InvalidURL):
-        raise _FaultError("connection", "proxy", "The proxy must be written as http://HOST:PORT.") from None
+def _tunnel(proxy: SplitResult, address: Address) -> socket.socket:
+    connection = http.client.HTTPConnection(proxy.hostname or "", proxy.port, timeout=_SECONDS)
     headers = {}
-    if parts.username:
-        login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
+    if proxy.username:
+        login = f"{unquote(proxy.username)}:{unquote(proxy.password or '')}"
         headers["Proxy-Authorization"] = "Basic " + base64.b64encode(login.encode()).decode()
     connection.set_tunnel(address.host, address.port, headers)
     try:
@@ -156,7 +154,7 @@ def _tunnel(proxy: str, address: Address) -> socket.socket:
     return tunnel
 
 
-def _proxy_trouble(proxy: str, address: Address, error: Exception) -> str:
+def _proxy_trouble(proxy: SplitResult, address: Address, error: Exception) -> str:
     said, shown = one_line(str(error), 200), _shown(proxy)
     if "failed: 407" in said:
         return f"A login is needed for {shown}. Write it as http://USER:PASSWORD@HOST:PORT."

@@ -3,9 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
-from urllib.parse import urlsplit
 
 import grpc
 
@@ -17,6 +15,7 @@ from aliquot.wire.channel import CALL_SECONDS, open_channel, printable
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import sign_receipt, upload_requests
 from aliquot.wire.v1 import site_pb2, site_pb2_grpc
+from aliquot_client.proxying import chosen_proxy
 
 _GLANCE_SECONDS = 0.4
 _RECEIPTS_SECONDS = 300
@@ -34,15 +33,6 @@ def how_to_rejoin(identity: Identity) -> str:
         f"To come back, ask the curator for a new invite for {identity.name!r} and run `aliquot site join "
         "INVITE` with the same --home. The site keeps its ledger, tables and budgets."
     )
-
-
-def check_proxy(proxy: str) -> str:
-    """gRPC would quietly go round a proxy that it cannot parse."""
-    with suppress(ValueError):
-        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
-        if parts.scheme == "http" and parts.hostname and parts.port and proxy.isprintable():
-            return parts.geturl()
-    raise AliquotError("The proxy must be written as http://HOST:PORT, or http://USER:PASSWORD@HOST:PORT.")
 
 
 def load_site_identity(home: Path) -> Identity:
@@ -73,6 +63,7 @@ class Link:
         if self._channel is None:
             # Read afresh, since the steward may have joined again meanwhile.
             self.identity = load_site_identity(self._home)
+            chosen_proxy(self.identity.address.host, self.identity.proxy)
             self._channel = open_channel(self.identity)
         return self._channel
 

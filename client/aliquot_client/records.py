@@ -40,7 +40,10 @@ def rows_of(ledger: Ledger, sample: Sample) -> tuple[Study, Rows] | None:
 
 
 def read_log(home: Path) -> list[Entry]:
-    with soundness.open_sound(home, every_page=True) as ledger:
+    """Also from a site that has stopped over a missing spend: that is when the log is most wanted."""
+    soundness.require_ledger(home)
+    with Ledger(home) as ledger:
+        soundness.check_intact(ledger, every_page=True)
         return audit.entries(ledger)
 
 

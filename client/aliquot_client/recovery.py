@@ -46,6 +46,8 @@ def recover(home: Path, *, offline: bool = False, earlier_keys: bool = False) ->
         if is_intact:
             with Ledger(home) as ledger:
                 taken_in = _take_in(ledger, vouched or Witness(), told, rebuilt=False)
+                if asks and earlier_keys:
+                    ledger.set_note(presence.EARLIER_KEYS_NOTE, "")
             return Recovery(taken_in, False, None, vouched is not None)
         fresh = home / "ledger.rebuilt"
         write_empty_ledger(fresh)

@@ -52,9 +52,11 @@ def join(
     Example: aliquot join --home north < invite.txt
     """
     from aliquot.wire import certificates, enrolment
-    from aliquot_client.link import check_proxy
+    from aliquot_client.proxying import chosen_proxy
 
-    identity = enrolment.join(read_invite(invite), home, proxy and check_proxy(proxy))
+    decoded = read_invite(invite)
+    chosen_proxy(decoded.host, proxy)
+    identity = enrolment.join(decoded, home, proxy)
     authority = certificates.fingerprint(identity.authority)
     if as_json:
         print_json(

@@ -26,7 +26,7 @@ from aliquot_client.receipts import unknown_receipts
 _POLL_SECONDS = 50
 # A coordinator that answers every poll at once must not make the daemon spin.
 _LEAST_POLL_GAP = 0.2
-_LONGEST_BACKOFF = 60
+_LONGEST_BACKOFF = 30
 
 
 def run(home: Path, *, once: bool = False, wait: float = 0) -> None:

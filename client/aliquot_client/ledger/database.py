@@ -62,6 +62,8 @@ class Ledger:
             self._check_format()
             # EXTRA also syncs the journal's removal, without which a power cut could undo a commit.
             self.run("PRAGMA synchronous = EXTRA")
+            # A removed table's source may hold a password.
+            self.run("PRAGMA secure_delete = ON")
         except LedgerError:
             self.close()
             raise

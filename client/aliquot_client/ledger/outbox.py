@@ -1,10 +1,12 @@
 """Every draw that was ever made, each committed together with the spend that covers it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 
 from aliquot.column import Frozen
+from aliquot.errors import SampleError
 from aliquot.study import Study
 from aliquot.wire.chunks import SampleDigest
 from aliquot.wire.receipts import parse_receipt
@@ -147,15 +149,12 @@ def set_state(ledger: Ledger, drawn: Drawn, state: State, note: str = "") -> Non
 
 def chunks_of(ledger: Ledger, sample: Sample) -> list[bytes]:
     """The stored bytes, checked against the receipt."""
-    chunks = list(_stored_chunks(ledger, sample.drawn))
-    if SampleDigest(chunks).hex() != parse_receipt(sample.receipt).sample_digest:
-        raise ledger.damaged(f"holds rows for {sample.drawn.study_name!r} that do not match their receipt")
-    return chunks
-
-
-def _stored_chunks(ledger: Ledger, drawn: Drawn) -> Iterator[bytes]:
     query = "SELECT CAST(content AS BLOB) FROM chunks WHERE study_digest = ? AND round = ? ORDER BY number"
-    return (row[0] for row in ledger.run(query, drawn.study_digest, drawn.round))
+    chunks = [row[0] for row in ledger.run(query, sample.drawn.study_digest, sample.drawn.round)]
+    with suppress(ValueError, SampleError):
+        if SampleDigest(chunks).hex() == parse_receipt(sample.receipt).sample_digest:
+            return chunks
+    raise ledger.damaged(f"holds rows for {sample.drawn.study_name!r} that do not match their receipt")
 
 
 def _insert(ledger: Ledger, drawn: Drawn, copy: int, state: State) -> None:

@@ -29,6 +29,9 @@ def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
         drawn = {s.drawn.study_digest for s in outbox.every(ledger) if s.state != outbox.State.UNRECORDED}
         if paid != drawn:
             raise ledger.damaged("has spends that disagree with its samples")
+    for sample in outbox.every(ledger) if every_page else ():
+        if sample.has_rows:
+            outbox.chunks_of(ledger, sample)
 
 
 def check_complete(ledger: Ledger) -> None:
@@ -51,12 +54,17 @@ def check(ledger: Ledger, *, every_page: bool = False) -> None:
     check_complete(ledger)
 
 
-@contextmanager
-def open_sound(home: Path, *, create: bool = False, every_page: bool = False) -> Iterator[Ledger]:
-    if not create and not has_ledger(home):
+def require_ledger(home: Path) -> None:
+    if not has_ledger(home):
         raise AliquotError(
             f"{home} has no tables yet. Give the right --home, or add one with `aliquot site add-table`."
         )
+
+
+@contextmanager
+def open_sound(home: Path, *, create: bool = False, every_page: bool = False) -> Iterator[Ledger]:
+    if not create:
+        require_ledger(home)
     with Ledger.open_or_create(home) as ledger:
         check(ledger, every_page=every_page)
         if create:
