@@ -54,12 +54,8 @@ class Mixing:
     @cached_property
     def widest_shift(self) -> float:
         """τ/√β₀: the shift of the scalar t, except with probability 2η."""
-        width = math.prod(
-            float(betaincinv(self.shape + 0.5, (size - 1) / 2, self.eta))
-            for size in (self.rows, self.dimension)
-            if size > 1
-        )
-        return self.shift / math.sqrt(width) * (1 + 1e-9) if width > 0 else math.inf
+        width = self._lower_quantile(self.rows) * self._lower_quantile(self.dimension)
+        return self.shift / math.sqrt(width) if width > 0 else math.inf
 
     def narrower(self, epsilon: Floats) -> Floats:
         """D₁: the divergence of b from (1 + ℓ)·b, where b ~ Beta(m/2, k)."""
@@ -111,20 +107,27 @@ class Mixing:
         """δ where a row moves the mean alone."""
         return min(1.0, float(self.shifted(np.array([epsilon]))[0]))
 
+    def _lower_quantile(self, size: int) -> float:
+        """Beta(k + 1/2, (size − 1)/2) is below this with probability at most η, checked by its CDF."""
+        if size == 1:
+            return 1.0
+        a, b = self.shape + 0.5, (size - 1) / 2
+        quantile = float(betaincinv(a, b, self.eta / 1.001)) * (1 - 1e-12)
+        return quantile if betainc(a, b, quantile) * (1 + _TAIL_ERROR) <= self.eta else 0.0
+
     def _scatter_crossing(self, loss: Floats) -> Floats:
         """Where the density of b is e^loss times that of (1 + ℓ)·b; 0 if it is less everywhere."""
         exponent = (loss - self.rows / 2 * math.log1p(self.leverage)) / (self.shape - 1)
-        gap = -np.expm1(np.minimum(exponent, 0))
-        point: Floats = np.minimum(gap * (1 + self.leverage) / (gap + self.leverage), 1)
-        return point
+        gap: Floats = -np.expm1(np.minimum(exponent, 0))
+        return np.minimum(gap * (1 + self.leverage) / (gap + self.leverage), 1)
 
     def _t_below(self, point: Floats) -> Floats:
         """T, through t² ~ Beta(1/2, k), which keeps its digits when k is large."""
-        tail = betaincc(0.5, self.shape, np.minimum(point**2, 1)) / 2
+        tail: Floats = betaincc(0.5, self.shape, np.minimum(point**2, 1)) / 2
         return np.where(point < 0, tail, 1 - tail)
 
 
 def _excess(larger: Floats, smaller: Floats, epsilon: Floats) -> Floats:
     """larger − e^ε·smaller, rounded up. A tail that could not be evaluated counts as no privacy."""
-    excess = np.nan_to_num(larger * (1 + _TAIL_ERROR) - np.exp(epsilon) * smaller, nan=1.0)
+    excess: Floats = np.nan_to_num(larger * (1 + _TAIL_ERROR) - np.exp(epsilon) * smaller, nan=1.0)
     return np.maximum(excess, 0)

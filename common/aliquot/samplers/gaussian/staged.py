@@ -139,7 +139,7 @@ class StagedSampler(Sampler):
             column.is_whole or column.decimals is not None or column.min is not None or column.max is not None
             for column in study.columns
         ):
-            caveats.append("Alpha is measured before rows are rounded to the columns' precision and bounds.")
+            caveats.append("Alpha leaves out the rounding of rows to the columns' precision and bounds.")
         return replace(
             plan,
             rows_out=stage.rows_out,
@@ -192,7 +192,7 @@ class StagedSampler(Sampler):
             size,
             "A larger epsilon or fewer columns would lower the rows needed.",
             *self.remedies(study),
-            'The "table" sampler works with fewer rows, given a min and a max for each column.',
+            'The "table" sampler gives approximate rows from small tables, given each column\'s bounds.',
         )
 
 
