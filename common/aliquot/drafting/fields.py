@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from aliquot import limits
 from aliquot.column import ColumnType
-from aliquot.tables.spelling import parse_number
+from aliquot.tables.spelling import parse_date, parse_number
 
 Bound = float | dt.date | None
 
@@ -64,11 +64,9 @@ def category(name: str, choices: Sequence[tuple[str, str]], description: str, *,
     return Field(name, "category", description, nullable=nullable, levels=list(levels.values()), codes=codes)
 
 
-def bound(text: object, kind: ColumnType) -> Bound:
-    """None for anything that is not a fixed value, such as "today"."""
-    if kind != "date":
-        return parse_number(str(text).strip().replace(",", "."), "point")
-    try:
-        return dt.date.fromisoformat(str(text).strip()[:10])
-    except ValueError:
-        return None
+def bound(value: object, kind: ColumnType) -> Bound:
+    """None for anything that is not one fixed value, such as "today" or "03/04/2020"."""
+    text = str(value).strip()
+    if kind == "date":
+        return parse_date(text, "unknown", dt.date.min, dt.date.max)
+    return parse_number(text, "unknown" if "," in text else "point")

@@ -68,7 +68,7 @@ def _unknown_fix(summary: ColumnSummary) -> str:
     examples = [tidy(cell) for cell in summary.unknown.cells]
     if summary.column.type in ("category", "boolean"):
         level = summary.column.levels[0] if summary.column.levels else "true"
-        return f'Local codes go in the column\'s mapping, as in values = {{ 1 = "{level}" }}.'
+        return f'Local codes go in the column\'s mapping, as in values = {{ CODE = "{level}" }}.'
     if summary.column.type == "date":
         return "Check --date-order, and write years with four digits."
     if any(map(CENSORED.fullmatch, examples)):

@@ -98,10 +98,10 @@ class ReadOptions(Frozen):
             raise ValueError("must be comma, semicolon, tab, pipe or one ASCII punctuation mark")
         return character
 
-    @field_validator("decimal", mode="before")
+    @field_validator("decimal", "date_order", "empty_rows", "format", mode="before")
     @classmethod
-    def _mark_by_name(cls, mark: object) -> object:
-        return "point" if mark == "." else "comma" if mark == "," else mark
+    def _keyword(cls, word: object) -> object:
+        return {".": "point", ",": "comma"}.get(word, word.lower()) if isinstance(word, str) else word
 
     @classmethod
     def load(cls, path: Path) -> Self:

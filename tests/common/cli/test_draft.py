@@ -29,7 +29,7 @@ REDCAP = [
     "sex;radio;Sex;1, Male | 2, Female | 3, Other, or not said;;;;;;y",
     "drugs;checkbox;Drugs;1, Aspirin | -9, None;;;;;;",
     "died;yesno;Died;;;;;;;",
-    "seen;text;Seen;;datetime_dmy;2020-01-01 00:00;today;;;",
+    "seen;text;Seen;;datetime_dmy;1/1/2020 0:00;today;;;",
     "pain;slider;Pain;None | Worst;;;;;;",
     "story;notes;Notes;;;;;;;",
 ]
