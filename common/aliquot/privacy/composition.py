@@ -10,7 +10,7 @@ import numpy as np
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.rows import Floats
 
-# Covers floating-point error: every sum below is of terms of one sign.
+# Covers floating-point error, which stays relative to δ however small δ is.
 _MARGIN = 1e-6
 _POINTS_PER_DEVIATION = 8
 _DEVIATIONS_PAST_EPSILON = 8

@@ -95,7 +95,8 @@ def _dominating_losses(
 
 def _best_tail(one: Floats, other: Floats, losses: Floats, epsilons: Floats) -> Floats:
     """Σ max(0, one − e^ε·other) for each ε, rounded up. `losses` is ln(one/other), and falls."""
-    lengths = np.searchsorted(-losses, -epsilons)
+    # Rounding must not leave out a loss just above ε. The margin makes those just below it add, too.
+    lengths = np.searchsorted(-losses, _MARGIN / 2 - epsilons)
     one_tails, other_tails = (np.append(0.0, np.cumsum(law))[lengths] for law in (one, other))
     return np.asarray(one_tails * (1 + _MARGIN) - np.exp(epsilons) * other_tails)
 

@@ -6,6 +6,7 @@ from collections import Counter
 from fractions import Fraction
 from functools import reduce
 
+import mpmath
 import numpy as np
 import pytest
 from dp_accounting.pld import privacy_loss_distribution
@@ -106,6 +107,16 @@ def test_the_curve_is_tight_and_accurate_far_into_the_tail(aim):
     epsilon = next(epsilon for epsilon in np.arange(0.2, 2, 0.01) if urns.delta_at(900, epsilon, aim) < aim)
     exact, at_less = worst_deltas(urns, 900, np.array([epsilon, 0.85 * epsilon]))
     assert exact <= urns.delta_at(900, epsilon, aim) < aim < at_less
+
+
+@pytest.mark.parametrize(("low", "draws"), [(1, 1), (5, 1), (23, 1), (6, 2)])
+def test_the_curve_holds_where_epsilon_is_a_rounding_error_below_a_loss(low, draws):
+    size, nearest = 2 * low + 1, math.log((low + 1) / (low + 1 - draws))
+    for epsilon in (nearest, math.nextafter(nearest, 0)):
+        with mpmath.workdps(60):
+            all_ones = math.comb(low + 1, draws) - mpmath.exp(epsilon) * math.comb(low, draws)
+            exact = all_ones / math.comb(size, draws)
+        assert urns_of(size, (low, low + 1)).delta_at(draws, epsilon, 1e-15) >= exact
 
 
 def accountant(size, one, other, draws, pessimistic):

@@ -16,7 +16,7 @@ from aliquot.privacy.stages import label_batches
 from aliquot.privacy.urn import Urns
 from aliquot.rows import ArrayRows, StreamedRows
 from aliquot.samplers import sampler_for
-from aliquot.samplers.product import ProductSampler, budget
+from aliquot.samplers.product import ProductSampler, budget, planning
 from aliquot.samplers.product.bounds import least_count
 from aliquot.samplers.product.calibration import largest_recipe
 from aliquot.samplers.product.pilot import climb
@@ -86,6 +86,24 @@ def test_min_rows_is_where_the_plan_starts_to_give_rows(epsilon, delta):
     assert not enough.advice
     assert ProductSampler().can_draw(study, fewest)
     assert enough.paper_min_rows > 10_000 * fewest
+
+
+@pytest.mark.parametrize(("columns", "epsilon", "delta"), [(1, 1.0, 0), (3, 10.0, 1e-6), (2, 3.0, 0)])
+def test_no_size_just_past_min_rows_loses_the_promise_to_rounding(columns, epsilon, delta):
+    study = flags_study(columns, epsilon=epsilon, delta=delta, rows=1)
+    fewest = aliquot.plan(study, 0).min_rows
+    for rows in range(fewest, fewest + 12):
+        assert planning._surely_gives_a_row(study, rows)
+        assert ProductSampler().can_draw(study, rows)
+
+
+def test_the_plan_checks_its_promise_at_the_size_asked_for(monkeypatch):
+    study, surely = flags_study(1, delta=0, rows=1), planning._surely_gives_a_row
+    monkeypatch.setattr(
+        planning, "_surely_gives_a_row", lambda study, rows: rows != 999 and surely(study, rows)
+    )
+    plan = ProductSampler().plan(study, 999)
+    assert (plan.rows_out, plan.alpha, plan.min_rows) == (0, None, 1_000)
 
 
 def test_the_papers_figure_follows_its_constants():
@@ -219,6 +237,42 @@ def test_a_wild_row_in_any_stage_moves_one_release_within_its_sensitivity(cell, 
         moved.append(max(shares))
     assert moved[0] == pytest.approx(1)
     assert moved[-1] == 0
+
+
+def last_stages(study, tables, monkeypatch):
+    """The urns, counts and number of draws that the whole sampler arrives at on each table."""
+    seen, draw = [], Urns.draw
+
+    def watched(urns, counts, draws, generator):
+        seen.append((urns, counts, draws))
+        return draw(urns, counts, draws, generator)
+
+    monkeypatch.setattr(Urns, "draw", watched)
+    for table in tables:
+        draw_flags(study, table, SeededRandomness(0))
+    return seen
+
+
+@pytest.mark.parametrize(("prevalences", "truncated"), [([0.02] * 60, True), ([0.2, 0.5, 0.9], False)])
+def test_the_whole_sampler_charges_an_extreme_row_at_most_epsilon(prevalences, truncated, monkeypatch):
+    study = flags_study(len(prevalences), delta=0)
+    table = flags_table(prevalences, 150_000, np.random.default_rng(0))
+    row = first_row_of_each_stage(study, table)[-1]
+    table[row] = np.array(prevalences) > 0.5
+    neighbour = table.copy()
+    neighbour[row] = 1 - table[row]
+    (urns, before, draws), (_, after, same_draws) = last_stages(study, [table, neighbour], monkeypatch)
+    assert draws == same_draws
+    assert np.abs(after - before).max() == 1
+    rising, falling = urns.pure_costs(draws)
+    assert 0.6 < rising[after > before].sum() + falling[after < before].sum() <= 1
+    assert (rising.sum() > 1) == truncated
+
+
+def test_the_whole_sampler_draws_what_delta_allows_and_no_more(monkeypatch):
+    table = flags_table([0.05, 0.5, 0.9], 5_000, np.random.default_rng(0))
+    [(urns, _, draws)] = last_stages(flags_study(3), [table], monkeypatch)
+    assert urns.delta_at(draws, 1.0, 1e-6) <= 1e-6 < urns.delta_at(int(1.02 * draws), 1.0, 1e-6)
 
 
 @pytest.mark.parametrize("truncation", [None, Truncation(np.ones(3, dtype=np.int64), 3)])

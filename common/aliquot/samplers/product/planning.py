@@ -16,10 +16,14 @@ from aliquot.samplers.product.pilot import COMMONEST_TRUNCATED, DROPPED_SHARE, P
 from aliquot.study import Study
 
 ASSUMED_PREVALENCE = 0.05
+# The rungs' sizes are rounded down, so a table up to this much longer can have a shorter last stage.
+_ROUNDING_ROWS = 7
 
 
 def make_plan(study: Study, rows_in: int) -> Plan:
     fewest = min_rows(study)
+    if fewest is not None and rows_in >= fewest and not _surely_gives_a_row(study, rows_in):
+        fewest = min_rows(study, too_few=rows_in)
     enough = fewest is not None and rows_in >= fewest
     rows_out = max(1, typical_rows(study, rows_in, ASSUMED_PREVALENCE)) if enough else 0
     floor = budget.prevalence_floor(study, rows_in)
@@ -75,8 +79,9 @@ def typical_rows(study: Study, rows_in: int, prevalence: float) -> int:
 
 
 @lru_cache(maxsize=64)
-def min_rows(study: Study) -> int | None:
-    too_few, enough = 0, 64
+def min_rows(study: Study, too_few: int = 0) -> int | None:
+    """A size above `too_few` from which a row can be relied on."""
+    enough = min(too_few + 64, limits.MAX_TABLE_ROWS)
     while not _surely_gives_a_row(study, enough):
         if enough == limits.MAX_TABLE_ROWS:
             return None
@@ -84,6 +89,11 @@ def min_rows(study: Study) -> int | None:
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
         too_few, enough = (too_few, middle) if _surely_gives_a_row(study, middle) else (middle, enough)
+    rows = enough
+    while rows < min(enough + _ROUNDING_ROWS, limits.MAX_TABLE_ROWS):
+        rows += 1
+        if not _surely_gives_a_row(study, rows):
+            enough = rows + 1
     return enough
 
 
