@@ -1,5 +1,6 @@
 """Whether a home's daemon runs, and what it has to tell the steward."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,12 @@ FLOOD_NOTE = "flood"
 _LOCK_SECONDS = 0.5
 
 
+def check_owner(home: Path) -> None:
+    """Files that root wrote would be closed to the daemon's own user."""
+    if os.geteuid() == 0 and home.exists() and (owner := home.stat().st_uid) != 0:
+        raise AliquotError(f"{home} belongs to another user. Run this as its owner: sudo -u '#{owner}' ...")
+
+
 def _lock(home: Path) -> FileLock:
     return FileLock(home / "daemon.lock", mode=0o600)
 
@@ -24,6 +31,7 @@ def _lock(home: Path) -> FileLock:
 @contextmanager
 def sole_daemon(home: Path) -> Iterator[None]:
     """The operating system frees the lock when the process dies, however it dies."""
+    check_owner(home)
     try:
         held = _lock(home).acquire(_LOCK_SECONDS)
     except Timeout:

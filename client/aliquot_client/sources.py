@@ -1,6 +1,6 @@
 """A ledger's tables as sources of rows. The readers are imported only when needed, as they are large."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -25,7 +25,10 @@ def source_of(table: Table) -> "Source":
 
 
 def missing_columns(table: Table, study: Study) -> list[str]:
-    return source_of(table).missing_columns(study)
+    """By the header alone. Empty where not even that can be read."""
+    with suppress(Exception):
+        return source_of(table).missing_columns(study)
+    return []
 
 
 def read(table: Table, study: Study) -> AbstractContextManager[Rows]:

@@ -118,10 +118,11 @@ def named_requests(ledger: Ledger, study: str) -> list[Request]:
 def request_to_decide(ledger: Ledger, study: str) -> Request:
     """A name must leave no doubt: the coordinator could swap a study after the steward has read it."""
     found = named_requests(ledger, study)
-    undecided = [request for request in found if request.decision == Decision.NONE]
+    # One that was refused and withdrawn is not one that the steward can mean.
+    undecided = [r for r in found if r.decision == Decision.NONE and (r.offered or not r.reply_note)]
     candidates = undecided or [request for request in found if request.offered] or found
     if len(candidates) > 1:
-        digests = ", ".join(request.short_digest for request in candidates[-10:])
+        digests = ", ".join(r.short_digest + " withdrawn" * (not r.offered) for r in candidates[-10:])
         raise AliquotError(
             f"{len(candidates)} different studies go by {study!r} ({digests}). "
             "Read them with `aliquot site status --all`, then give the digest in place of the name."

@@ -44,10 +44,13 @@ def judge_permission(ledger: Ledger, request: Request) -> Verdict | None:
 
 
 def judge_budget(ledger: Ledger, request: Request) -> Verdict | None:
-    if outbox.times_paid(ledger, request.digest):
-        return None
     budget = tables.get(ledger, request.table_name).policy.budget
-    left = budget.left_after(tables.spent(ledger, request.table_name))
+    spent = tables.spent(ledger, request.table_name)
+    if outbox.times_paid(ledger, request.digest):
+        # The budget may have been lowered since, or the table found to share its data with another.
+        note = f"The table has spent {spent}, which is over its budget, so no later round is drawn."
+        return None if spent.fits(budget) else refusal(site_pb2.REASON_BUDGET, note)
+    left = budget.left_after(spent)
     if request.cost.fits(left):
         return None
     return refusal(

@@ -1,6 +1,8 @@
 """The steward's controls: policy, approval, and seeing what was sent."""
 
+import io
 import json
+import os
 import stat
 import subprocess
 import sys
@@ -77,6 +79,7 @@ def test_a_site_may_join_at_a_later_round_and_pays_in_full(site, fake):
         (["reject", "stroke"], "REJECTED"),
         (["remove-table", "ward"], "NO_SUCH_TABLE"),
         (["policy", "ward", "--allow-columns", "age"], "POLICY"),
+        (["policy", "ward", "--epsilon", "0.5"], "BUDGET"),
     ],
 )
 def test_the_steward_can_stop_a_study_between_rounds(site, fake, command, reason):
@@ -117,6 +120,37 @@ def test_the_reason_for_a_refusal_outlives_the_offer(site, fake):
     fake.offered.clear()
     site.once()
     assert "was refused Note It would overspend" in site.says("status")
+
+
+def test_a_mended_study_is_approved_by_its_old_name(site, fake):
+    site.add(auto=False)
+    for epsilon in (5.0, 1.0):
+        fake.offered.clear()
+        fake.offer(small_study(epsilon=epsilon))
+        site.once()
+    assert site("approve", "stroke", "--json").json["epsilon"] == 1
+
+
+def test_at_a_terminal_approval_asks_first(site, fake, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    site.add(auto=False)
+    fake.offer(small_study())
+    site.once()
+    for typed, state in [("n", "pending"), ("y", "approved")]:
+        monkeypatch.setattr(sys, "stdin", Terminal(f"{typed}\n"))
+        site("approve", "stroke")
+        assert site.request()["state"] == state
+
+
+def test_root_does_not_write_into_another_users_home(site, monkeypatch):
+    if os.geteuid() == 0:
+        os.chown(site.home, 1234, -1)
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
+    assert "sudo -u" in site.refused("add-table", "ward", site.file, "--epsilon=1", "--delta=0")
+    assert not (site.home / "ledger.db").exists()
 
 
 def test_missing_columns_cost_nothing_and_a_mapping_mends_them(site, fake, tmp_path):
@@ -193,6 +227,23 @@ def test_a_database_password_is_never_shown(site, fake, postgres_url):
     assert not any(url.password in text for text in shown)
     site.ok("remove-table", "ward")
     assert url.password.encode() not in (site.home / "ledger.db").read_bytes()
+
+
+@pytest.mark.parametrize("sampler", ["product", "gaussian-known"])
+def test_one_person_with_many_items_sends_one_row_and_too_few_items_cost_nothing(site, fake, sampler):
+    changes = {"columns": COLUMNS[2:]}
+    if sampler == "gaussian-known":
+        known = {"covariance": [[600.0]], "centre": [60.0], "radius": 1.0}
+        changes = {"columns": [{"name": "age", "type": "real"}], "gaussian": known}
+    site.add(file=write_ward(site.file, rows=2))
+    fake.offer(small_study(sampler=sampler, rows=1, **changes))
+    site.once()
+    assert (fake.reasons, site.spent()) == (["TOO_FEW_ROWS"], 0)
+    site.ok("refresh-table", "ward", write_ward(site.file, rows=2_000))
+    site.once()
+    receipt = receipt_of(fake.uploads[0])
+    assert (receipt.sampler, receipt.rows_in, site.spent()) == (sampler, 2_000, 1)
+    assert receipt.rows_out <= 1
 
 
 def test_a_table_can_be_added_before_joining(unjoined, fake):

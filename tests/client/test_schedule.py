@@ -65,8 +65,8 @@ def readings(monkeypatch):
 
 
 def before_reading(monkeypatch, action):
-    real = sources.missing_columns
-    monkeypatch.setattr(sources, "missing_columns", lambda *arguments: action() or real(*arguments))
+    real = sources.read
+    monkeypatch.setattr(sources, "read", lambda *arguments: action() or real(*arguments))
 
 
 def fail(*_):

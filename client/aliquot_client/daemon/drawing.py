@@ -1,6 +1,5 @@
 """Reading a table and drawing one round's sample. Nothing here touches the network."""
 
-import errno
 import logging
 from dataclasses import dataclass
 
@@ -65,21 +64,16 @@ def run_job(ledger: Ledger, job: Job) -> None:
 def _read_and_draw(job: Job, table: tables.Table, silence: Silence) -> _Drew | _Failed | Verdict:
     if job.request.attempts >= _MOST_ATTEMPTS:
         return _Failed(f"The daemon died {_MOST_ATTEMPTS} times while sampling it. Check its memory limit.")
-    study = job.request.study
     try:
-        if missing := sources.missing_columns(table, study):
-            note = f"The table has no column for: {', '.join(missing)}."
-            return refusal(site_pb2.REASON_MISSING_COLUMNS, note)
-        with sources.read(table, study) as rows:
+        with sources.read(table, job.request.study) as rows:
             silence.set_rows(rows.count)
             return _objection_to_size(job, table, rows.count) or _draw(job, table, rows)
     except LedgerError:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise AliquotError(
-                "The disk is full, so the table cannot be read. Free some space, then start again."
-            ) from None
+        if missing := sources.missing_columns(table, job.request.study):
+            note = f"The table has no column for: {', '.join(missing)}."
+            return refusal(site_pb2.REASON_MISSING_COLUMNS, note)
         log_failure("read_failed", error, table=table.name)
         cause = str(error) if isinstance(error, AliquotError) else type(error).__name__
         return _Failed(f"It could not be read: {cause}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from aliquot.errors import AliquotError
 from aliquot_client.ledger import audit, outbox, witness
 from aliquot_client.ledger.database import Ledger, LedgerError, has_ledger
+from aliquot_client.presence import check_owner
 
 _SPEND_KEYS = ("study_digest", "table", "epsilon", "delta")
 
@@ -63,6 +64,7 @@ def require_ledger(home: Path) -> None:
 
 @contextmanager
 def open_sound(home: Path, *, create: bool = False, every_page: bool = False) -> Iterator[Ledger]:
+    check_owner(home)
     if not create:
         require_ledger(home)
     with Ledger.open_or_create(home) as ledger:
