@@ -10,6 +10,8 @@ _SECONDS_PER_CELL = 2e-6
 _SECONDS_PER_PAIR = {"table": 1e-2}
 _SECONDS_PER_PAIR_OTHERWISE = 5e-4
 _COLUMNS_IN_LEAST = 20
+_SECONDS_PER_LEVEL = 2.5e-3
+_LEVELS_LIKE_A_COLUMN = 10
 
 
 def default_delay(study: Study, rows: int) -> float:
@@ -17,7 +19,10 @@ def default_delay(study: Study, rows: int) -> float:
     columns = len(study.columns)
     pairs = max(0, columns**2 - _COLUMNS_IN_LEAST**2)
     per_pair = _SECONDS_PER_PAIR.get(study.sampler, _SECONDS_PER_PAIR_OTHERWISE)
-    return _LEAST_SECONDS + math.floor(rows * columns * _SECONDS_PER_CELL + pairs * per_pair)
+    levels = sum(len(column.levels) for column in study.columns)
+    cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN)
+    extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
+    return _LEAST_SECONDS + math.floor(extra)
 
 
 def doublings_needed(delay: float, elapsed: float) -> int:

@@ -128,6 +128,8 @@ def test_the_default_delay_follows_public_sizes():
 
     assert schedule.default_delay(study(15), 1_500) == 5
     assert schedule.default_delay(study(15), 10**7) == 305
+    diagnoses = {"name": "diagnosis", "type": "category", "levels": list(range(200))}
+    assert schedule.default_delay(small_study(columns=[diagnoses]), 10**6) == 47
     assert schedule.default_delay(study(100), 10**5) > schedule.default_delay(
         study(100, sampler="product"), 10**5
     )
