@@ -7,7 +7,6 @@ from cryptography import x509
 
 from aliquot import limits
 from aliquot.errors import SampleError
-from aliquot.samplers import sampler_for
 from aliquot.wire.certificates import certificate_pem
 from aliquot.wire.chunks import SampleDigest, decode_chunk, rows_per_chunk
 from aliquot.wire.receipts import hints_digest, open_receipt
@@ -16,6 +15,7 @@ from aliquot_server import outliers
 from aliquot_server.store import offers
 from aliquot_server.store.contributions import Upload
 from aliquot_server.store.database import Connection
+from aliquot_server.store.studies import sampler_of
 
 # Room for a sender that cuts smaller chunks than ours, though not for a flood of tiny ones.
 _SPARE_CHUNKS = 1_000
@@ -55,7 +55,7 @@ class Intake:
             )
         if not 1 <= receipt.rows_in <= limits.MAX_TABLE_ROWS:
             raise SampleError(f"A site's table must have from 1 to {limits.MAX_TABLE_ROWS:,} rows.")
-        most = sampler_for(study).most_rows(study, receipt.rows_in)
+        most = sampler_of(self._request.definition).most_rows(study, receipt.rows_in)
         if receipt.rows_out > most:
             raise SampleError(f"The sample has {receipt.rows_out:,} rows and this site's limit is {most:,}.")
 

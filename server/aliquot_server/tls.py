@@ -32,4 +32,5 @@ def server_credentials(coordinator: Coordinator, *, mutual: bool) -> grpc.Server
             log_event("server_certificate_renewed")
             return issue()
 
-    return grpc.dynamic_ssl_server_credentials(issue(), renew_if_due, require_client_authentication=mutual)
+    # The stubs omit that None keeps the current certificate.
+    return grpc.dynamic_ssl_server_credentials(issue(), renew_if_due, mutual)  # type: ignore[arg-type]

@@ -3,11 +3,14 @@
 import ipaddress
 import os
 import re
+from contextlib import suppress
 from typing import Annotated
+from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, Field
 
 from aliquot.column import Frozen
+from aliquot.errors import AliquotError
 
 
 def check_host(host: str) -> str:
@@ -38,13 +41,26 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def proxy_for(host: str, configured: str | None = None) -> str | None:
+def chosen_proxy(host: str, configured: str | None = None) -> SplitResult | None:
     """ALIQUOT_PROXY or the configured proxy for any host; https_proxy only away from loopback."""
-    chosen = os.environ.get("ALIQUOT_PROXY") or configured
-    if not chosen and not is_loopback(host):
+    proxy = os.environ.get("ALIQUOT_PROXY") or configured
+    if not proxy and not is_loopback(host):
         from urllib.request import getproxies, proxy_bypass
 
-        chosen = None if proxy_bypass(host) else getproxies().get("https")
-    if not chosen:
+        proxy = None if proxy_bypass(host) else getproxies().get("https")
+    if not proxy:
         return None
-    return chosen if "://" in chosen else f"http://{chosen}"
+    # gRPC would quietly go round a proxy that it cannot parse.
+    with suppress(ValueError):
+        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
+        if parts.scheme == "http" and parts.hostname and parts.port and re.fullmatch(r"[!-~]+", proxy):
+            return parts
+    raise AliquotError(
+        "The proxy must be written as http://HOST:PORT or http://USER:PASSWORD@HOST:PORT. "
+        "Check --proxy, ALIQUOT_PROXY and https_proxy."
+    )
+
+
+def proxy_for(host: str, configured: str | None = None) -> str | None:
+    chosen = chosen_proxy(host, configured)
+    return chosen.geturl() if chosen else None

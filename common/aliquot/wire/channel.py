@@ -1,5 +1,6 @@
 """TLS channels to a coordinator, and its failures in words. There is no plaintext mode."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,6 +26,9 @@ _LONGEST_MESSAGE = 1_000
 
 def channel_options(address: Address, proxy: str | None) -> Options:
     proxy = proxy_for(address.host, proxy)
+    if proxy:
+        # Unless this is set, gRPC applies no_proxy even to a proxy given by name.
+        os.environ["no_grpc_proxy"] = ""  # noqa: SIM112 (gRPC's own spelling)
     return [
         ("grpc.http_proxy", proxy) if proxy else ("grpc.enable_http_proxy", 0),
         ("grpc.max_receive_message_length", limits.MAX_MESSAGE_BYTES),

@@ -12,6 +12,7 @@ from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyFile, StudyName, 
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.samplers import sampler_for
 from aliquot.study import Study
+from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2
 from aliquot_server.cli.status import as_dict, in_words, print_status
 
@@ -79,8 +80,10 @@ def open_study(
         study=study.to_bytes(),
         sites=site,
         quorum=quorum,
-        deadline=parse_duration(deadline, "--deadline"),
-        later_deadline=parse_duration(later_deadline, "--later-deadline") if later_deadline else None,
+        deadline=duration(parse_duration(deadline, "--deadline")),
+        later_deadline=duration(parse_duration(later_deadline, "--later-deadline"))
+        if later_deadline
+        else None,
         review=review,
         access=access,
     )

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import asynccontextmanager
+from contextlib import AbstractContextManager, asynccontextmanager
 from typing import Any, TypeVar
 
 import grpc
@@ -71,26 +71,34 @@ class Caller:
     def name(self) -> str:
         return name_of(self.certificate)
 
+    async def glance(self, work: Callable[[Connection, Member], Result]) -> Result:
+        """A read of a few rows. SQLite's readers never wait, so there it is quicker than a thread switch."""
+        if self._gate.database.is_sqlite:
+            return self._noted(self._run(self._gate.database.read, work))
+        return await self.read(work)
+
     async def read(self, work: Callable[[Connection, Member], Result]) -> Result:
-        return await self._run(work, write=False)
+        return self._noted(await asyncio.to_thread(self._run, self._gate.database.read, work))
 
     async def write(self, work: Callable[[Connection, Member], Result]) -> Result:
-        return await self._run(work, write=True)
+        return self._noted(await asyncio.to_thread(self._run, self._gate.database.write, work))
 
-    async def _run(self, work: Callable[[Connection, Member], Result], *, write: bool) -> Result:
-        database = self._gate.database
+    def _run(
+        self,
+        connect: Callable[[], AbstractContextManager[Connection]],
+        work: Callable[[Connection, Member], Result],
+    ) -> tuple[Member, Result]:
+        with connect() as connection:
+            member = members.authenticate(connection, self.certificate)
+            if member.role not in self._roles:
+                raise errors.NotAllowed(
+                    f"{member.name!r} is a {member.role}, and this needs the role "
+                    f"{' or '.join(self._roles)}. Use the --home of one, or ask for an invite."
+                )
+            return member, work(connection, member)
 
-        def in_thread() -> tuple[Member, Result]:
-            with database.write() if write else database.read() as connection:
-                member = members.authenticate(connection, self.certificate)
-                if member.role not in self._roles:
-                    raise errors.NotAllowed(
-                        f"{member.name!r} is a {member.role}, and this needs the role "
-                        f"{' or '.join(self._roles)}. Use the --home of one, or ask for an invite."
-                    )
-                return member, work(connection, member)
-
-        member, result = await asyncio.to_thread(in_thread)
+    def _noted(self, outcome: tuple[Member, Result]) -> Result:
+        member, result = outcome
         self._gate.seen.add(member.id)
         return result
 

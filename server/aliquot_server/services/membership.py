@@ -6,6 +6,7 @@ import time
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.wire.certificates import Role, certificate_pem, utc_now
+from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
 from aliquot_server.authority import requested_key
 from aliquot_server.coordinator import Coordinator
@@ -68,7 +69,7 @@ class MemberService(membership_pb2_grpc.MemberServiceServicer):
             return membership_pb2.DescribeResponse(
                 name=member.name,
                 role=member.role,
-                now=utc_now(),
+                now=timestamp(utc_now()),
                 web_url=self._coordinator.config.public_web_url,
             )
 

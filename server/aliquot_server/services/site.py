@@ -13,6 +13,7 @@ from typing import IO
 from aliquot.errors import AliquotError, SampleError
 from aliquot.logs import log_event
 from aliquot.wire.certificates import Role
+from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.errors import Busy
@@ -40,7 +41,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
             give_up = time.monotonic() + min(request.wait_seconds, MAX_WAIT_SECONDS)
             while True:
                 news = self._bulletin.next_news()
-                response = await caller.read(_offers)
+                response = await caller.glance(_offers)
                 wait = give_up - time.monotonic()
                 if response.cursor != request.cursor or wait <= 0 or self._bulletin.is_closed:
                     return response
@@ -51,7 +52,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
 
     async def Fetch(self, request: site_pb2.FetchRequest, context: Context) -> site_pb2.FetchResponse:
         async with self._gate.call(context, "Fetch", Role.SITE) as caller:
-            found = await caller.read(
+            found = await caller.glance(
                 lambda connection, site: offers.request_for(
                     connection, site.id, request.study_digest, request.round
                 )
@@ -60,7 +61,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                 study=found.definition,
                 hints=found.round.hints,
                 opened_by=found.opened_by,
-                deadline=found.deadline,
+                deadline=timestamp(found.deadline),
             )
 
     async def Reply(self, request: site_pb2.ReplyRequest, context: Context) -> site_pb2.ReplyResponse:
@@ -86,7 +87,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                         raise SampleError("An upload must start with its receipt.")
                     return site.name, Intake(connection, site.id, first.receipt, caller.certificate, spool)
 
-                name, intake = await caller.read(begin)
+                name, intake = await caller.glance(begin)
                 while (part := await _next_part(request_iterator)) is not None:
                     if not part.HasField("chunk"):
                         raise SampleError("An upload has one receipt, and then only chunks.")
@@ -123,7 +124,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
             raise Busy(f"The coordinator takes {MAX_OPEN_UPLOADS} uploads at a time. Try again shortly.")
         self._open_uploads += 1
         try:
-            with tempfile.SpooledTemporaryFile(_SMALL_CHUNK_BYTES, dir=self._scratch) as spool:
+            with tempfile.SpooledTemporaryFile(_SMALL_CHUNK_BYTES, dir=str(self._scratch)) as spool:
                 yield spool
         finally:
             self._open_uploads -= 1

@@ -15,6 +15,7 @@ from aliquot.tables.writing import write_table
 from aliquot.wire.certificates import Role
 from aliquot.wire.channel import CALL_SECONDS
 from aliquot.wire.enrolment import connect, join
+from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.config import Config
 from aliquot_server.coordinator import Coordinator
@@ -23,7 +24,7 @@ from aliquot_server.simulation.processes import Children, supervised
 from aliquot_server.store.tables import Access, AnswerState, Phase
 
 MAX_SITES = 50
-_ROUND_DEADLINE = dt.timedelta(minutes=30)
+_ROUND_DEADLINE = duration(dt.timedelta(minutes=30))
 _START_SECONDS = 120
 _POLL_SECONDS = 0.25
 _TABLE_FILE = "table.parquet"

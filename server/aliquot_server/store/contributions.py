@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import sqlalchemy as sa
 
@@ -14,11 +14,12 @@ from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict
-from aliquot_server.store.database import Connection, Database, Row, upsert
+from aliquot_server.store.database import Connection, Database, Row, upsert_for
 from aliquot_server.store.offers import Request, record_answer
 from aliquot_server.store.rounds import is_excluded
 from aliquot_server.store.tables import AnswerState, chunks, contributions, members, rounds, studies
 
+_INSERT_CHUNK = chunks.insert()
 _CHUNK = sa.select(chunks.c.content).where(
     chunks.c.contribution_id == sa.bindparam("id"), chunks.c.position == sa.bindparam("position")
 )
@@ -50,13 +51,17 @@ class StoredContribution:
     """It has no rows where the sampler declined."""
 
 
+@cache
+def _insert_statement(dialect: str) -> sa.Insert:
+    return upsert_for(dialect, contributions).on_conflict_do_nothing().returning(contributions.c.id)
+
+
 def store(connection: Connection, upload: Upload) -> bool:
     """Keep the sample, once however often it comes. False if it was already held."""
     receipt = parse_receipt(upload.signed.receipt)
     place = {"study_id": upload.request.study_id, "round": receipt.round, "member_id": upload.member_id}
-    insert = upsert(connection, contributions).on_conflict_do_nothing().returning(contributions.c.id)
     contribution_id = connection.scalar(
-        insert,
+        _insert_statement(connection.dialect.name),
         {
             **place,
             "receipt": upload.signed.receipt,
@@ -79,7 +84,7 @@ def store(connection: Connection, upload: Upload) -> bool:
         return False
     for position, content in enumerate(upload.chunks):
         connection.execute(
-            chunks.insert(), {"contribution_id": contribution_id, "position": position, "content": content}
+            _INSERT_CHUNK, {"contribution_id": contribution_id, "position": position, "content": content}
         )
     state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
     record_answer(connection, upload.request, upload.member_id, state)

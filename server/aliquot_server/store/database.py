@@ -13,7 +13,7 @@ from aliquot.errors import AliquotError
 from aliquot_server.errors import StoreUnavailable
 
 Connection = sa.Connection
-Row = sa.Row[Any]
+Row = sa.Row[*tuple[Any, ...]]
 _SQLITE_WAIT_SECONDS = 120
 
 
@@ -80,7 +80,11 @@ class Database:
 
 def upsert(connection: Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
     """An INSERT that offers ON CONFLICT."""
-    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+    return upsert_for(connection.dialect.name, table)
+
+
+def upsert_for(dialect: str, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
 
 
 def _roll_back(connection: Connection) -> None:

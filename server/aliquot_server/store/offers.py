@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import sqlalchemy as sa
 
@@ -10,7 +11,7 @@ from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import NotFound
-from aliquot_server.store.database import Connection, Row, upsert
+from aliquot_server.store.database import Connection, Row, upsert_for
 from aliquot_server.store.rounds import SAMPLED
 from aliquot_server.store.studies import parse_definition
 from aliquot_server.store.tables import AnswerState, Phase, answers, rounds, studies, study_sites
@@ -85,18 +86,16 @@ def record_answer(
     connection: Connection, request: Request, member_id: int, state: AnswerState, reason: int = 0
 ) -> None:
     """Replace the site's standing answer, unless that is a sample."""
-    insert = upsert(connection, answers).values(
-        study_id=request.study_id,
-        round=request.round.number,
-        member_id=member_id,
-        state=state,
-        reason=reason,
-        awaited=False,
-    )
-    connection.execute(
-        insert.on_conflict_do_update(
-            index_elements=["study_id", "round", "member_id"],
-            set_={"state": state, "reason": reason},
-            where=_NOT_SAMPLED,
-        )
+    place = {"study_id": request.study_id, "round": request.round.number, "member_id": member_id}
+    answer = {"state": state, "reason": reason, "awaited": False}
+    connection.execute(_answer_statement(connection.dialect.name), place | answer)
+
+
+@cache
+def _answer_statement(dialect: str) -> sa.Insert:
+    insert = upsert_for(dialect, answers)
+    return insert.on_conflict_do_update(
+        index_elements=["study_id", "round", "member_id"],
+        set_={"state": insert.excluded.state, "reason": insert.excluded.reason},
+        where=_NOT_SAMPLED,
     )

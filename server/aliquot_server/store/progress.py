@@ -2,6 +2,7 @@
 
 import sqlalchemy as sa
 
+from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import curator_pb2, site_pb2
 from aliquot_server import outliers
 from aliquot_server.store.database import Connection, Row
@@ -35,7 +36,7 @@ def headline(study: Row) -> curator_pb2.StudyStatus:
         round=study.round,
         rounds=study.rounds,
         quorum=study.quorum,
-        deadline=study.deadline,
+        deadline=timestamp(study.deadline),
         version=study.version,
     )
 

@@ -8,7 +8,8 @@ from functools import lru_cache
 import sqlalchemy as sa
 
 from aliquot.errors import AliquotError
-from aliquot.samplers.base import Round
+from aliquot.samplers import sampler_for
+from aliquot.samplers.base import Round, Sampler
 from aliquot.study import Study
 from aliquot.wire.certificates import Role, utc_now
 from aliquot_server.errors import Conflict, NotFound, NotNow
@@ -46,6 +47,12 @@ class Terms:
 @lru_cache(maxsize=32)
 def parse_definition(definition: bytes) -> Study:
     return Study.from_bytes(definition)
+
+
+@lru_cache(maxsize=32)
+def sampler_of(definition: bytes) -> Sampler:
+    """Cached, since every upload needs it and checking a study can mean factoring its covariance."""
+    return sampler_for(parse_definition(definition))
 
 
 def state_of(row: Row) -> str:
