@@ -4,13 +4,17 @@ PYTHON ?= $(shell for python in python3 python3.11 python3.12 python3.13 python3
 	$$python -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$python && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+# Many short processes start below, and each would compile the source again where Python may not cache it.
+COMPILE := $(BIN)/python -m compileall -q common client server
 
 .PHONY: demo test install lint protos protos-released
 
 demo: .venv/has-product
+	@$(COMPILE)
 	$(BIN)/aliquot demo $(ARGS)
 
 test: .venv/has-test
+	@$(COMPILE)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet $(ARGS)
 
 install: .venv/has-product
