@@ -15,13 +15,12 @@ from cryptography import x509
 
 from aliquot.errors import AliquotError
 from aliquot.wire import certificates
-from aliquot.wire.address import Address
+from aliquot.wire.address import Address, chosen_proxy
 from aliquot.wire.channel import open_channel
 from aliquot.wire.identity import Identity
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
 from aliquot_client.link import how_to_rejoin, one_line
-from aliquot_client.proxying import chosen_proxy
 
 _SECONDS = 5
 _CLOCK_TOLERANCE = dt.timedelta(minutes=5)

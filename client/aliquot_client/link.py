@@ -15,7 +15,6 @@ from aliquot.wire.channel import CALL_SECONDS, open_channel, printable
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import sign_receipt, upload_requests
 from aliquot.wire.v1 import site_pb2, site_pb2_grpc
-from aliquot_client.proxying import chosen_proxy
 
 _GLANCE_SECONDS = 0.4
 _RECEIPTS_SECONDS = 300
@@ -63,7 +62,6 @@ class Link:
         if self._channel is None:
             # Read afresh, since the steward may have joined again meanwhile.
             self.identity = load_site_identity(self._home)
-            chosen_proxy(self.identity.address.host, self.identity.proxy)
             self._channel = open_channel(self.identity)
         return self._channel
 

@@ -53,11 +53,9 @@ def join(
     """
     from aliquot.wire import certificates, enrolment
     from aliquot_client.presence import check_owner
-    from aliquot_client.proxying import chosen_proxy
 
     check_owner(home)
     decoded = read_invite(invite)
-    chosen_proxy(decoded.host, proxy)
     identity = enrolment.join(decoded, home, proxy)
     authority = certificates.fingerprint(identity.authority)
     if as_json:
