@@ -1,6 +1,5 @@
 """A real table beside a synthetic one. These figures are exact, so they are not private."""
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -85,11 +84,13 @@ def compare(study: Study, real: Rows, synthetic: Rows) -> Comparison:
 
 def compare_files(real: str, options: ReadOptions, synthetic: Path, study_file: Path | None) -> Comparison:
     """`options` say how the real table is read."""
-    study, table = Study.load(study_file) if study_file else None, str(synthetic)
-    if synthetic.suffix.lower() == ".zip":
-        release = read_release(synthetic)
-        study, table = study or release.study, release.table
-    study = study or infer_study(real, options, str(synthetic))
-    with ExitStack() as stack:
-        real_rows = stack.enter_context(read_rows(study, settle_from_start(real, options, study)))
-        return compare(study, real_rows, stack.enter_context(read_rows(study, table)))
+    release = read_release(synthetic) if synthetic.suffix.lower() == ".zip" else None
+    if study_file:
+        study = Study.load(study_file)
+    else:
+        study = release.study if release else infer_study(real, options, str(synthetic))
+    with read_rows(study, settle_from_start(real, options, study)) as real_rows:
+        if release and release.study.columns == study.columns:
+            return compare(study, real_rows, release.rows)
+        with read_rows(study, release.table if release else synthetic) as synthetic_rows:
+            return compare(study, real_rows, synthetic_rows)

@@ -8,7 +8,6 @@ from typing import IO
 
 import sqlalchemy as sa
 
-from aliquot import limits
 from aliquot.release.manifest import Manifest
 from aliquot.release.writing import Extent
 from aliquot.wire.certificates import utc_now
@@ -17,6 +16,7 @@ from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.release_tables import release_pieces, releases
 from aliquot_server.store.tables import Phase
 
+PIECE_BYTES = 1 << 20
 _WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not releases.c.overview))
 _LARGEST_VERSION = 2**31 - 1
 
@@ -54,7 +54,7 @@ def add(
         overview=overview,
     )
     release_id, start = connection.execute(insert.returning(releases.c.id)).scalar_one(), 0
-    while content := archive.read(limits.MAX_CHUNK_BYTES):
+    while content := archive.read(PIECE_BYTES):
         connection.execute(
             release_pieces.insert(), {"release_id": release_id, "start": start, "content": content}
         )

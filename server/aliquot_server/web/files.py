@@ -81,10 +81,7 @@ class _Stream(StreamingResponse):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         with self._place:
-            pieces = self._pieces(await run_in_threadpool(self._log_start))
-            self.body_iterator = iterate_in_threadpool(
-                inflate(pieces) if self._download.extent.deflated else pieces
-            )
+            self.body_iterator = iterate_in_threadpool(self._blocks(await run_in_threadpool(self._log_start)))
             try:
                 await super().__call__(scope, receive, send)
             except (AliquotError, TimeoutError) as error:
@@ -95,14 +92,23 @@ class _Stream(StreamingResponse):
         with self._visit.database.write() as connection:
             return self._download.log_start(connection, self._visit.reader)
 
-    def _pieces(self, entry_id: int) -> Iterator[bytes]:
-        visit, length, sent = self._visit, self._download.extent.length, 0
-        while sent < length:
-            with visit.database.read() as connection:
-                piece = self._download.read(connection, visit.identify(connection), sent)
-            sent += len(piece)
-            # Before the last piece goes, since a client may hang up as soon as it has it.
-            if sent == length:
-                with visit.database.write() as connection:
+    def _blocks(self, entry_id: int) -> Iterator[bytes]:
+        size, sent = self._download.size, 0
+        for block in inflate(self._pieces()) if self._download.extent.deflated else self._pieces():
+            sent += len(block)
+            # Before the last block goes, since a client may hang up as soon as it has it.
+            if sent == size:
+                with self._visit.database.write() as connection:
                     downloads.log_finish(connection, entry_id)
+            yield block
+        if sent != size:
+            # Ending normally would leave the client waiting for the rest.
+            raise EOFError("the stored release is damaged")
+
+    def _pieces(self) -> Iterator[bytes]:
+        visit, offset = self._visit, 0
+        while offset < self._download.extent.length:
+            with visit.database.read() as connection:
+                piece = self._download.read(connection, visit.identify(connection), offset)
+            offset += len(piece)
             yield piece
