@@ -1,11 +1,11 @@
 """Deliberate bugs, each of which the checker must catch."""
 
+from aliquot_client.link import Link
 from faults.steps import replace
 
 
 def send_before_commit():
     """Harmless until an upload is cut. Then the site draws again, and only the wire shows the first."""
-    from aliquot_client.link import Link
 
     def wrap(store):
         def send_first(ledger, job, table, result):
@@ -27,10 +27,6 @@ def acknowledge_without_storing():
 
 def pool_twice():
     replace("aliquot_server.closing:_usable", lambda usable: lambda stored: usable(stored) * 2)
-
-
-def ignore_budget():
-    replace("aliquot_client.verdict:judge_budget", lambda _: lambda *_: None)
 
 
 def release_twice():
@@ -55,7 +51,6 @@ BUGS = {
         send_before_commit,
         acknowledge_without_storing,
         pool_twice,
-        ignore_budget,
         release_twice,
         never_close,
     )

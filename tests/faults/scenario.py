@@ -1,7 +1,7 @@
 """What a seed stands for: a store, a sampler, and the faults with their moments."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from faults.steps import COORDINATOR_STEPS, SITE_STEPS, Step
@@ -21,6 +21,7 @@ class Kind(StrEnum):
     CUT_UPLOAD = "cut an upload"
     RESTART_DATABASE = "crash and restart PostgreSQL"
     LOSE_REPLICA = "lose one of two replicas"
+    HANG_REPLICA = "hang one of two replicas for good"
     FREEZE_REPLICA = "freeze a replica past its lease"
     FILL_SITE_DISK = "fill a site's disk"
     FILL_COORDINATOR_DISK = "fill the coordinator's disk"
@@ -38,6 +39,7 @@ PLACES = {
     Kind.CUT_UPLOAD: CUT_PLACES,
     Kind.RESTART_DATABASE: COORDINATOR_STEPS,
     Kind.LOSE_REPLICA: COORDINATOR_STEPS,
+    Kind.HANG_REPLICA: _among(COORDINATOR_STEPS, "committed", "chunk", "lease held"),
     Kind.FREEZE_REPLICA: _among(COORDINATOR_STEPS, "lease", "hints", "the release", "release "),
     # Each of these is followed by a write.
     Kind.FILL_SITE_DISK: _among(SITE_STEPS, "about to sample", "read", "drawn", "committed", "acknowledged"),
@@ -45,7 +47,7 @@ PLACES = {
         COORDINATOR_STEPS, "chunk", "checked", "not committed", "the release", "built"
     ),
 }
-_NEED_REPLICAS = {Kind.LOSE_REPLICA, Kind.FREEZE_REPLICA}
+_NEED_REPLICAS = {Kind.LOSE_REPLICA, Kind.HANG_REPLICA, Kind.FREEZE_REPLICA}
 # Consecutive seeds go through these, so that so many runs try every kind of fault at every place.
 CATALOGUE = [(kind, place) for kind, places in PLACES.items() for place in places]
 random.Random(0).shuffle(CATALOGUE)
@@ -82,6 +84,9 @@ class Scenario:
     def kinds(self):
         return {fault.kind for fault in self.faults}
 
+    def with_only(self, kinds):
+        return replace(self, faults=tuple(fault for fault in self.faults if fault.kind in kinds))
+
 
 def scenario_of(seed):
     generator = random.Random(seed)
@@ -94,14 +99,16 @@ def scenario_of(seed):
     sampler = generator.choice([name for name, rounds in ROUNDS.items() if _visits(first_place, rounds)])
     rounds = ROUNDS[sampler]
 
-    others = [kind for kind in Kind if kind != first_kind and (on_postgres or kind not in needs_postgres)]
-    chosen = [(first_kind, first_place)] + [
-        (kind, generator.choice([place for place in PLACES[kind] if _visits(place, rounds)]))
-        for kind in generator.sample(others, _FAULTS_A_RUN - 1)
-    ]
+    others = [kind for kind in Kind if on_postgres or kind not in needs_postgres]
+    chosen = {first_kind: first_place}
+    while len(chosen) < _FAULTS_A_RUN:
+        kind = generator.choice(others)
+        # One replica must be left.
+        if kind not in chosen and not {kind, *chosen} >= {Kind.LOSE_REPLICA, Kind.HANG_REPLICA}:
+            chosen[kind] = generator.choice([place for place in PLACES[kind] if _visits(place, rounds)])
     faults = tuple(
         Fault(kind, place, generator.randint(1, _visits(place, rounds)), generator.random())
-        for kind, place in chosen
+        for kind, place in chosen.items()
     )
     replicas = 2 if any(fault.kind in _NEED_REPLICAS for fault in faults) else 1
     store = "postgresql" if on_postgres else "sqlite"

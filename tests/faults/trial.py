@@ -51,7 +51,7 @@ class Trial:
         self._replicas = [f"replica-{number}" for number in range(scenario.replicas)]
         self._disks, self._full = {}, {}
         self._killed, self._may_stop = set(), set()
-        self._is_database_down = False
+        self._is_database_down, self._hung = False, None
         self._stage = "setting up"
 
     def run(self):
@@ -160,6 +160,9 @@ class Trial:
             self._waiting.remove(due[0])
         child.answer(self._strike(due[0], child) if due else None)
 
+    def hung_port(self, child):
+        child.answer(self._federation.replica_ports[self._replicas.index(self._hung)])
+
     def upload_began(self, child):
         self._visits["upload"] += 1
         cuts = (each for each in self._waiting if each.kind == Kind.CUT_UPLOAD)
@@ -190,6 +193,15 @@ class Trial:
                 self._is_database_down = True
                 self._fired(fault)
                 self._supervisor.later(fault.chance, self._start_database)
+            case Kind.HANG_REPLICA:
+                # Like a machine that loses power, it closes none of its connections.
+                child.signal(signal.SIGSTOP)
+                self._killed.add(child)
+                self._hung = child.name
+                self._fired(fault)
+                self._supervisor.later(
+                    fault.chance, self._supervisor.running["wiretap"].signal, signal.SIGUSR1
+                )
             case Kind.FREEZE_REPLICA:
                 child.signal(signal.SIGSTOP)
                 self._fired(fault)

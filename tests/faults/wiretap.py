@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import datetime as dt
 import itertools
+import signal
 import ssl
 from collections import defaultdict
 
@@ -61,14 +62,21 @@ class Wiretap:
     def __init__(self, line, federation):
         self._line, self._federation = line, federation
         self._uploads, self._turns = itertools.count(1), itertools.count()
-        self._clients = {}
+        self._clients, self._ports, self._members = {}, federation.replica_ports, set()
 
     async def serve(self):
         authority = Authority.load(self._federation.hub)
         key, certificate = authority.issue_server(["127.0.0.1"], dt.timedelta(days=1))
         context = self._context(ssl.PROTOCOL_TLS_SERVER, "server", authority.certificate, certificate, key)
         server = await asyncio.start_server(self._relay, "127.0.0.1", self._federation.port, ssl=context)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, self._drop_hung_replica)
         await server.serve_forever()
+
+    def _drop_hung_replica(self):
+        """What a balancer does on a failed health check, though this hangs up on every member."""
+        self._ports.remove(self._line.ask("hung_port"))
+        for member in self._members:
+            member.transport.abort()
 
     def _context(self, protocol, name, authority, certificate, key):
         pair = self._federation.folder / f"wiretap-{name}.pem"
@@ -85,7 +93,7 @@ class Wiretap:
             held = Identity.load(self._federation.home_of(name))
             parts = (name, held.authority, held.certificate, held.key)
             self._clients[name] = self._context(ssl.PROTOCOL_TLS_CLIENT, *parts)
-        ports = self._federation.replica_ports
+        ports = self._ports
         turn = next(self._turns) % len(ports)
         for port in ports[turn:] + ports[:turn]:
             with contextlib.suppress(OSError):
@@ -96,6 +104,7 @@ class Wiretap:
         subject = member_out.get_extra_info("peercert")["subject"]
         name = dict(itertools.chain(*subject))["commonName"]
         calls, writers = defaultdict(_Call), [member_out]
+        self._members.add(member_out)
         try:
             replica_in, replica_out = await self._dial_replica(name)
             writers.append(replica_out)
@@ -105,6 +114,7 @@ class Wiretap:
         except* (OSError, EOFError, _Cut):
             pass
         finally:
+            self._members.remove(member_out)
             for writer in writers:
                 writer.transport.abort()
 
