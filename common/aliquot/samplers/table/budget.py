@@ -14,10 +14,13 @@ from aliquot.study import Study
 DEFAULT_ROUNDS = 2
 _EARLY_SHARE = 0.15
 # The share of a round that goes on associations: in the last round, and in one before it.
-_LAST_MOMENT_SHARE = 0.68
+_LAST_MOMENT_SHARE = 0.76
 _EARLY_MOMENT_SHARE = 0.25
 # An early round measures associations only where a correlation's error would be below this.
 _EARLY_MOMENT_ERROR = 0.1
+# Its associations only stand in for a site that misses the last round, so this much is enough, and quick.
+_AMPLE_ERROR, _AMPLE_ROWS = 0.01, 100_000
+_MOST_EARLY_ROWS = 20_000
 _PUBLIC_BINS = 14
 
 
@@ -40,6 +43,8 @@ class Budget:
     rows_out: int
     histogram_mu: float
     moment_mu: float
+    stride: int
+    """Products are summed over one row in this many."""
 
     def share_errors(self, counts: Sequence[int]) -> Floats:
         """The noise in one cell's share, for columns with these numbers of cells."""
@@ -50,17 +55,22 @@ class Budget:
     @property
     def unit_error(self) -> float:
         """The noise in a mean product of weighted scores, for each unit of the clip."""
-        return 1 / (self.moment_mu * self.rows_in) if self.moment_mu else math.inf
+        return self.stride / (self.moment_mu * self.rows_in) if self.moment_mu else math.inf
 
 
 def budget_of(study: Study, number: int, rows_in: int) -> Budget:
     mu = round_mus(study)[number - 1]
     share = _LAST_MOMENT_SHARE if number == round_count(study) else _EARLY_MOMENT_SHARE
     histogram_mu, moment_mu = split_mu(mu, [1 - share, share])
-    faint = typical_clip(study) > _EARLY_MOMENT_ERROR * moment_mu * rows_in
-    if len(study.columns) == 1 or (faint and number < round_count(study)):
+    error = typical_clip(study) / (moment_mu * rows_in)
+    early = number < round_count(study)
+    if len(study.columns) == 1 or (early and error > _EARLY_MOMENT_ERROR):
         histogram_mu, moment_mu = mu, 0.0
-    return Budget(rows_in, min(rows_in, study.row_cap), histogram_mu, moment_mu)
+    rows_out = min(rows_in, study.row_cap)
+    if not early:
+        return Budget(rows_in, rows_out, histogram_mu, moment_mu, stride=1)
+    stride = max(1, min(int(_AMPLE_ERROR / error), rows_in // _AMPLE_ROWS))
+    return Budget(rows_in, min(rows_out, _MOST_EARLY_ROWS), histogram_mu, moment_mu, stride)
 
 
 def histogram_weights(counts: Sequence[int]) -> Floats:

@@ -35,12 +35,10 @@ class Lattice:
 
     def points(self, codes: Floats) -> Integers:
         """The nearest point to each code, whatever it is. NaN gives `size`."""
-        points = np.clip(codes, self.column.lower, self.column.upper)
-        if self.exponent:
-            points *= 10.0**-self.exponent
-        np.rint(points, out=points)
-        points -= self.first
-        np.clip(points, 0, self.size - 1, out=points)
+        # Huge, subnormal and signalling values would otherwise raise warnings.
+        with np.errstate(all="ignore"):
+            points = (codes * 10.0**-self.exponent if self.exponent else codes) + (0.5 - self.first)
+        points.clip(0.0, self.size - 1.0, out=points)
         return np.fmin(points, self.size, out=points).astype(np.int64)
 
     def codes(self, points: Integers) -> Floats:

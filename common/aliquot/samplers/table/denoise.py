@@ -9,6 +9,42 @@ from aliquot.samplers.table.layout import Layout
 _SCALES = np.array([0.003, 0.015, 0.04, 0.1, 0.25, 0.6])
 _ITERATIONS = 30
 _PRIOR_PAIRS = 3.0
+_FLOOR_ERRORS, _MOST_FLOOR = 3.0, 0.2
+_LEAST_EFFECT = 0.01
+
+
+def denoise(layout: Layout, covariance: Floats, errors: Floats, outcome: int | None) -> Floats:
+    """The covariances between columns, shrunk. Those within a column are taken as known."""
+    within = layout.owners[:, None] == layout.owners
+    variances, directions = np.linalg.eigh(np.where(within, covariance, shrink(layout, covariance, errors)))
+    # Noise cannot show that columns are nearly collinear.
+    floor = min(_MOST_FLOOR, _FLOOR_ERRORS * float(np.median(errors[layout.pairs])))
+    estimate: Floats = directions * np.maximum(variances, floor) @ directions.T
+    if outcome is not None:
+        others = np.flatnonzero(layout.owners != outcome)
+        block = np.ix_(others, others)
+        doubts = np.minimum(errors[block], _SCALES[3]) ** 2 * ~within[block]
+        for score in np.flatnonzero(layout.owners == outcome):
+            effects = _sparse_effects(
+                estimate[block], doubts, covariance[score, others], errors[score, others]
+            )
+            estimate[score, others] = estimate[others, score] = estimate[block] @ effects
+    return estimate
+
+
+def _sparse_effects(predictors: Floats, doubts: Floats, covariances: Floats, errors: Floats) -> Floats:
+    """Regression coefficients under a Cauchy prior of learned scale: few columns act on an outcome directly.
+
+    `predictors` is their covariance matrix, and `doubts` the variances of its entries.
+    """
+    effects, variances = np.zeros(len(covariances)), np.full(len(covariances), _SCALES[3] ** 2)
+    for _ in range(_ITERATIONS):
+        weighted = predictors / (errors**2 + doubts @ effects**2)
+        posterior = np.linalg.inv(weighted @ predictors + np.diag(1 / variances))
+        effects = posterior @ (weighted @ covariances)
+        scale = max(1 / np.mean(1 / variances), _LEAST_EFFECT**2)
+        variances = (scale + effects**2 + posterior.diagonal()) / 2
+    return effects
 
 
 def shrink(layout: Layout, covariance: Floats, errors: Floats) -> Floats:

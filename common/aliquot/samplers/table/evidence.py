@@ -122,7 +122,7 @@ def pooled_products(
     ):
         neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
         raw, offset = np.zeros_like(products), np.zeros_like(mean)
-        for cells in cell_blocks(layout.binnings, contribution.rows):
+        for cells in cell_blocks(layout.binnings, contribution.rows, most_rows=4096):
             scores = layout.scores_of(cells) - neutral[:, None]
             raw += scores @ scores.T / contribution.rows.count
             offset += scores.sum(axis=1) / contribution.rows.count

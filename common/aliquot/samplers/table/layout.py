@@ -52,13 +52,7 @@ class Layout:
 
     def scores_of(self, cells: Sequence[Integers]) -> Floats:
         """One row a score and one column a record."""
-        scores = np.empty((len(self.weights), len(cells[0])))
-        start = 0
-        for column, own in zip(self.columns, cells, strict=True):
-            end = start + len(column.scores)
-            column.scores.take(own, axis=1, out=scores[start:end], mode="clip")
-            start = end
-        return scores
+        return look_up([column.scores for column in self.columns], cells)
 
     def mean_scores(self, shares: Sequence[Floats]) -> Floats:
         return np.concatenate([column.scores @ own for column, own in zip(self.columns, shares, strict=True)])
@@ -68,6 +62,16 @@ class Layout:
         matrix = np.zeros((len(self.weights),) * 2)
         matrix[self.pairs] = values
         return matrix + matrix.T
+
+
+def look_up(tables: Sequence[Floats], cells: Sequence[Integers]) -> Floats:
+    """Each column's table at that column's cells, stacked."""
+    values = np.empty((sum(map(len, tables)), len(cells[0])))
+    start = 0
+    for table, own in zip(tables, cells, strict=True):
+        table.take(own, axis=1, out=values[start : start + len(table)], mode="clip")
+        start += len(table)
+    return values
 
 
 def cells_of(binnings: Sequence[Binning], batch: Floats) -> list[Integers]:

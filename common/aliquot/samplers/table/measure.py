@@ -7,23 +7,39 @@ import numpy as np
 
 from aliquot.privacy.gaussian import GaussianMechanism
 from aliquot.privacy.randomness import Randomness
-from aliquot.rows import Floats, Integers, Rows
+from aliquot.rows import Floats, Integers, Rows, StreamedRows
 from aliquot.samplers.table.budget import histogram_weights
 from aliquot.samplers.table.cells import Binning
-from aliquot.samplers.table.layout import Layout, cells_of
+from aliquot.samplers.table.layout import Layout, cells_of, look_up
 
 # A count is multiplied by about this much, so that the noise's being discrete costs nothing.
 _COUNT_UNIT = 1 << 10
 # No row's integer scores have a norm above this. 2**32 times the most rows of a table fits in int64.
 RADIUS = 1 << 16
 # Keeps a block's sums of products below 2**53, where float64 adds integers exactly, and in the cache.
-_BLOCK_ROWS = 1 << 13
+_BLOCK_ROWS = 1 << 11
+# Keeps the sum of a row's squared scores below 2**53.
+_LARGEST_SCORE = 1 << 22
 
 
-def cell_blocks(binnings: Sequence[Binning], rows: Rows) -> Iterator[list[Integers]]:
+def cell_blocks(
+    binnings: Sequence[Binning], rows: Rows, most_rows: int = 1 << 15
+) -> Iterator[list[Integers]]:
     for batch in rows.batches():
-        for start in range(0, len(batch), _BLOCK_ROWS):
-            yield cells_of(binnings, batch[start : start + _BLOCK_ROWS])
+        for start in range(0, len(batch), most_rows):
+            yield cells_of(binnings, batch[start : start + most_rows])
+
+
+def thinned(rows: Rows, stride: int) -> Rows:
+    """Every `stride`-th row, chosen by position alone."""
+
+    def read() -> Iterator[Floats]:
+        start = 0
+        for batch in rows.batches():
+            yield batch[start::stride]
+            start = (start - len(batch)) % stride
+
+    return StreamedRows(-(-rows.count // stride), read)
 
 
 class Histograms:
@@ -37,7 +53,7 @@ class Histograms:
             counts += np.bincount(own, minlength=len(counts))
 
     def release(self, rows_in: int, mu: float, randomness: Randomness) -> list[Floats]:
-        """Each column's noisy shares. Replacing a row moves two counts a column, each by the column's unit."""
+        """Each column's noisy shares. Replacing a row moves two counts a column, each by its unit."""
         sizes = [len(counts) for counts in self.counts]
         units = np.rint(_COUNT_UNIT * histogram_weights(sizes)).astype(np.int64)
         sensitivity = math.nextafter(math.sqrt(2 * int(units @ units)), math.inf)
@@ -58,12 +74,18 @@ class Moments:
         self.sums = np.zeros((size, size), dtype=np.int64)
         # Rounding moves a row by at most √size/2; the 1 covers floating-point error.
         self.length = RADIUS - math.sqrt(size) / 2 - 1
+        self.unit = self.length / math.sqrt(layout.clip)
+        # Whatever the layout holds, these are bounded whole numbers, so that every sum below is exact.
+        tables = (np.nan_to_num(own.scores * own.weights[:, None] * self.unit) for own in layout.columns)
+        self.tables = [np.rint(np.clip(table, -_LARGEST_SCORE, _LARGEST_SCORE)) for table in tables]
 
     def add(self, cells: Sequence[Integers]) -> None:
-        scores = self.layout.scores_of(cells)
-        scores *= self.layout.weights[:, None]
-        squares = np.einsum("ij,ij->j", scores, scores)
-        scores *= self.length / np.sqrt(np.maximum(squares, self.layout.clip))
+        for start in range(0, len(cells[0]), _BLOCK_ROWS):
+            self._add_block(look_up(self.tables, [own[start : start + _BLOCK_ROWS] for own in cells]))
+
+    def _add_block(self, scores: Floats) -> None:
+        norms = np.sqrt(np.einsum("ij,ij->j", scores, scores))
+        scores *= self.length / np.maximum(norms, self.length)
         np.rint(scores, out=scores)
         self.sums += (scores @ scores.T).astype(np.int64)
 
@@ -74,5 +96,5 @@ class Moments:
         """
         layout = self.layout
         noisy = GaussianMechanism(float(RADIUS**2), mu).release(self.sums[layout.pairs], randomness)
-        weighted = layout.symmetric(noisy * (layout.clip / self.length**2 / rows_in))
+        weighted = layout.symmetric(noisy / (self.unit**2 * rows_in))
         return weighted / np.outer(layout.weights, layout.weights)

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from aliquot.privacy.randomness import Randomness, keyed_generator
 from aliquot.rows import Floats, Rows, StreamedRows
 from aliquot.samplers.base import Contribution, Pool
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.accuracy import accuracy_of
-from aliquot.samplers.table.budget import budget_of, round_count
-from aliquot.samplers.table.denoise import shrink
+from aliquot.samplers.table.budget import Budget, budget_of, public_binnings, round_count
+from aliquot.samplers.table.denoise import denoise
 from aliquot.samplers.table.evidence import (
     RoundEvidence,
     by_round,
@@ -21,42 +22,50 @@ from aliquot.samplers.table.evidence import (
 )
 from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import Marginal
-from aliquot.samplers.table.model import BLOCK_ROWS, Model
+from aliquot.samplers.table.model import BLOCK_ROWS, Model, fit_model
 from aliquot.samplers.table.scores import choose_layout, quantile_binning
-from aliquot.samplers.table.synthesis import synthesise
+
 from aliquot.study import Study
 
 _REFITS = 2
-_FIT_ROWS = 8192
-_DOUBT = 1
 
 
 def next_hints(study: Study, earlier: Sequence[Contribution]) -> bytes:
-    rounds = by_round(study, earlier)
-    return hints.encode(study, _layout_for(study, rounds, pooled_marginals(rounds)[0])) if rounds else b""
-
-
-def _layout_for(study: Study, rounds: Sequence[RoundEvidence], marginals: Sequence[Marginal]) -> Layout:
     """The layout that suits the noise of the last round, if the sites seen so far answer it."""
+    rounds = by_round(study, earlier)
+    if not rounds:
+        return b""
     sizes = list(site_sizes(rounds).values())
-    # Equal sites give the noise of one site of this size.
-    budget = budget_of(study, round_count(study), max(1, round(sum(sizes) / len(sizes) ** 0.5)))
-    errors = budget.share_errors(rounds[-1].counts)
+    # Pooled, the sites have about the noise of one site of this size.
+    budget = budget_of(study, round_count(study), round(sum(sizes) / len(sizes) ** 0.5))
+    return hints.encode(study, _layout_for(study, pooled_marginals(rounds)[0], budget))
+
+
+def _layout_for(study: Study, marginals: Sequence[Marginal], budget: Budget) -> Layout:
+    errors = budget.share_errors([binning.count for binning in public_binnings(study)])
     binnings = [quantile_binning(marginal, error) for marginal, error in zip(marginals, errors, strict=True)]
     return choose_layout(study, marginals, binnings, budget.unit_error)
+
+
+def _typical_budget(round: RoundEvidence) -> Budget:
+    """That of the site which holds the middle patient."""
+    budgets = sorted(round.budgets, key=lambda budget: budget.rows_in)
+    patients = np.cumsum([budget.rows_in for budget in budgets])
+    return budgets[int(np.searchsorted(patients, patients[-1] / 2))]
 
 
 def pool_rows(study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
     rounds = by_round(study, contributions)
     marginals, share_errors = pooled_marginals(rounds)
-    layout = rounds[-1].layout or _layout_for(study, rounds, marginals)
+    # Without hints each site chose its own layout, so the pool takes one like a typical site's.
+    layout = rounds[-1].layout or _layout_for(study, marginals, _typical_budget(rounds[-1]))
     model = _fit(
         study, layout, marginals, share_errors, pooled_products(study, rounds, layout), randomness.generator
     )
 
     def stream(count: int) -> Rows:
         key = randomness.new_key()
-        return StreamedRows(count, lambda: synthesise(study, model, marginals, count, keyed_generator(key)))
+        return StreamedRows(count, lambda: model.rows(marginals, count, keyed_generator(key)))
 
     answers = [
         (each.site, each.round.number, each.rows_in) for round in rounds for each in round.contributions
@@ -77,7 +86,7 @@ def _fit(
     shares = [
         marginal.cell_shares(binning) for marginal, binning in zip(marginals, layout.binnings, strict=True)
     ]
-    fit = partial(Model, study, layout, shares, fit_rows=_FIT_ROWS, generator=generator)
+    fit = partial(fit_model, study, layout, shares, fit_rows=BLOCK_ROWS, generator=generator)
     nothing = np.zeros((len(layout.weights),) * 2)
     model = fit(nothing, nothing)
     if measured is None:
@@ -87,12 +96,25 @@ def _fit(
     doubts = share_errors[layout.owners] ** 2 * np.concatenate(
         [np.var(column.scores**2, axis=1) * column.binning.count for column in layout.columns]
     )
+    between = layout.owners[:, None] != layout.owners
+    within = block_diag(
+        *(_covariance(column.scores, own) for column, own in zip(layout.columns, shares, strict=True))
+    )
+    outcome = study.column_names.index(study.outcome) if study.outcome else None
     for _ in range(_REFITS):
-        slope, offset = _clipping_effect(layout, layout.scores_of(model.draw_cells(BLOCK_ROWS, generator)))
+        slope, offset = _clipping_effect(
+            layout, layout.scores_of(model.draw_cells(2 * BLOCK_ROWS, generator))
+        )
         errors = error / np.outer(layout.weights, layout.weights) / slope
-        covariance = shrink(layout, (products - offset) / slope, errors)
-        model = fit(covariance, np.sqrt(errors**2 + _DOUBT * covariance**2 * np.add.outer(doubts, doubts)))
+        covariance = denoise(layout, (products - offset) / slope * between + within, errors, outcome)
+        model = fit(covariance, np.sqrt(errors**2 + covariance**2 * np.add.outer(doubts, doubts)))
     return model
+
+
+def _covariance(scores: Floats, shares: Floats) -> Floats:
+    centred = scores - (scores @ shares)[:, None]
+    covariance: Floats = centred * shares @ centred.T
+    return covariance
 
 
 def _clipping_effect(layout: Layout, scores: Floats) -> tuple[Floats, Floats]:

@@ -36,7 +36,7 @@ class TableSampler(Sampler):
             raise StudyError("The table sampler needs a delta above 0. Set delta = 1e-6, for example.")
         if study.gaussian is not None:
             raise StudyError(
-                "The table sampler does not use the [gaussian] settings. Remove them or name a Gaussian sampler."
+                "The table sampler does not use [gaussian]. Remove it, or name a Gaussian sampler."
             )
 
     def plan(self, study: Study, rows_in: int) -> Plan:

@@ -12,10 +12,10 @@ from aliquot.study import Study
 
 _BINS_AT_UNIT_ERROR = 2.4
 _LEAST_BINS, _MOST_BINS = 8, 42
-_DEGREES = 6
-_HEAP_ERROR = 0.009
+_DEGREES = 4
+_HEAP_ERROR = 0.01
 # Expected strengths of association, beside a column's trend: its first bend, other levels, its gaps.
-_BEND, _LEVEL, _GAP = 0.25, 0.8, 0.5
+_BEND, _LEVEL, _GAP = 0.25, 1.1, 0.4
 # A score is measured when its weight times its expected strength is this many times the noise.
 _WORTH = 5.0
 _OUTCOME_SHARE = 0.3
@@ -68,7 +68,7 @@ def choose_layout(
         weights[index] = _outcome_weights(scores[index], weights[index], np.concatenate(weights))
     total = float(np.sum(np.concatenate(weights) ** 2))
     # Clipping hard costs a little bias and saves much noise, so it eases as the noise falls.
-    slack = float(np.clip((0.005 / max(total * unit_error, 1e-9)) ** 0.5, _LEAST_CLIP, 4))
+    slack = float(np.clip((0.005 / max(max(total, 0.01) * unit_error, 1e-9)) ** 0.5, _LEAST_CLIP, 4))
     columns = [ColumnLayout(*parts) for parts in zip(binnings, marginals, scores, weights, strict=True)]
     return Layout(columns, max(total, 0.01) * slack)
 
@@ -103,7 +103,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
         raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
     else:
         within = shares[present] / shares[present].sum()
-        strength = _LEVEL / max(1, 1 / np.sum(within**2) - 1) ** 0.5
+        strength = min(0.9, _LEVEL / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
         commonest = np.argsort(-within, kind="stable")[: MAX_COLUMN_SCORES - 2]
         raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
     basis, strengths = np.ones((1, binning.count)), []

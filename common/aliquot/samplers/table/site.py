@@ -7,14 +7,15 @@ import numpy as np
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.table.budget import Budget, public_binnings
+from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.damping import offset_kept, score_damping, share_damping
 from aliquot.samplers.table.density import Histogram, estimate_marginal
 from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import nearest_shares
-from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks
-from aliquot.samplers.table.model import Model
+from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, thinned
+from aliquot.samplers.table.model import fit_model
 from aliquot.samplers.table.scores import choose_layout
-from aliquot.samplers.table.synthesis import synthesise
+
 from aliquot.study import Study
 
 _LEAST_FIT_ROWS, _MOST_FIT_ROWS = 1024, 4096
@@ -39,7 +40,7 @@ def draw_rows(
             # Hinted scores are centred on the pool, so their products include this site's offset from it.
             offset = layout.mean_scores(sent) - layout.mean_scores(evens)
             covariance -= (1 - (1 - damping) * offset_kept(budget.rows_out)) * np.outer(offset, offset)
-    model = Model(
+    model = fit_model(
         study,
         layout,
         sent,
@@ -49,33 +50,38 @@ def draw_rows(
         generator=randomness.generator,
     )
     marginals = [column.marginal for column in layout.columns]
-    return np.concatenate(list(synthesise(study, model, marginals, budget.rows_out, randomness.generator)))
+    return np.concatenate(list(model.rows(marginals, budget.rows_out, randomness.generator)))
 
 
 def _measure(
     study: Study, rows: Rows, budget: Budget, layout: Layout | None, randomness: Randomness
 ) -> tuple[Layout, Sequence[Floats], Floats | None]:
-    """Release the histograms once and the moments at most once. With hints, one pass serves both."""
+    """Release the histograms once and the moments at most once. Where it can, one pass serves both."""
     binnings = layout.binnings if layout else public_binnings(study)
     histograms = Histograms(binnings)
-    moments = Moments(layout) if layout and _has_moments(budget, layout) else None
+    moments = Moments(layout) if layout and budget.moment_mu and budget.stride == 1 else None
     for cells in cell_blocks(binnings, rows):
         histograms.add(cells)
         if moments:
             moments.add(cells)
-    shares = histograms.release(budget.rows_in, budget.histogram_mu, randomness)
-    if layout is None:
-        errors = budget.share_errors([binning.count for binning in binnings])
-        marginals = [
-            estimate_marginal([Histogram(*parts)]) for parts in zip(binnings, shares, errors, strict=True)
-        ]
-        layout = choose_layout(study, marginals, binnings, budget.unit_error)
-        if _has_moments(budget, layout):
-            moments = Moments(layout)
-            for cells in cell_blocks(binnings, rows):
-                moments.add(cells)
-    return layout, shares, moments.release(budget.rows_in, budget.moment_mu, randomness) if moments else None
+    shares = histograms.release(rows.count, budget.histogram_mu, randomness)
+    layout = layout or _own_layout(study, budget, binnings, shares)
+    if not budget.moment_mu or len(layout.pairs[0]) == 0:
+        return layout, shares, None
+    summed = thinned(rows, budget.stride)
+    if moments is None:
+        moments = Moments(layout)
+        for cells in cell_blocks(binnings, summed):
+            moments.add(cells)
+    return layout, shares, moments.release(summed.count, budget.moment_mu, randomness)
 
 
-def _has_moments(budget: Budget, layout: Layout) -> bool:
-    return budget.moment_mu > 0 and len(layout.pairs[0]) > 0
+def _own_layout(
+    study: Study, budget: Budget, binnings: Sequence[Binning], shares: Sequence[Floats]
+) -> Layout:
+    """Without hints, a site chooses scores from its own noisy histograms."""
+    errors = budget.share_errors([binning.count for binning in binnings])
+    marginals = [
+        estimate_marginal([Histogram(*parts)]) for parts in zip(binnings, shares, errors, strict=True)
+    ]
+    return choose_layout(study, marginals, binnings, budget.unit_error)
