@@ -6,6 +6,7 @@ import pytest
 
 from aliquot.samplers.gaussian.known import KnownSampler
 from aliquot.wire.v1 import curator_pb2, site_pb2
+from aliquot_server.store import rounds
 from support.cli import aliquot
 from support.coordinator import refused, wait_for
 from support.studies import constant_rows, mixed_study, mixed_table, simple_study
@@ -83,6 +84,21 @@ def test_a_site_that_drops_out_or_joins_late_does_not_stall_the_rest(hub):
     assert status.state == "released"
     second = {answer.site: answer.state for answer in status.answers if answer.round == 2}
     assert second == {"steady": "contributed", "late": "contributed", "leaver": "waiting"}
+
+
+def test_a_sample_that_just_missed_its_round_earns_a_place_in_the_next(hub):
+    study, table, steady = mixed_study(), mixed_table(600), hub.member("steady")
+    hub.open(study)
+    slow = hub.member("slow")
+    in_flight = slow.package(study, table)
+    steady.answer(study, table)
+    wait_for(lambda: hub.status(study.name).round == 2)
+    slow.send(in_flight)
+    steady.answer(study, table, 2)
+    with hub.coordinator.database.read() as connection:
+        assert rounds.ready_to_end(connection) == []
+    slow.answer(study, table, 2)
+    assert [each.contributed for each in hub.ended(study.name).progress] == [2, 2]
 
 
 def test_closing_now_skips_later_rounds(hub):

@@ -16,7 +16,7 @@ from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
 from aliquot_server.store.offers import Request, record_answer
-from aliquot_server.store.rounds import is_excluded
+from aliquot_server.store.rounds import await_latecomer, is_excluded
 from aliquot_server.store.tables import AnswerState, chunks, contributions, members, rounds, studies
 
 _INSERT_CHUNK = chunks.insert()
@@ -88,6 +88,8 @@ def store(connection: Connection, upload: Upload) -> bool:
         )
     state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
     record_answer(connection, upload.request, upload.member_id, state)
+    if receipt.rows_out and receipt.round < upload.request.rounds:
+        await_latecomer(connection, upload.request.study_id, upload.member_id, receipt.round)
     return True
 
 

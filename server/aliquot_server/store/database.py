@@ -15,6 +15,13 @@ from aliquot_server.errors import StoreUnavailable
 Connection = sa.Connection
 Row = sa.Row[*tuple[Any, ...]]
 _SQLITE_WAIT_SECONDS = 120
+# Without these, a database host that vanishes would hang its connections for hours.
+_POSTGRES_OPTIONS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 30,
+    "keepalives_interval": 10,
+    "keepalives_count": 3,
+}
 
 
 class Database:
@@ -27,7 +34,7 @@ class Database:
             pool_size=10,
             max_overflow=20,
             hide_parameters=True,
-            connect_args={"timeout": _SQLITE_WAIT_SECONDS} if self.is_sqlite else {"connect_timeout": 5},
+            connect_args={"timeout": _SQLITE_WAIT_SECONDS} if self.is_sqlite else _POSTGRES_OPTIONS,
         )
         # SQLite waits for its lock by sleeping, which is far slower than queueing this process's threads.
         self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()

@@ -46,7 +46,14 @@ _OFFERS = (
     .limit(_MOST_OFFERS)
 )
 _REQUEST = (
-    sa.select(studies.c.id, studies.c.definition, studies.c.opened_by, studies.c.deadline, rounds.c.hints)
+    sa.select(
+        studies.c.id,
+        studies.c.definition,
+        studies.c.rounds,
+        studies.c.opened_by,
+        studies.c.deadline,
+        rounds.c.hints,
+    )
     .select_from(_WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
     .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), _IS_INVITED)
 )
@@ -58,6 +65,7 @@ class Request:
     study: Study
     definition: bytes
     round: Round
+    rounds: int
     opened_by: str
     deadline: dt.datetime
 
@@ -74,7 +82,9 @@ def request_for(connection: Connection, member_id: int, digest: str, number: int
     if row is None:
         raise NotFound("No such study and round is open to this site. Poll for the current offers.")
     study = parse_definition(row.definition)
-    return Request(row.id, study, row.definition, Round(number, row.hints), row.opened_by, row.deadline)
+    return Request(
+        row.id, study, row.definition, Round(number, row.hints), row.rounds, row.opened_by, row.deadline
+    )
 
 
 def record_reply(connection: Connection, request: Request, member_id: int, reason: int) -> None:

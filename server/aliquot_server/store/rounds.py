@@ -73,6 +73,15 @@ def await_sites(connection: Connection, study_id: int, number: int, member_ids: 
     connection.execute(insert.on_conflict_do_nothing())
 
 
+def await_latecomer(connection: Connection, study_id: int, member_id: int, answered: int) -> None:
+    """A site whose rows just missed their round has paid for the study, so the next round waits for it."""
+    query = sa.select(studies.c.round).where(studies.c.id == study_id, studies.c.phase == Phase.COLLECTING)
+    if (connection.scalar(query) or 0) == answered + 1:
+        await_sites(
+            connection, study_id, answered + 1, sa.select(members.c.id).where(members.c.id == member_id)
+        )
+
+
 def forget_replies(connection: Connection, study_id: int, number: int) -> None:
     this_round = (answers.c.study_id == study_id) & (answers.c.round == number)
     connection.execute(answers.delete().where(this_round, answers.c.state.not_in(SAMPLED)))
