@@ -9,6 +9,7 @@ import shlex
 import socket
 import ssl
 import subprocess
+import time
 
 import httpx
 import numpy as np
@@ -23,7 +24,7 @@ from aliquot_server.coordinator import Coordinator
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.ports import free_ports
 from aliquot_server.store import downloads
-from aliquot_server.web import files
+from aliquot_server.web import files, server
 from support.cli import aliquot
 from support.coordinator import new_coordinator, running_hub, served, wait_for
 from support.releases import MARKUP, awkward_study, awkward_table, bearer, curate, release_rows
@@ -107,6 +108,12 @@ def test_names_stay_text_in_pages_and_headers(hub, web):
         assert MARKUP not in response.text
         assert response.headers["Content-Security-Policy"].startswith("default-src 'none'")
         assert response.headers["Cache-Control"] == "no-store"
+
+
+def test_a_release_of_one_row_has_a_page_that_warns_of_noise(tmp_path):
+    with running_hub(tmp_path) as hub, client_of(hub) as web:
+        release_rows(hub, {"north": constant_rows(3, rows=1)}, access="public")
+        assert "worth only 1 real row." in web.get("/studies/heights").text
 
 
 def test_the_lines_to_paste_work(hub, web, token, tmp_path, monkeypatch):
@@ -218,6 +225,16 @@ def test_a_token_goes_only_over_https_or_loopback(hub, token, monkeypatch):
             aliquot_client.download("heights", token=token, url=url)
 
 
+def test_a_token_in_the_environment_goes_only_to_its_own_site(hub, token, monkeypatch):
+    monkeypatch.setenv("ALIQUOT_TOKEN", token)
+    config = hub.coordinator.config
+    assert aliquot_client.download(STUDY.name, url=config.public_web_url + PAGE).num_rows == 500
+    another_name = f"http://localhost:{config.web_port}"
+    with pytest.raises(AliquotError, match="needs a token"):
+        aliquot_client.download(STUDY.name, url=another_name)
+    assert aliquot_client.download(STUDY.name, url=another_name, token=token).num_rows == 500
+
+
 def test_health_and_pages_say_when_the_database_is_away(hub, web, monkeypatch):
     assert web.get("/healthz").text == "ok\n"
 
@@ -227,6 +244,18 @@ def test_health_and_pages_say_when_the_database_is_away(hub, web, monkeypatch):
     monkeypatch.setattr(hub.coordinator.database, "read", away)
     for response in (web.get("/healthz"), web.get("/", headers={"Accept": "text/html"})):
         assert (response.status_code, "secret" in response.text) == (503, False)
+
+
+def test_a_connection_that_never_finishes_its_request_is_closed_but_a_slow_download_is_not(
+    hub, web, monkeypatch
+):
+    monkeypatch.setattr(server, "IDLE_SECONDS", 0.5)
+    read = downloads.Download.read
+    monkeypatch.setattr(downloads.Download, "read", lambda *given: time.sleep(0.5) or read(*given))
+    with socket.create_connection(("127.0.0.1", hub.coordinator.config.web_port), timeout=10) as silent:
+        silent.sendall(b"GET / HTTP/1.1\r\n")
+        assert web.get("/studies/heights/v1/pooled.parquet").content.endswith(b"PAR1")
+        assert silent.recv(1) == b""
 
 
 def write_web_certificate(folder):

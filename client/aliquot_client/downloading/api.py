@@ -91,12 +91,18 @@ def _fetch(
     wanted: Wanted, home: Location | None, token: str | None, url: str | None, fingerprint: str | None
 ) -> AbstractContextManager[Transfer]:
     folder = Path(home or os.environ.get("ALIQUOT_HOME") or "~/.aliquot").expanduser()
-    # A token in the environment yields to a home that has joined, unless a web address is given.
-    if token is None and (url or not has_joined(folder)):
-        token = os.environ.get("ALIQUOT_TOKEN") or None
-    if token is not None:
-        decoded = Token.decode(token)
-        return website.fetch(wanted, url or decoded.web_url, decoded, fingerprint)
+    credential = _ambient_token(folder, url) if token is None else Token.decode(token)
+    if credential is not None:
+        return website.fetch(wanted, url or credential.web_url, credential, fingerprint)
     if url:
         return website.fetch(wanted, url, None, fingerprint)
     return member.fetch(wanted, folder, fingerprint)
+
+
+def _ambient_token(home: Path, url: str | None) -> Token | None:
+    """ALIQUOT_TOKEN yields to a home that has joined, and goes to no site but its own."""
+    text = os.environ.get("ALIQUOT_TOKEN")
+    if not text or (not url and has_joined(home)):
+        return None
+    token = Token.decode(text)
+    return token if not url or website.origin_of(url) == website.origin_of(token.web_url) else None

@@ -11,6 +11,7 @@ from aliquot.wire import certificates
 from aliquot.wire.channel import CALL_SECONDS
 from aliquot.wire.enrolment import connect
 from aliquot.wire.identity import Identity
+from aliquot.wire.times import duration
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
 from aliquot_client.downloading.transfer import Transfer, Wanted
 
@@ -18,8 +19,8 @@ from aliquot_client.downloading.transfer import Transfer, Wanted
 @contextmanager
 def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Transfer]:
     authority = Identity.load(home).authority
-    expected = parse_fingerprint(fingerprint) if fingerprint else certificates.fingerprint(authority)
-    request = release_pb2.DownloadRequest(study=wanted.study, version=wanted.version, file=wanted.file)
+    expected = certificates.fingerprint(authority) if fingerprint is None else parse_fingerprint(fingerprint)
+    request = release_pb2.DownloadRequest(study=wanted.study, version=wanted.version or 0, file=wanted.file)
     with connect(home) as channel:
         responses = release_pb2_grpc.ReleaseServiceStub(channel).Download(request)
         header = next(responses, release_pb2.DownloadResponse()).header
@@ -30,5 +31,5 @@ def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Trans
 
 def request_token(home: Path, valid_for: dt.timedelta) -> release_pb2.IssueTokenResponse:
     with connect(home) as channel:
-        request = release_pb2.IssueTokenRequest(valid_for=valid_for)
+        request = release_pb2.IssueTokenRequest(valid_for=duration(valid_for))
         return release_pb2_grpc.ReleaseServiceStub(channel).IssueToken(request, timeout=CALL_SECONDS)

@@ -26,14 +26,14 @@ def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None
     manifest = site.read(f"{release_path(wanted.study, wanted.version)}/{MANIFEST}")
     # By number from here on, in case a new version comes out meanwhile.
     folder = release_path(wanted.study, Manifest.from_bytes(manifest).version)
-    expected = fingerprint or (token.fingerprint if token else None)
+    expected = token.fingerprint if token and fingerprint is None else fingerprint
     signed = open_manifest(manifest, site.read(f"{folder}/{SIGNATURE}"), expected)
     yield Transfer(signed, site.blocks(f"{folder}/{wanted.file}"))
 
 
 class _Website:
     def __init__(self, url: str, token: Token | None) -> None:
-        self._origin, host = _origin_of(url)
+        self._origin, host = origin_of(url)
         self._headers = {"Authorization": f"Bearer {token.encode()}"} if token else {}
         self._proxy = proxy_for(host) if self._origin.startswith("https") else None
         # With no handler for redirects, the token goes to this address alone.
@@ -73,7 +73,7 @@ class _Website:
         return f"{self._origin} answered with status {response.status}. Check the address with the curator."
 
 
-def _origin_of(url: str) -> tuple[str, str]:
+def origin_of(url: str) -> tuple[str, str]:
     """The site's address, even from that of one of its pages, and its host."""
     try:
         parts = urlsplit(url)

@@ -66,7 +66,7 @@ def _report(key: str, records: Sequence[Mapping[str, object]], as_json: bool, **
 
 @app.command("list")
 def list_releases(study: AnyStudy = None, home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
-    """List every version of every release, and the CA's fingerprint to give to readers.
+    """List every version, and the CA's fingerprint for readers.
 
     Example: aliquot release list --home hub
     """
@@ -133,7 +133,9 @@ def access(
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
-    """Show or set who may see a study: anyone, invited researchers (the default), or only those granted it.
+    """Show or set who may see a study.
+
+    public: anyone. invited (the default): every researcher. listed: only those granted it.
 
     Example: aliquot release access stroke public --home hub
     """
@@ -151,7 +153,7 @@ def access(
 
 @app.command()
 def grant(study: StudyName, names: Holders, home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
-    """Put researchers on a study's list, which counts while its access is `listed`.
+    """Put researchers on a study's list. It counts while the study's access is `listed`.
 
     Example: aliquot release grant stroke statistics-unit --home hub
     """

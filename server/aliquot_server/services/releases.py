@@ -7,6 +7,7 @@ from functools import partial
 import grpc
 
 from aliquot.wire.certificates import Role
+from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
 from aliquot_server.coordinator import Coordinator
 from aliquot_server.releases.credentials import new_token
@@ -63,7 +64,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
                 lambda connection, member: tokens.issue(connection, token, member.name, valid_for)
             )
             return release_pb2.IssueTokenResponse(
-                token=issued.text, expires=issued.expires_at, web_url=token.web_url
+                token=issued.text, expires=timestamp(issued.expires_at), web_url=token.web_url
             )
 
 

@@ -45,5 +45,5 @@ def show_release(visit: Visit, connection: Connection) -> Response:
         sizes={file: Download(release, file).size for file in DOWNLOADS},
         parts=PART_DESCRIPTIONS,
         fingerprint=authority,
-        snippets=snippets_for(url, release.manifest, authority, is_public=is_public),
+        snippets=snippets_for(url, study, release.manifest, authority, is_public=is_public),
     )

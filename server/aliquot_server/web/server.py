@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from aliquot.errors import AliquotError
 from aliquot.wire.address import Address
@@ -15,11 +16,32 @@ from aliquot_server.coordinator import Coordinator
 from aliquot_server.web.app import build_app
 
 MAX_CONNECTIONS = 500
+IDLE_SECONDS = 60.0
 _GRACE_SECONDS = 3
 # uvicorn ticks ten times a second.
 _TICKS_A_LOOK = 10
 # Given none at all, OpenSSL would ask for an encrypted key's password at the terminal.
 _NO_PASSWORD = "none"
+
+
+class _Connection(H11Protocol):
+    """uvicorn waits for ever for a request that never comes, and such connections would use up the limit."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._watch = self.loop.call_later(IDLE_SECONDS, self._look, None)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watch.cancel()
+        super().connection_lost(exc)
+
+    def _look(self, ended_before: object) -> None:
+        """Hang up unless a request has been in progress since the last look."""
+        if self.cycle is ended_before:
+            self.transport.abort()
+            return
+        has_ended = self.cycle.response_complete or self.transport.is_closing()
+        self._watch = self.loop.call_later(IDLE_SECONDS, self._look, self.cycle if has_ended else None)
 
 
 class _Server(uvicorn.Server):
@@ -78,7 +100,7 @@ class WebServer:
         )
         settings = uvicorn.Config(
             build_app(self._coordinator),
-            http="h11",
+            http=_Connection,
             ws="none",
             lifespan="off",
             log_config=None,
