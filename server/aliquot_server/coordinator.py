@@ -42,7 +42,7 @@ class Coordinator:
     def open(cls, home: Path) -> Self:
         """Open a home, migrating its database if an earlier release wrote it."""
         config = Config.load(home)
-        database = Database(config.database_url(home))
+        database = Database(config.database_url(home), idle_seconds=4 * config.lease_seconds)
         lost = AliquotError(
             f"The database of {home} is missing or empty. Check `database` in {CONFIG_FILE} and "
             "ALIQUOT_DATABASE, or use `aliquot server restore` on a backup."

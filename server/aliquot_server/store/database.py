@@ -21,11 +21,12 @@ _POSTGRES_OPTIONS = {
     "keepalives_idle": 30,
     "keepalives_interval": 10,
     "keepalives_count": 3,
+    "tcp_user_timeout": 60_000,
 }
 
 
 class Database:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, idle_seconds: float = 60) -> None:
         self.url = _parse(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self._engine = sa.create_engine(
@@ -38,6 +39,9 @@ class Database:
         )
         # SQLite waits for its lock by sleeping, which is far slower than queueing this process's threads.
         self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()
+        # Otherwise a replica that hangs or loses power within a transaction would keep its locks.
+        idle_limit = f"SET LOCAL idle_in_transaction_session_timeout = {round(idle_seconds * 1_000)}"
+        self._begin = "BEGIN IMMEDIATE" if self.is_sqlite else f"BEGIN; {idle_limit}"
         if self.is_sqlite:
             sa.event.listen(self._engine, "connect", _configure_sqlite)
 
@@ -63,7 +67,7 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction, durable once the block ends. On PostgreSQL, lock the rows that it relies on."""
-        with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
+        with self._writer, self._transaction(self._begin) as connection:
             yield connection
 
     def snapshot(self) -> AbstractContextManager[Connection]:
