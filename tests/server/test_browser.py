@@ -111,7 +111,7 @@ def test_awkward_text_stays_text_and_every_page_fits_a_phone(page, hub, tmp_path
     page.set_viewport_size(PHONE)
     page.goto("/login")
     sign_in(page, hub, "curator")
-    write_table(AWKWARD, ArrayRows(awkward_table(50)), table := tmp_path / "table.csv")
+    write_table(AWKWARD, ArrayRows(awkward_table(50)), table := tmp_path / "table.parquet")
     assert aliquot("report", table, table, "--out", tmp_path / "report.html").code == 0
     release = release_path(AWKWARD.name, 1)
     for path in (
