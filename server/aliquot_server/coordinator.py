@@ -66,6 +66,8 @@ class Coordinator:
         changes: dict[str, object] = {"bind": bind} if bind else {}
         if port:
             changes |= {"port": port, "enrol_port": port + 1, "web_port": port + 2}
+            if self.config.web_certificate:
+                changes["web_url"] = self.config.public_web_url
         return replace(self, config=self.config.replace(**changes))
 
     @property

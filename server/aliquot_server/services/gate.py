@@ -29,6 +29,7 @@ _CODES = {
     errors.Conflict: grpc.StatusCode.ALREADY_EXISTS,
     errors.NotNow: grpc.StatusCode.FAILED_PRECONDITION,
     errors.Busy: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    AliquotError: grpc.StatusCode.INVALID_ARGUMENT,
 }
 _UNAVAILABLE = "The coordinator cannot use its database or disk just now. Try again later."
 _LONGEST_MESSAGE = 1_000
@@ -44,7 +45,8 @@ async def answering(context: Context, method: str) -> AsyncIterator[None]:
         log_event("store_unavailable", method=method, cause=str(error))
         code, message = grpc.StatusCode.UNAVAILABLE, _UNAVAILABLE
     except AliquotError as error:
-        code, message = _CODES.get(type(error), grpc.StatusCode.INVALID_ARGUMENT), str(error)
+        code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
+        message = str(error)
         if code != grpc.StatusCode.RESOURCE_EXHAUSTED:
             log_event("refused", method=method, code=code.name)
     except asyncio.CancelledError:
