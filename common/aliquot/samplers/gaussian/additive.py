@@ -77,6 +77,11 @@ class AdditiveStage(Stage):
 
 
 def _one_batch(task: Task, size: int) -> AdditiveStage | None:
+    """A batch of at most this size. A row that completes no pair adds to the noise, so it may be left out."""
+    return _batch_of(task, size) or _batch_of(task, size - 1)
+
+
+def _batch_of(task: Task, size: int) -> AdditiveStage | None:
     if size < _SMALLEST_BATCH:
         return None
     # With n₁ about √(2n₂), a row weighs the same in either part.

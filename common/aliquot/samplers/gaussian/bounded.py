@@ -22,6 +22,7 @@ from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
 from aliquot.study import Study
 
 _GAMMA_POWERS = np.linspace(0, 1, 12)[:, None]
+_OUTPUT_STEP = 2.0**-16
 
 
 def mixing_of(
@@ -50,6 +51,14 @@ def mix(mean: Floats, scatter: Floats, rows_in: int, rows_out: int, generator: n
     mixed = normal @ (matrix_power(normal.T @ normal + factor @ factor.T, -0.5) @ matrix_power(scatter, 0.5))
     mixed += mean - (1 - math.sqrt(1 - rows_out / rows_in)) * mixed.mean(axis=0)
     return mixed
+
+
+def coarsened(whitened: Floats) -> Floats:
+    """Mixed rows, in place, without their low bits: no choice of units or decimals can bring them back."""
+    whitened /= _OUTPUT_STEP
+    np.rint(whitened, out=whitened)
+    whitened *= _OUTPUT_STEP
+    return whitened
 
 
 def matrix_power(matrices: Floats, power: float) -> Floats:
@@ -107,7 +116,8 @@ class BoundedStage(Stage):
         if not self.test.passes(augmented[None], self.threshold, randomness)[0]:
             return np.empty((0, self.ball.dimension))
         mean = total / rows.count
-        return mix(mean, products - np.outer(total, mean), rows.count, self.rows_out, randomness.generator)
+        scatter = products - np.outer(total, mean)
+        return coarsened(mix(mean, scatter, rows.count, self.rows_out, randomness.generator))
 
 
 @dataclass(frozen=True)

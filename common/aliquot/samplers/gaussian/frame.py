@@ -1,6 +1,7 @@
 """The affine map between a table's units and whitened coordinates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -47,12 +48,24 @@ class Frame:
         Whitening can overflow, so the result may hold infinities and NaN, each in its own row alone.
         """
         with np.errstate(all="ignore"):
-            cells = batch.T - self.centre[:, None]
+            cells: Floats = np.subtract(batch.T, self.centre[:, None], order="C")
             np.copyto(cells, 0.0, where=~np.isfinite(cells))
-            return self.whitening.T @ cells
+            if self._is_diagonal:
+                cells *= self.whitening.diagonal()[:, None]
+                return cells
+            # Not a matrix product: BLAS rounds a row differently at different places in a batch,
+            # and neighbouring tables may hold their shared rows in another order.
+            whitened, term = np.zeros_like(cells), np.empty_like(cells)
+            for weights, column in zip(self.whitening, cells, strict=True):
+                whitened += np.multiply(weights[:, None], column, out=term)
+            return whitened
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        return np.array_equal(self.whitening, np.diag(self.whitening.diagonal()))
 
     def publish(self, study: Study, whitened: Floats) -> Floats:
-        """Whitened rows as legal rows of the study, without the low digits of floating-point noise."""
+        """Whitened rows as legal rows of the study, without digits that mean nothing."""
         with np.errstate(all="ignore"):
             values = whitened @ self.colouring
             values += self.centre

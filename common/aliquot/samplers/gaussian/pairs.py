@@ -11,7 +11,7 @@ from aliquot.privacy.mixing import Mixing, rare_event_risk
 from aliquot.privacy.randomness import Randomness
 from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Integers, Rows, batch_rows
-from aliquot.samplers.gaussian.bounded import BoundedFamily, matrix_power
+from aliquot.samplers.gaussian.bounded import BoundedFamily, coarsened, matrix_power
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.proposal import CLIP_RISK, NOISE_RISK, SCATTER_RISK, budget_splits
 from aliquot.samplers.gaussian.search import smallest
@@ -107,8 +107,7 @@ class PairsStage(Stage):
         mixed = np.einsum(
             "bi,bij->bj", (normal / lengths[:, None])[passed], matrix_power(scatters[passed], 0.5)
         )
-        sample: Floats = means[passed] + math.sqrt(1 - 1 / self.mean_rows) * mixed
-        return sample
+        return coarsened(means[passed] + math.sqrt(1 - 1 / self.mean_rows) * mixed)
 
 
 def _difference_products(paired: NDArray[np.float32]) -> Integers:

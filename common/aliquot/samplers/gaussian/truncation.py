@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -41,7 +42,8 @@ class Ball:
         """Each row whitened, clipped, multiplied by a weight in [−1, 1] and rounded; one a column."""
         points = frame.coordinates(batch)
         with np.errstate(all="ignore"):
-            norms = np.sqrt(np.einsum("ij,ij->j", points, points))
+            # One coordinate at a time, since a reduction's order of additions varies with the shape.
+            norms = np.sqrt(reduce(np.add, points * points))
             overflowed = ~np.isfinite(norms)
             points[:, overflowed] = 0.0
             norms[overflowed] = 0.0

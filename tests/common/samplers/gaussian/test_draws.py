@@ -90,6 +90,17 @@ def test_rows_are_rounded_and_clamped_to_their_columns():
         assert (np.round(cells, decimals - 1) != cells).any()
 
 
+@pytest.mark.parametrize("sampler", [BOUNDED, PAIRS])
+@pytest.mark.parametrize(
+    ("column", "spread"), [({"type": "real", "decimals": 15}, 1.0), ({"type": "integer"}, 2.0**45)]
+)
+def test_no_study_can_ask_for_the_low_bits_of_mixed_rows(sampler, column, spread):
+    study = gaussian_study(sampler, 1, epsilon=8.0, columns=[{"name": "x", "spread": spread, **column}])
+    steps = draw(study, normal(10 * min_rows(study), 1) * spread) / spread * 2**16
+    assert len(steps) > 5
+    np.testing.assert_allclose(steps, np.rint(steps), rtol=0, atol=1e-6)
+
+
 def test_a_missing_cell_is_read_as_the_centre():
     study = gaussian_study(KNOWN, 2, centre=100.0)
     gaps, filled = normal(2_000, 2) + 100, normal(2_000, 2) + 100

@@ -82,6 +82,20 @@ def test_every_row_lands_on_the_grid_inside_the_ball_whatever_the_others_hold(ce
     np.testing.assert_array_equal(points[:, 0], alone[:, 0])
 
 
+@pytest.mark.parametrize("d", [5, 33, 100])
+def test_a_rows_point_does_not_depend_on_its_place_in_the_table(d):
+    # Where the norm is about to overflow, its last bit decides between the origin and the ball's edge.
+    generator = np.random.default_rng(0)
+    whitening = generator.standard_normal((d, d))
+    frame, ball = Frame(np.zeros(d), whitening, np.linalg.inv(whitening)), Ball(d, 5.0, SUM_GRID)
+    rows = generator.standard_normal((79, d))
+    rows *= math.sqrt(np.finfo(float).max) / np.linalg.norm(rows @ whitening, axis=1, keepdims=True)
+    together = ball.points(rows, frame)
+    assert 0 < together.any(axis=0).mean() < 1
+    np.testing.assert_array_equal(ball.points(rows[::-1], frame)[:, ::-1], together)
+    np.testing.assert_array_equal(np.hstack([ball.points(row[None], frame) for row in rows]), together)
+
+
 def test_a_row_within_reach_is_only_rounded():
     ball = Ball.holding(2, 5.0, PRODUCT_GRID)
     np.testing.assert_allclose(

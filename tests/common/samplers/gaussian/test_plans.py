@@ -62,6 +62,12 @@ def test_min_rows_is_where_the_first_row_comes(sampler, centre):
     assert all(plan.advice == () and plan.alpha <= min(0.05, plan.batch_alpha + 1e-12) for plan in plans)
 
 
+def test_a_row_that_completes_no_pair_costs_no_output():
+    study = gaussian_study(ADDITIVE, 6, radius=3.0, epsilon=10.0, delta=0.01)
+    fewest = aliquot.plan(study, 0).min_rows
+    assert all(aliquot.plan(study, fewest + more).rows_out == 1 for more in range(4))
+
+
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_cap_on_rows_is_kept_and_buys_accuracy(sampler):
     plan = aliquot.plan(gaussian_study(sampler, 2, rows=1), 10**6)
