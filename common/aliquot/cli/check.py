@@ -10,6 +10,7 @@ import typer
 from aliquot.cli import reading
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_table
+from aliquot.errors import TableError
 from aliquot.study import Study
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def check(
     options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     if save:
         check_destination(save, [".toml"], inputs=[study_file, table])
+        _check_replaceable(save)
     source = settle(table, options, study)
     report = check_table(study, source)
     if save:
@@ -63,6 +65,16 @@ def check(
     _print_report(source, report)
     if save:
         print(f"\nStored the settings. Use them with --mapping {shlex.quote(str(save))}")
+
+
+def _check_replaceable(path: Path) -> None:
+    from aliquot.tables import ReadOptions
+
+    try:
+        if path.exists():
+            ReadOptions.load(path)
+    except TableError:
+        raise TableError(f"{path} exists and is not a mapping. Give --save another name.") from None
 
 
 def _print_report(source: "Source", report: "Report") -> None:

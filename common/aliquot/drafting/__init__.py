@@ -8,7 +8,7 @@ from aliquot import limits
 from aliquot.drafting import frictionless, redcap
 from aliquot.drafting.fields import Dictionary, Field
 from aliquot.errors import StudyError
-from aliquot.tables import ReadOptions
+from aliquot.tables import ReadOptions, Source
 from aliquot.tables.formats import open_grid
 from aliquot.tables.header import list_names
 from aliquot.tables.layout import is_numeric
@@ -33,12 +33,21 @@ def from_file(path: Path, options: ReadOptions) -> Dictionary:
         if redcap.is_dictionary(grid.header):
             return redcap.read(grid)
         names = grid.header.names
-    if not options.header_row and any(map(is_numeric, grid.header.cells)):
+    line = source.settings.header_row or 1
+    has_numbers = any(map(is_numeric, grid.header.cells))
+    if not options.header_row and (has_numbers or any(_could_be_header(source, n) for n in range(1, line))):
+        doubt = "has numbers" if has_numbers else "follows another line of names"
         raise StudyError(
-            f"Line {source.settings.header_row or 1} of {path} has numbers, so it may be a patient's row and "
-            "not a header. Name the columns with --columns, or confirm the line with --set header_row=N."
+            f"Line {line} of {path} {doubt}, so it may be a patient's row and not a header. "
+            "Name the columns with --columns, or confirm the header's line with --set header_row=N."
         )
     return from_names(names)
+
+
+def _could_be_header(source: Source, line: int) -> bool:
+    """A title has one cell."""
+    with open_grid(source.location, source.settings.replace(header_row=line)) as grid:
+        return sum(map(bool, grid.header.names)) > 1
 
 
 def select(dictionary: Dictionary, names: Sequence[str]) -> Dictionary:

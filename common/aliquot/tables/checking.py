@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from aliquot.study import Study
 from aliquot.tables.advice import Note, column_notes
 from aliquot.tables.columns import ColumnReader
-from aliquot.tables.formats import open_grid
 from aliquot.tables.formats.grid import Oddity
 from aliquot.tables.header import list_names
 from aliquot.tables.patients import Patients
@@ -65,7 +64,7 @@ def check_table(study: Study, source: Source) -> Report:
 
 def _header_notes(study: Study, source: Source) -> Iterator[Note]:
     options = source.settings
-    with open_grid(source.location, options) as grid:
+    with source.open() as grid:
         header = grid.header
     wanted = [*study.column_names, *filter(None, [options.patient_id])]
     used = header.locate([options.local_name(name) for name in wanted], source.name)

@@ -45,6 +45,7 @@ DATE_ORDER = Question(
     "could have the day or the month first",
     "--date-order dmy (day first) or --date-order mdy (month first)",
 )
+_OR_YEAR_FIRST = r"^ *(?P<first>[0-9]{2})[-/.][0-9]{2}[-/.](?P<last>[0-9]{2})(?:[ T].*)?$"
 _LIMIT = r"(?:[<>]=? *)?"
 DECIMAL = Question(
     "decimal",
@@ -69,6 +70,9 @@ class Evidence:
     unclear: tuple[int, bytes] | None = None
     """The first cell that reads both ways, and its line."""
     has_unclear_comma: bool = False
+    ends: dict[str, set[bytes]] = field(default_factory=lambda: {"first": set(), "last": set()})
+    """The numbers seen at each end of dates such as 20/03/14."""
+    short_date: tuple[int, bytes] | None = None
 
     @property
     def is_ample(self) -> bool:
@@ -83,12 +87,20 @@ class Evidence:
     def is_mixed(self) -> bool:
         return len(self.votes) > 1 and self.verdict is None
 
+    @property
+    def may_start_with_year(self) -> bool:
+        """Years that pass for days give themselves away: the other end varies more, and stops at 31."""
+        first, last = self.ends["first"], self.ends["last"]
+        return len(last) > len(first) + 1 and all(b"01" <= number <= b"31" for number in last)
+
     def add(self, cells: pa.Array, lines: Integers) -> None:
         content = cells.buffers()[2]
         text = content.to_pybytes() if content else b""
         if not any(mark in text for mark in self.question.marks):
             return
         kinds = per_spelling(cells, self._kinds, -1)
+        if self.question is DATE_ORDER and (kinds >= 0).any():
+            self._add_ends(cells, lines)
         for kind, answer in enumerate(self.question.kinds.values()):
             rows = np.flatnonzero(kinds == kind)
             if answer == _UNCLEAR and len(rows):
@@ -100,6 +112,14 @@ class Evidence:
             elif answer and len(rows):
                 self.votes[answer] += len(rows)
 
+    def _add_ends(self, cells: pa.Array, lines: Integers) -> None:
+        parts = pc.extract_regex(cells, _OR_YEAR_FIRST)
+        for end, seen in self.ends.items():
+            seen.update(pc.struct_field(parts, end).drop_null().unique().to_pylist())
+        if self.short_date is None and parts.null_count < len(parts):
+            row = int(to_numpy(parts.is_valid()).argmax())
+            self.short_date = lines[row], cells[row].as_py()
+
     def _kinds(self, spellings: pa.Array) -> Integers:
         matches = [
             to_numpy(pc.match_substring_regex(spellings, rf"^ *{kind} *$")) for kind in self.question.kinds
@@ -109,6 +129,10 @@ class Evidence:
 
 def decide(evidence: Sequence[Evidence], table: str, *, default: str | None = None) -> str:
     """The table's convention. `default` serves where nothing speaks against it."""
+    for column in evidence:
+        if column.short_date and column.verdict == "dmy" and column.may_start_with_year:
+            fix = "--date-order ymd (year first) or --date-order dmy (day first)"
+            raise _ambiguity(column, column.short_date, table, "could have the year or the day first", fix)
     doubtful = [column for column in evidence if column.unclear]
     own = {column.verdict for column in doubtful}
     if len(own) == 1 and (agreed := own.pop()):
@@ -123,9 +147,15 @@ def decide(evidence: Sequence[Evidence], table: str, *, default: str | None = No
         return "unknown"
     column = min(doubtful, key=lambda column: (column.verdict is not None, not column.has_unclear_comma))
     assert column.unclear is not None
-    (line, cell), question = column.unclear, column.question
-    differ = f" The table has both ways; a --mapping file can set {question.setting} for each column."
-    raise TableError(
+    question = column.question
+    differ = f". The table has both ways; a --mapping file can set {question.setting} for each column"
+    fix = question.fix + (differ if verdicts or column.is_mixed else "")
+    raise _ambiguity(column, column.unclear, table, question.doubt, fix)
+
+
+def _ambiguity(column: Evidence, example: tuple[int, bytes], table: str, doubt: str, fix: str) -> TableError:
+    line, cell = example
+    return TableError(
         f"{shown(cell)} in column {shown(column.column)} on line {line} of {table} is ambiguous: it "
-        f"{question.doubt}. Settle it with {question.fix}.{differ if verdicts or column.is_mixed else ''}"
+        f"{doubt}. Settle it with {fix}."
     )

@@ -116,7 +116,8 @@ def _fullest_above_numbers(rows: Sequence[Cells], filled: Sequence[int]) -> int:
             # Numbers start here, so a gap just above the last row of words sets a title apart.
             if len(above) > 1 and above[-1] - above[-2] > 1 and counts[above[-1]] >= counts[start]:
                 return above[-1]
-            return max(above, key=lambda row: counts[row] + _has_index_column(rows[row]))
+            names = {row: counts[row] - len(_recurring(rows[row], rows[row + 1 :])) for row in above}
+            return max(above, key=lambda row: names[row] + _has_index_column(rows[row]))
         if index in counts:
             above.append(index)
     return start
@@ -140,13 +141,27 @@ def _is_mostly_numbers(cells: Cells) -> bool:
     return 2 * sum(map(is_numeric, filled)) >= len(filled)
 
 
+def _recurring(cells: Cells, below: Sequence[Cells]) -> list[bytes]:
+    """Cells that come again in their own column, as values do and names seldom do."""
+    # A header may itself come again, where exports were joined end to end.
+    others = [row for row in below if _filled(row) != _filled(cells)]
+    return _filled(
+        [cell for place, cell in enumerate(cells) if any(row[place : place + 1] == [cell] for row in others)]
+    )
+
+
 def _check_header(candidate: _Candidate, path: Path, options: ReadOptions) -> None:
-    if not (options.header_row or candidate.names_found) and _is_mostly_numbers(candidate.header):
-        number = next(filter(is_numeric, _filled(candidate.header)))
-        raise TableError(
-            f"{path} seems to have no header: line {candidate.line} holds values such as {shown(number)}. "
-            "Add a line of column names, or point at it with --set header_row=N."
-        )
+    if options.header_row or candidate.names_found:
+        return
+    cells, values = _filled(candidate.header), _recurring(candidate.header, candidate.body)
+    if _is_mostly_numbers(candidate.header):
+        values = list(filter(is_numeric, cells))
+    elif len(values) < max(2, len(cells) / 3):
+        return
+    raise TableError(
+        f"{path} seems to have no header: line {candidate.line} holds values such as {shown(values[0])}. "
+        "Add a line of column names, or point at it with --set header_row=N."
+    )
 
 
 def _no_header(path: Path, options: ReadOptions) -> TableError:

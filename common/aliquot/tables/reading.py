@@ -12,7 +12,6 @@ from aliquot.rows import Floats, Rows
 from aliquot.study import Study
 from aliquot.tables.arrays import as_text
 from aliquot.tables.columns import ColumnReader
-from aliquot.tables.formats import open_grid
 from aliquot.tables.formats.grid import Chunk
 from aliquot.tables.formats.typed import grid_in_memory
 from aliquot.tables.patients import Patients
@@ -81,7 +80,7 @@ def open_chunks(
     with ExitStack() as stack:
         if isinstance(table, Source):
             options, name = table.settings, table.name
-            grid = stack.enter_context(open_grid(table.location, options))
+            grid = stack.enter_context(table.open())
         else:
             options, name, grid = ReadOptions(decimal="point"), "the table", grid_in_memory(table)
         wanted = [*study.column_names, *also, *filter(None, [options.patient_id])]

@@ -121,7 +121,8 @@ def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> So
     for question, default in ((DECIMAL, default_mark), (DATE_ORDER, None)):
         columns = [column for _, column in evidence if column.question is question]
         options = options.with_defaults(**{question.setting: decide(columns, source.name, default=default)})
-    return Source(location=source.location, settings=options, fingerprint=fingerprint.digest())
+    names = tuple(filter(None, header.names))
+    return Source(location=source.location, settings=options, fingerprint=fingerprint.digest(), header=names)
 
 
 def _watch(chunks: Iterator[Chunk], margins: Margins | None, most_rows: int | None) -> Iterator[Chunk]:

@@ -1,14 +1,20 @@
 """A table together with how it is read."""
 
+import filecmp
 import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
 from pydantic import ConfigDict, Field
 
 from aliquot.column import Frozen
+from aliquot.errors import TableError
 from aliquot.study import Study
 from aliquot.tables.formats import open_grid
+from aliquot.tables.formats.grid import Grid
+from aliquot.tables.header import Header, list_names
 from aliquot.tables.settings import DELIMITERS, ReadOptions
 
 
@@ -23,6 +29,8 @@ class Source(Frozen):
     settings: ReadOptions
     fingerprint: str | None = Field(default=None, repr=False)
     """A digest of the rows when they were settled. It depends on cells, so it never leaves the site."""
+    header: tuple[str, ...] = Field(default=(), repr=False)
+    """The columns' names when it was settled."""
 
     @property
     def patient_id(self) -> str | None:
@@ -66,9 +74,39 @@ class Source(Frozen):
         digest = hashlib.sha256("\0".join(place).encode(errors="backslashreplace")).hexdigest()
         return {f"place:{digest}"} | ({f"rows:{self.fingerprint}"} if self.fingerprint else set())
 
+    def is_copy_of(self, other: "Source") -> bool:
+        """As the two files are today, though either may have been replaced since it was settled."""
+        if "sql" in (self.settings.format, other.settings.format):
+            return False
+        try:
+            return self.settings.sheet == other.settings.sheet and filecmp.cmp(
+                self.location, other.location, shallow=False
+            )
+        except OSError:
+            return False
+
+    @contextmanager
+    def open(self) -> Iterator[Grid]:
+        """Refuses a file laid out anew: a patient's row could stand where the header was, and be probed."""
+        with open_grid(self.location, self.settings) as grid:
+            self._compare(grid.header, self.header)
+            yield grid
+
+    def check_header(self, earlier: Sequence[str]) -> None:
+        """For settings carried over from an export whose header had these names."""
+        self._compare(Header([name.encode() for name in self.header]), earlier)
+
+    def _compare(self, header: Header, earlier: Sequence[str]) -> None:
+        gone = [name for name in earlier if not header.matches(name)]
+        if self.settings.format in ("csv", "workbook") and 2 * len(gone) > len(earlier):
+            raise TableError(
+                f"{self.name} has changed since its settings were settled: line "
+                f"{self.settings.header_row} no longer names {list_names(gone)}. Settle them again."
+            )
+
     def missing_columns(self, study: Study) -> list[str]:
         """The study's columns that today's header does not name just once. May raise TableError."""
-        with open_grid(self.location, self.settings) as grid:
+        with self.open() as grid:
             header = grid.header
         return [
             name for name in study.column_names if len(header.matches(self.settings.local_name(name))) != 1

@@ -136,3 +136,10 @@ def test_sample_refuses_before_it_spends(tmp_path, study):
         assert words in aliquot("sample", study, path, "--out", tmp_path / out).err
     assert sorted(tmp_path.iterdir()) == [study, path]
     assert path.read_text() == as_csv([HEADER])
+
+
+def test_save_replaces_a_mapping_and_no_other_file(tmp_path, study):
+    table, other = save(tmp_path, as_csv()), save(tmp_path, STUDY_TEXT, "other.toml")
+    assert "is not a mapping" in aliquot("check", study, table, "--save", other).err
+    assert other.read_text() == STUDY_TEXT
+    assert aliquot("check", study, table, "--save", save(tmp_path, "header_row = 1", "old.toml")).code == 0

@@ -132,3 +132,10 @@ def test_refusals(tmp_path, name, content, flags, words):
     result = aliquot("study", "draft", save(tmp_path, content, name), *flags)
     assert result.code == 1
     assert words in result.err
+
+
+def test_a_patients_row_under_a_sparse_header_never_becomes_names(tmp_path):
+    path = save(tmp_path, ",sex,,remark\nAnn Roe,female,Paris,drowsy\nBob Doe,male,Rome,5\n")
+    refused = aliquot("study", "draft", path)
+    assert (refused.out, "may be a patient's row" in refused.err) == ("", True)
+    assert list(drafted(path, "--set", "header_row=1")[0]) == ["sex", "remark"]

@@ -226,3 +226,20 @@ def test_a_path_that_is_no_table_is_refused(tmp_path):
     ]:
         with pytest.raises(TableError, match=words):
             read(table)
+
+
+def test_dates_that_start_with_a_short_year_are_not_taken_for_days(tmp_path):
+    study = study_of({"name": "seen", "type": "date", "min": "2015-01-01", "max": "2024-12-31"})
+    path = save(tmp_path, "seen\n" + "".join(f"{19 + day % 2}/03/{day:02}\n" for day in range(5, 20)) + "NA")
+    with pytest.raises(TableError, match=r"'20/03/05' .* line 2 .* --date-order ymd"):
+        settled(path)
+    assert read(settled(path, date_order="ymd"), study)[0, 0] == 18326
+    path = save(tmp_path, "seen\n" + "".join(f"{day:02}/03/{19 + day % 2}\n" for day in range(5, 20)))
+    assert read(settled(path), study)[0, 0] == 18326
+
+
+def test_a_patients_row_is_not_taken_for_the_header(tmp_path):
+    rows = "Ann,female,alert,died,old\nBob,male,alert,died,70\nEve,female,drowsy,alive,60\n"
+    assert settled(save(tmp_path, "name,sex,,died,age\n" + rows)).header == ("name", "sex", "died", "age")
+    with pytest.raises(TableError, match="seems to have no header"):
+        settled(save(tmp_path, rows))

@@ -180,3 +180,11 @@ def test_a_sqlite_file_by_its_path_and_none_is_created(tmp_path):
     with pytest.raises(TableError, match="unable to open"):
         settled(f"sqlite:///{tmp_path}/absent.db", query="SELECT 1")
     assert not (tmp_path / "absent.db").exists()
+
+
+def test_arrow_is_not_left_to_handle_ctrl_c(tmp_path, monkeypatch):
+    handling, parses, read_csv = [True], [], csv.read_csv
+    monkeypatch.setattr("pyarrow.enable_signal_handlers", handling.append)
+    monkeypatch.setattr(csv, "read_csv", lambda *given: parses.append(handling[-1]) or read_csv(*given))
+    assert_array_equal(read(save(tmp_path, as_csv())), CODES)
+    assert (set(parses), handling[-1]) == ({False}, True)

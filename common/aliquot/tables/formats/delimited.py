@@ -74,6 +74,16 @@ def _shortened(cell: bytes) -> bytes:
     return cell if len(cell) <= _LONGEST_KEPT_CELL else cell[:_LONGEST_KEPT_CELL] + b"..."
 
 
+@contextmanager
+def _signals_left_to_python() -> Iterator[None]:
+    """Arrow's own handler loses a Ctrl-C or SIGTERM that comes as it finishes a block."""
+    pa.enable_signal_handlers(False)
+    try:
+        yield
+    finally:
+        pa.enable_signal_handlers(True)
+
+
 class _Parser:
     def __init__(self, delimiter: bytes, width: int, places: Sequence[int], *, multiline: bool) -> None:
         # With one column a whole line is the cell, so that 70,5 is not cut short.
@@ -154,6 +164,7 @@ class _Parser:
         quoted = (b"" if cell is None else b'"%b"' % _shortened(cell).replace(b'"', b'""') for cell in cells)
         return self._delimiter.join(quoted) + b"\n"
 
+    @_signals_left_to_python()
     def _parse(self, text: bytes) -> list[pa.Array]:
         if text.startswith(codecs.BOM_UTF8):
             # Arrow drops one from the start, though here it belongs to a cell.
