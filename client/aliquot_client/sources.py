@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from aliquot.rows import Rows
 from aliquot.study import Study
+from aliquot_client.ledger import Ledger, tables
 from aliquot_client.ledger.tables import Table
 
 if TYPE_CHECKING:
@@ -16,12 +17,18 @@ def warm_up() -> None:
     """Load what reading and drawing need, so that the reply delay need not allow for it."""
     for module in ("aliquot.tables", "opendp.measurements"):
         import_module(module)
+    # Arrow loads pandas, where it is installed, when it first builds an array.
+    import_module("pyarrow").array([0])
 
 
 def source_of(table: Table) -> "Source":
     from aliquot.tables import Source
 
     return Source.model_validate_json(table.source)
+
+
+def on_offer(ledger: Ledger) -> dict[str, "Source"]:
+    return {table.name: source_of(table) for table in tables.every(ledger) if not table.removed}
 
 
 def missing_columns(table: Table, study: Study) -> list[str]:

@@ -13,7 +13,7 @@ from aliquot_client.ledger import Ledger, outbox, requests, tables
 from aliquot_client.ledger.outbox import Sample, State
 from aliquot_client.ledger.requests import Decision, Request
 from aliquot_client.ledger.tables import Table
-from aliquot_client.link import how_to_rejoin
+from aliquot_client.link import how_to_rejoin, load_site_identity
 from aliquot_client.verdict import Outcome, judge, judge_permission
 
 Facts = dict[str, Any]
@@ -26,7 +26,7 @@ def attacker_success(cost: Cost) -> float:
 
 
 def site_facts(home: Path, ledger: Ledger | None) -> Facts:
-    identity = Identity.load(home) if has_joined(home) else None
+    identity = load_site_identity(home) if has_joined(home) else None
     facts: Facts = {
         "site": identity and identity.name,
         "coordinator": identity and str(identity.address),
@@ -69,10 +69,12 @@ def _ledger_notices(ledger: Ledger) -> list[str]:
 def table_facts(ledger: Ledger, table: Table) -> Facts:
     spent = tables.spent(ledger, table.name)
     left = table.policy.budget.left_after(spent)
+    kin = tables.kin(ledger, table.name)
     return {
         "name": table.name,
         "source": table.description,
         "unit": "patient" if table.per_patient else "row",
+        "drawn_per_row": _was_drawn_per_row(ledger, kin),
         "epsilon": table.policy.epsilon,
         "delta": table.policy.delta,
         "epsilon_spent": float(spent.epsilon),
@@ -80,11 +82,20 @@ def table_facts(ledger: Ledger, table: Table) -> Facts:
         "epsilon_left": float(left.epsilon),
         "delta_left": float(left.delta),
         "attacker_success": attacker_success(spent),
-        "shares_budget_with": [name for name in tables.kin(ledger, table.name) if name != table.name],
+        "shares_budget_with": [name for name in kin if name != table.name],
         "paused": table.paused or None,
         "reply_delay_factor": 2**table.doublings,
         "policy": table.policy.model_dump(mode="json"),
     }
+
+
+def _was_drawn_per_row(ledger: Ledger, names: list[str]) -> bool:
+    """A patient id that was given later does not protect what had left before."""
+    return any(
+        parse_receipt(sample.receipt).unit == sample_pb2.PRIVACY_UNIT_ROW
+        for sample in outbox.every(ledger)
+        if sample.receipt and sample.drawn.table_name in (tables.EVERY_TABLE, *names)
+    )
 
 
 def request_facts(ledger: Ledger, request: Request) -> Facts:

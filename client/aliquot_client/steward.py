@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 
 from aliquot.column import Name
 from aliquot.errors import AliquotError
+from aliquot_client import sources
 from aliquot_client.ledger import Ledger, audit, outbox, requests, tables, witness
 from aliquot_client.ledger.requests import SHORT_DIGEST, Decision, Request
 from aliquot_client.policy import Policy
@@ -34,24 +35,40 @@ def check_new_name(ledger: Ledger, name: str) -> None:
 def add_table(
     ledger: Ledger, name: str, source: "Source", options: "ReadOptions", policy: Policy, same_as: str | None
 ) -> None:
+    copied = _copied_tables(ledger, name, source)
     with ledger.transaction():
         check_new_name(ledger, name)
-        _store(ledger, "table_added", name, source, options, policy)
+        _store(ledger, "table_added", name, source, options, policy, copied)
         if same_as is not None:
             _share_budget(ledger, name, same_as)
     witness.update(ledger)
 
 
 def refresh_table(ledger: Ledger, name: str, source: "Source", options: "ReadOptions") -> None:
+    copied = _copied_tables(ledger, name, source)
     with ledger.transaction():
-        _store(ledger, "table_refreshed", name, source, options, tables.get(ledger, name).policy)
+        _store(ledger, "table_refreshed", name, source, options, tables.get(ledger, name).policy, copied)
     witness.update(ledger)
 
 
+def _copied_tables(ledger: Ledger, name: str, source: "Source") -> list[str]:
+    """Marks miss a file that was overwritten, or a link that was moved, since its table was added."""
+    others = sources.on_offer(ledger).items()
+    return [other for other, theirs in others if other != name and source.is_copy_of(theirs)]
+
+
 def _store(
-    ledger: Ledger, event: str, name: str, source: "Source", options: "ReadOptions", policy: Policy
+    ledger: Ledger,
+    event: str,
+    name: str,
+    source: "Source",
+    options: "ReadOptions",
+    policy: Policy,
+    copied: list[str],
 ) -> None:
     tables.store(ledger, name, source, options, policy)
+    for other in copied:
+        tables.add_marks(ledger, other, source.identities())
     audit.record(
         ledger,
         event,
@@ -64,15 +81,13 @@ def _store(
 
 
 def remove_table(ledger: Ledger, name: str) -> None:
-    """Its spends and marks stay. Its source goes, with any password, and so do approvals not yet used."""
+    """Its spends and marks stay. Its source goes, with any password, and so do unfinished approvals."""
     with ledger.transaction():
         table = tables.get(ledger, name)
         tables.update(ledger, name, removed=True, source="", options="", revision=table.revision + 1)
         for request in requests.every(ledger):
-            is_unused = request.decision == Decision.APPROVED and not outbox.times_paid(
-                ledger, request.digest
-            )
-            if request.table_name == name and is_unused:
+            is_drawn = outbox.find(ledger, request.digest, request.rounds) is not None
+            if request.table_name == name and request.decision == Decision.APPROVED and not is_drawn:
                 requests.update(ledger, request.digest, decision=Decision.NONE.value)
         audit.record(ledger, "table_removed", table=name)
 
@@ -115,11 +130,14 @@ def named_requests(ledger: Ledger, study: str) -> list[Request]:
     return found
 
 
-def request_to_decide(ledger: Ledger, study: str) -> Request:
+def request_to_decide(ledger: Ledger, study: str, decision: Decision) -> Request:
     """A name must leave no doubt: the coordinator could swap a study after the steward has read it."""
     found = named_requests(ledger, study)
     # One that was refused and withdrawn is not one that the steward can mean.
     undecided = [r for r in found if r.decision == Decision.NONE and (r.offered or not r.reply_note)]
+    if decision == Decision.REJECTED:
+        # Otherwise a namesake would take the rejection, and the study that is under way would go on.
+        undecided += [request for request in found if _is_under_way(ledger, request)]
     candidates = undecided or [request for request in found if request.offered] or found
     if len(candidates) > 1:
         digests = ", ".join(r.short_digest + " withdrawn" * (not r.offered) for r in candidates[-10:])
@@ -128,6 +146,12 @@ def request_to_decide(ledger: Ledger, study: str) -> Request:
             "Read them with `aliquot site status --all`, then give the digest in place of the name."
         )
     return candidates[0]
+
+
+def _is_under_way(ledger: Ledger, request: Request) -> bool:
+    """Approved, with its last round yet to leave."""
+    last = outbox.find(ledger, request.digest, request.rounds)
+    return request.decision == Decision.APPROVED and (last is None or last.state == outbox.State.READY)
 
 
 def check_approvable(ledger: Ledger, request: Request) -> None:

@@ -1,8 +1,9 @@
 """A site's state in plain words, for a steward and a privacy officer."""
 
 import math
+import shlex
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from aliquot_client.budget import Cost
 from aliquot_client.status import Facts, attacker_success
@@ -54,8 +55,10 @@ def table_lines(table: Facts) -> Iterator[str]:
         else "each row. The guarantee is per row: a patient with several rows is protected less. "
         "Give --patient-id for a guarantee per patient.",
     )
+    if table["unit"] == "patient" and table["drawn_per_row"]:
+        yield _field("Except", "Some samples of this data were drawn with no patient id: those are per row.")
     if table["paused"]:
-        advice = f"Mend it, then run `aliquot site refresh-table {table['name']}`."
+        advice = f"Mend it, then run `aliquot site refresh-table {shlex.quote(table['name'])}`."
         yield _field("PAUSED", f"{table['paused']} {advice} The coordinator has not been told.")
     if table["reply_delay_factor"] > 1:
         yield _field(
@@ -63,6 +66,13 @@ def table_lines(table: Facts) -> Iterator[str]:
             f"Sampling overran its reply time, which the coordinator can notice; the delay is now "
             f"{table['reply_delay_factor']} times as long. Set one with `aliquot site policy --reply-after`.",
         )
+
+
+def header_line(names: Sequence[str]) -> str:
+    """So that the steward sees at once if a title or a record was taken for the header."""
+    from aliquot.tables.header import list_names
+
+    return _field("Header", list_names(names))
 
 
 def policy_lines(table: Facts) -> Iterator[str]:
@@ -127,6 +137,8 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     if table["epsilon_spent"]:
         together = attacker_success(cost + _amount(table, "_spent"))
         meaning += f", and at most {_percent(together)} with this table's earlier studies too"
+        if unit == "patient" and table["drawn_per_row"]:
+            meaning += ", for a patient who had one row in those that were drawn per row"
     yield _field("Risk", meaning + ".")
     yield _field("Also sent", f"the number of {unit}s in the table, exactly")
     if request["deadline"]:

@@ -47,7 +47,7 @@ def test_the_attackers_bound_is_met_by_randomised_response():
     assert attacker_success(Cost.of(5000, 0)) == 1
 
 
-@pytest.mark.parametrize("how", ["same path", "link", "shuffled copy", "declared"])
+@pytest.mark.parametrize("how", ["same path", "link", "shuffled copy", "copy of a newer export", "declared"])
 def test_the_same_data_under_another_name_shares_the_budget(site, fake, tmp_path, how):
     site.add(epsilon=1.5)
     spend(site, fake)
@@ -55,6 +55,8 @@ def test_the_same_data_under_another_name_shares_the_budget(site, fake, tmp_path
     header, *lines = site.file.read_text().splitlines()
     if how == "same path":
         other = write_ward(site.file, seed=1)
+    elif how == "copy of a newer export":
+        shutil.copy(write_ward(site.file, seed=1), other)
     elif how == "link":
         other.symlink_to(site.file)
     elif how == "shuffled copy":
@@ -69,7 +71,8 @@ def test_the_same_data_under_another_name_shares_the_budget(site, fake, tmp_path
 def test_other_data_has_its_own_budget(site, fake, tmp_path):
     site.add()
     spend(site, fake)
-    site.add(name="clinic", file=write_ward(tmp_path / "clinic.csv", seed=1))
+    added = site.add(name="clinic", file=write_ward(tmp_path / "clinic.csv", seed=1))
+    assert "policy clinic --same-patients-as ward" in added.err
     assert (site.spent("clinic"), site.table("clinic")["shares_budget_with"]) == (0, [])
 
 
@@ -112,6 +115,7 @@ def test_adding_a_name_twice_is_refused(unjoined: Site):
         (["--epsilon", "1e9"], "--epsilon must be less than"),
         (["--delta", "1"], "--delta must be less than"),
         (["--allow-samplers", "tabel"], "--allow-samplers must be 'table'"),
+        (["--allow-columns", ""], "--allow-columns names nothing"),
         (["--reply-after", "0"], "--reply-after must be"),
         (["--patient-id", "nhs"], "nhs"),
         (["--same-patients-as", "clinic"], "never had a table 'clinic'"),

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
+from aliquot.wire.certificates import Role
 from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
@@ -273,3 +274,69 @@ def test_an_idle_daemon_loads_no_reader_and_no_sampler(site, fake, tmp_path):
     )
     assert fake.times_of("Poll")
     assert done.stdout.split() == []
+
+
+def test_what_was_sent_is_never_written_over_a_table(site, fake):
+    site.add()
+    fake.offer(small_study())
+    site.once()
+    before = site.file.read_bytes()
+    assert "would destroy" in site.refused("sent", "stroke", "--out", site.file)
+    assert site.file.read_bytes() == before
+
+
+def test_a_row_that_moved_into_the_headers_place_cannot_be_probed(site, fake):
+    records = site.file.read_text()
+    site.file.write_text("Ward 3\n" + records)
+    assert "'mrn', 'age', 'sex'" in site.add().out
+    site.file.write_text(records)
+    for guess in ("female", "male", MARKER):
+        fake.offer(small_study(guess, columns=[{"name": guess, "type": "boolean"}]))
+    site.once()
+    assert (fake.replies, fake.uploads) == ([], [])
+    assert "has changed since" in site.table()["paused"]
+    site.ok("refresh-table", "ward")
+    site.once()
+    assert fake.reasons == ["MISSING_COLUMNS"] * 3
+
+
+def test_a_namesake_does_not_take_the_rejection_of_a_study_under_way(site, fake):
+    site.add()
+    fake.offer(small_study(rounds=2))
+    fake.offer(small_study(table="elsewhere"))
+    site.once()
+    assert "2 different studies" in site.refused("reject", "stroke")
+
+
+def test_an_approval_does_not_pass_to_a_table_added_anew(site, fake):
+    site.add("--patient-id", "mrn", auto=False)
+    fake.offer(small_study(rounds=2))
+    site.once()
+    site.ok("approve", "stroke")
+    site.once()
+    site.ok("remove-table", "ward")
+    site.add(auto=False)
+    fake.offer(small_study(rounds=2), round=2)
+    site.once()
+    assert (len(fake.uploads), site.request()["state"]) == (1, "pending")
+
+
+def test_a_patient_id_outlasts_a_fresh_start_and_does_not_reach_back(site, fake):
+    site.add("--set", "header_row=1")
+    fake.offer(small_study())
+    site.once()
+    site.file.write_text("Ward 3\n" + site.file.read_text())
+    assert "still hold (header_row); --fresh" in site.refused("refresh-table", "ward")
+    assert "those are per row" in site.says("refresh-table", "ward", "--fresh", "--patient-id", "mrn")
+    assert site("refresh-table", "ward", "--fresh", "--json").json["unit"] == "patient"
+
+
+def test_the_wrong_home_does_not_take_a_table_in_silence(unjoined, fake):
+    assert "has not joined a coordinator" in unjoined.add().err
+    fake.enrol(unjoined.home, role=Role.CURATOR)
+    assert "not to a site" in unjoined.refused("add-table", "x", unjoined.file, "--epsilon=1", "--delta=0")
+    assert "not to a site" in unjoined.refused("status")
+
+
+def test_an_invites_file_is_pointed_to_standard_input(unjoined):
+    assert "standard input" in unjoined.refused("join", unjoined.file)

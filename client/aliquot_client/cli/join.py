@@ -1,5 +1,6 @@
 """`aliquot join`, which is also `aliquot site join`."""
 
+import os
 import sys
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json
 from aliquot.cli.output import print_json, print_note
+from aliquot.errors import AliquotError
 
 if TYPE_CHECKING:
     from aliquot.wire.invite import Invite
@@ -29,6 +31,8 @@ def read_invite(argument: str) -> "Invite":
     from aliquot.wire.invite import Invite
 
     if argument != "-":
+        if os.path.isfile(argument):  # noqa: PTH113 (Path's raises on a name as long as an invite)
+            raise AliquotError(f"{argument} is a file. Give it on standard input, as in `- < invite.txt`.")
         return Invite.decode(argument)
     if sys.stdin.isatty():
         print_note("Paste the invite, then press Enter and Ctrl-D:")

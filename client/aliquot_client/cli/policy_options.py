@@ -56,7 +56,10 @@ Unset = Annotated[
 
 def given(**options: object) -> dict[str, object]:
     """The options that were given. A list may be repeated, or have commas."""
-    return {key: _split(value) for key, value in options.items() if value is not None}
+    chosen = {key: _split(value) for key, value in options.items() if value is not None}
+    if empty := [key.replace("_", "-") for key, value in chosen.items() if value == ()]:
+        raise AliquotError(f"--{empty[0]} names nothing, which would refuse every study. Write it as A,B.")
+    return chosen
 
 
 def _split(value: object) -> object:

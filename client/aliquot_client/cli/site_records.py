@@ -34,7 +34,7 @@ def sent(
     Example: aliquot site sent stroke --out sent.csv --home north
     """
     from aliquot.rows import chain
-    from aliquot_client import records, wording
+    from aliquot_client import records, sources, wording
     from aliquot_client.ledger.soundness import open_sound
     from aliquot_client.status import sample_facts
 
@@ -43,9 +43,11 @@ def sent(
     with open_sound(home) as ledger:
         samples = records.samples_named(ledger, study, round)
         opened = [records.rows_of(ledger, sample) if study else None for sample in samples]
+        exports = [source.location for source in sources.on_offer(ledger).values()] if out else []
     if out:
-        from aliquot.tables.writing import write_table
+        from aliquot.tables.writing import check_destination, write_table
 
+        check_destination(out, inputs=exports)
         held = [each for each in opened if each]
         if len({its_study.digest for its_study, _ in held}) != 1:
             problem = (

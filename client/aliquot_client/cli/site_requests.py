@@ -55,12 +55,12 @@ def approve(
     Example: aliquot site approve stroke --home north
     """
     from aliquot_client import presence, steward, wording
-    from aliquot_client.ledger import tables
+    from aliquot_client.ledger import requests, tables
     from aliquot_client.ledger.soundness import open_sound
     from aliquot_client.status import request_facts, table_facts
 
     with open_sound(home) as ledger:
-        request = steward.request_to_decide(ledger, study)
+        request = steward.request_to_decide(ledger, study, requests.Decision.APPROVED)
         steward.check_approvable(ledger, request)
         if not as_json:
             facts = request_facts(ledger, request)
@@ -84,7 +84,7 @@ def reject(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = Fals
     from aliquot_client.ledger.soundness import open_sound
 
     with open_sound(home) as ledger:
-        request = steward.request_to_decide(ledger, study)
+        request = steward.request_to_decide(ledger, study, requests.Decision.REJECTED)
         requests.decide(ledger, request, requests.Decision.REJECTED, _steward_name())
         effect = (
             "Nothing more will be sent; what was sent cannot be called back, and its cost stays spent."

@@ -1,5 +1,6 @@
 """The commands that add, change and remove a site's tables."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +8,8 @@ import typer
 
 from aliquot.cli import reading
 from aliquot.cli.options import DEFAULT_HOME, Home, Json
-from aliquot.cli.output import print_json
+from aliquot.cli.output import print_json, print_note
+from aliquot.errors import TableError
 from aliquot_client.cli import policy_options as options
 
 if TYPE_CHECKING:
@@ -54,8 +56,10 @@ def add_table(
 
     Example: aliquot site add-table stroke stroke.csv --epsilon 3 --delta 1e-5 --patient-id mrn
     """
+    from aliquot.wire.identity import has_joined
     from aliquot_client import steward
     from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client.link import load_site_identity
     from aliquot_client.policy import Policy
 
     chosen = options.given(
@@ -72,10 +76,19 @@ def add_table(
     )
     policy = Policy.from_options(chosen)
     told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
+    if has_joined(home):
+        load_site_identity(home)
     with open_sound(home, create=True) as ledger:
         steward.check_new_name(ledger, name)
-        steward.add_table(ledger, name, _settle(source, told, study), told, policy, same_as)
-        _show(ledger, name, as_json)
+        settled = _settle(source, told, study)
+        steward.add_table(ledger, name, settled, told, policy, same_as)
+        _show(ledger, name, as_json, settled)
+        _note_separate_budgets(ledger, name)
+    if not has_joined(home):
+        print_note(
+            f"{home} has not joined a coordinator: run `aliquot site join` next. If you meant another home, "
+            "give its --home, since each home keeps its own budgets."
+        )
 
 
 def refresh_table(
@@ -90,7 +103,9 @@ def refresh_table(
     decimal: reading.Decimal = None,
     date_order: reading.DateOrder = None,
     settings: reading.Settings = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Forget the reading options given before.")] = False,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Forget the reading options given before, but the patient id.")
+    ] = False,
     study: ForStudy = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
@@ -109,11 +124,22 @@ def refresh_table(
     told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     with open_sound(home) as ledger:
         table = tables.get(ledger, name)
-        if not fresh:
-            told = ReadOptions.model_validate_json(table.options).replace(**told.to_dict())
-        settled = _settle(source or sources.source_of(table).location, told, study)
+        before = ReadOptions.model_validate_json(table.options)
+        if fresh:
+            # Approvals were given for a guarantee per patient, which must not lapse by the way.
+            before = ReadOptions(patient_id=before.patient_id and before.local_name(before.patient_id))
+        kept = [key for key in before.to_dict() if key not in (*told.to_dict(), "patient_id")]
+        told = before.replace(**told.to_dict())
+        earlier = sources.source_of(table)
+        try:
+            settled = _settle(source or earlier.location, told, study)
+            if "header_row" in kept:
+                settled.check_header(earlier.header)
+        except TableError as error:
+            hint = f" Options given before still hold ({', '.join(kept)}); --fresh forgets them."
+            raise TableError(f"{error}{hint if kept else ''}") from None
         steward.refresh_table(ledger, name, settled, told)
-        _show(ledger, name, as_json)
+        _show(ledger, name, as_json, settled)
 
 
 def policy(
@@ -180,12 +206,26 @@ def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
     return settle(location, told, Study.load(study) if study else None)
 
 
-def _show(ledger: "Ledger", name: str, as_json: bool) -> None:
+def _note_separate_budgets(ledger: "Ledger", name: str) -> None:
+    """A later export of the same patients, under a new name, cannot be recognised."""
+    from aliquot_client.ledger import tables
+
+    kin = tables.kin(ledger, name)
+    if others := [table.name for table in tables.every(ledger) if table.name not in kin]:
+        print_note(
+            f"Its budget is separate from that of {', '.join(others)}. If they have patients in common, "
+            f"run `aliquot site policy {shlex.quote(name)} --same-patients-as {shlex.quote(others[0])}`."
+        )
+
+
+def _show(ledger: "Ledger", name: str, as_json: bool, settled: "Source | None" = None) -> None:
     from aliquot_client import status, wording
     from aliquot_client.ledger import tables
 
     facts = status.table_facts(ledger, tables.get(ledger, name))
     if as_json:
         print_json(facts)
-    else:
-        print(*wording.table_lines(facts), *wording.policy_lines(facts), sep="\n")
+        return
+    title, place, *rest = wording.table_lines(facts)
+    header = [wording.header_line(settled.header)] if settled else []
+    print(title, place, *header, *rest, *wording.policy_lines(facts), sep="\n")

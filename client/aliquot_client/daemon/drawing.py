@@ -63,7 +63,8 @@ def run_job(ledger: Ledger, job: Job) -> None:
 
 def _read_and_draw(job: Job, table: tables.Table, silence: Silence) -> _Drew | _Failed | Verdict:
     if job.request.attempts >= _MOST_ATTEMPTS:
-        return _Failed(f"The daemon died {_MOST_ATTEMPTS} times while sampling it. Check its memory limit.")
+        advice = "Check its memory limit and the free disk space."
+        return _Failed(f"The daemon died {_MOST_ATTEMPTS} times while sampling it. {advice}")
     try:
         with sources.read(table, job.request.study) as rows:
             silence.set_rows(rows.count)
