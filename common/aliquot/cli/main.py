@@ -73,6 +73,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         build_app(arguments)(arguments, prog_name="aliquot")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except AliquotError as error:
         sys.exit(f"error: {error}")
     except OSError as error:

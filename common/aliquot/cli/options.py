@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import datetime as dt
+import os
 import re
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +20,7 @@ Home = Annotated[
         "--home",
         envvar="ALIQUOT_HOME",
         metavar="DIR",
-        callback=lambda home: home.expanduser(),
+        callback=lambda home: Path(os.path.expanduser(home)),  # noqa: PTH111 (Path's raises for an unknown user)
         help="The folder that holds keys and state.",
     ),
 ]
