@@ -32,6 +32,8 @@ def back_up(coordinator: Coordinator, destination: Path) -> None:
     """Safe while the coordinator runs."""
     if destination.exists():
         raise AliquotError(f"{destination} already exists. Choose another name, so that no backup is lost.")
+    if not destination.parent.is_dir():
+        raise AliquotError(f"There is no folder {destination.parent}. Make it, or choose another --out.")
     files = {name: (coordinator.home / name).read_bytes() for name in AUTHORITY_FILES}
     files[CONFIG_FILE] = coordinator.config.replace(database=None).to_toml()
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".aliquot-") as folder:

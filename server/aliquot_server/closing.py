@@ -96,14 +96,15 @@ def _release(
     scratch: Path,
 ) -> None:
     version = row.version + 1
-    pool = sampler_for(study).pool(study, _usable(stored), Randomness())
+    # A pool may keep its input's order, and the stored order would tell when each unnamed site joined.
+    pool = sampler_for(study).pool(study, _usable(releases.in_published_order(stored)), Randomness())
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         built = releases.build_release(Path(folder), study, version, stored, pool, coordinator)
         with coordinator.database.write() as connection:
             if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
                 return
             releases.store_release(connection, row.id, built)
-            contributions.mark_considered(connection, [each.id for each in stored])
+            contributions.mark_considered(connection, stored)
     metrics.RELEASES.inc()
     log_event("released", study=study.name, version=version, rows=pool.rows.count)
 

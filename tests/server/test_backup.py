@@ -54,6 +54,7 @@ def test_nothing_that_exists_is_overwritten_and_nothing_lost_starts_afresh(tmp_p
     home, backup = tmp_path / "hub", tmp_path / "hub.backup"
     new_coordinator(home).database.close()
     aliquot("server", "backup", "--out", backup, "--home", home)
+    assert "no folder" in aliquot("server", "backup", "--out", tmp_path / "absent/b", "--home", home).err
     assert "already in use" in aliquot("server", "restore", backup, "--home", home).err
     assert "already in use" in aliquot("server", "init", "--home", home).err
     new_coordinator(tmp_path / "first", database=postgres_url)

@@ -3,7 +3,9 @@ import json
 
 import numpy as np
 import pytest
+import tomli_w
 
+import aliquot_client
 from aliquot.samplers.gaussian.known import KnownSampler
 from aliquot.wire.v1 import curator_pb2, site_pb2
 from aliquot_server.store import rounds
@@ -174,6 +176,8 @@ def test_new_versions_exclude_or_take_in_a_site_and_old_ones_do_not_change(hub, 
         "leaves 0 sites" in study_command(hub, "revise", STUDY.name, "--exclude", "a", "--exclude", "b").err
     )
     assert study_command(hub, "revise", STUDY.name, "--exclude", "b").json["version"] == 2
+    again = study_command(hub, "revise", STUDY.name, "--exclude", "b")
+    assert (again.json["version"], "No new version" in again.err) == (2, True)
     assert released_values(hub, tmp_path) == [1]
 
     late = hub.member("late")
@@ -185,6 +189,68 @@ def test_new_versions_exclude_or_take_in_a_site_and_old_ones_do_not_change(hub, 
     assert study_command(hub, "revise", STUDY.name).json["version"] == 3
     assert released_values(hub, tmp_path) == [1, 3]
     assert released_values(hub, tmp_path, "--version", 1) == [1, 2]
+
+    study_command(hub, "admit", STUDY.name, "b")
+    assert study_command(hub, "revise", STUDY.name).json["version"] == 4
+    assert released_values(hub, tmp_path) == [1, 2, 3]
+
+    aliquot("release", "withdraw", STUDY.name, "--home", hub.home)
+    for command in (["status", STUDY.name], ["list"]):
+        assert "Version 4 was withdrawn" in aliquot("study", *command, "--home", hub.home).out
+
+
+def test_exclusions_in_review_cannot_release_a_study_below_its_quorum(hub, tmp_path):
+    sites = [hub.member("a"), hub.member("b")]
+    hub.open(STUDY, quorum=2, review=True)
+    for site in sites:
+        site.upload(STUDY, constant_rows(1))
+    hub.ended(STUDY.name)
+    assert "review" in aliquot("download", STUDY.name, "--out", tmp_path / "p.csv", "--home", hub.home).err
+    study_command(hub, "revise", STUDY.name, "--exclude", "a")
+    assert "leave 1 of the 2" in study_command(hub, "close", STUDY.name).err
+    study_command(hub, "revise", STUDY.name, "--exclude", "b")
+    assert study_command(hub, "close", STUDY.name).json["problem"] == "Every site was excluded."
+
+
+def test_a_round_waits_for_an_admitted_site_and_never_for_one_that_cannot_answer(hub):
+    good, _, _ = map(hub.member, ["good", "excluded", "revoked"])
+    hub.open(STUDY)
+    hub.coordinator.revoke("revoked")
+    assert "cannot answer" in study_command(hub, "admit", STUDY.name, "revoked").err
+    study_command(hub, "revise", STUDY.name, "--exclude", "excluded")
+    good.reply(STUDY, site_pb2.REASON_NO_SUCH_TABLE)
+    assert hub.ended(STUDY.name).state == "failed"
+
+    hub.open(STUDY)
+    late = hub.member("late")
+    late.reply(STUDY, site_pb2.REASON_AWAITING_APPROVAL)
+    study_command(hub, "admit", STUDY.name, "late")
+    good.upload(STUDY, constant_rows(1))
+    with hub.coordinator.database.read() as connection:
+        assert rounds.ready_to_end(connection) == []
+    assert hub.status(STUDY.name).phase == "collecting"
+    late.upload(STUDY, constant_rows(2))
+    assert hub.ended(STUDY.name).state == "released"
+
+
+def test_opening_a_study_again_says_that_new_options_were_not_applied(hub, tmp_path):
+    file = tmp_path / "study.toml"
+    file.write_text(tomli_w.dumps(STUDY.model_dump(exclude_defaults=True)))
+    assert "not applied" not in study_command(hub, "open", file, "--access", "public").err
+    assert "not applied" in study_command(hub, "open", file, "--access", "listed").err
+
+
+def test_the_pool_does_not_tell_the_order_in_which_unnamed_sites_joined(hub):
+    sites = [hub.member(f"site {number}") for number in range(8)]
+    hub.open(STUDY)
+    for number, site in enumerate(sites):
+        site.upload(STUDY, constant_rows(number, rows=1), may_name=False)
+    hub.ended(STUDY.name)
+    pooled, contributed = (
+        aliquot_client.download(STUDY.name, hub.home, part=part)["height"].to_pylist()
+        for part in ("pooled", "contributed")
+    )
+    assert pooled == contributed
 
 
 def test_a_site_in_the_wrong_units_is_flagged_before_release(hub):

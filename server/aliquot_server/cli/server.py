@@ -244,4 +244,7 @@ def restore(
     from aliquot_server import backup
 
     _describe(backup.restore(file, home, database), as_json)
-    print_note("Members revoked and releases withdrawn since the backup are back. Repeat those steps now.")
+    print_note(
+        "Before you start it, repeat what was done since the backup: revocations of members and tokens, "
+        "changes of access, and withdrawals."
+    )

@@ -1,7 +1,7 @@
 """`aliquot study`: a study's life, from any curator's home, over mutual TLS."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -41,6 +41,10 @@ def _show(status: curator_pb2.StudyStatus, as_json: bool) -> None:
 
 def _get(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus:
     return curator.GetStudy(curator_pb2.GetStudyRequest(name=name), timeout=_CALL_SECONDS).status
+
+
+def _list(curator: "CuratorServiceStub") -> Sequence[curator_pb2.StudyStatus]:
+    return curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=_CALL_SECONDS).studies
 
 
 def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> curator_pb2.StudyStatus:
@@ -88,9 +92,15 @@ def open_study(
         access=access,
     )
     with _curator(home) as curator:
+        was_opened = any(each.digest == study.digest and each.state != "failed" for each in _list(curator))
         opened = curator.OpenStudy(request, timeout=_CALL_SECONDS).status
     _show(opened, as_json)
-    if opened.phase == "collecting" and not opened.answers:
+    if was_opened:
+        print_note(
+            "warning: This study was opened before, so nothing changed and these options were not applied. "
+            "`aliquot release access` changes who may download it, and `aliquot study admit` asks a site."
+        )
+    elif opened.phase == "collecting" and not opened.answers:
         print_note(f"No site has joined yet. The round ends once {opened.quorum} (--quorum) have sent rows.")
 
 
@@ -100,7 +110,7 @@ def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
     Example: aliquot study list --home hub
     """
     with _curator(home) as curator:
-        studies = curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=_CALL_SECONDS).studies
+        studies = _list(curator)
     if as_json:
         print_json({"studies": [as_dict(each) for each in studies]})
     else:
@@ -179,5 +189,8 @@ def revise(
     """
     request = curator_pb2.ReviseStudyRequest(name=name, exclude=exclude, include=include)
     with _curator(home) as curator:
+        before = _get(curator, name)
         found = _settled(curator, curator.ReviseStudy(request, timeout=_CALL_SECONDS).status)
     _show(found, as_json)
+    if found.phase == "done" and found.version == before.version:
+        print_note(f"No new version was made: version {found.version} is still the latest.")

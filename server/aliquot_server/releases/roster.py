@@ -11,6 +11,9 @@ from aliquot.rows import Rows
 from aliquot.wire.receipts import parse_receipt
 from aliquot_server.store.contributions import StoredContribution
 
+_Site = list[StoredContribution]
+"""One site's samples, by round."""
+
 
 @dataclass(frozen=True)
 class Published:
@@ -18,28 +21,39 @@ class Published:
     rows: Rows
 
 
+def in_published_order(contributions: Sequence[StoredContribution]) -> list[StoredContribution]:
+    named, unnamed = _sites(contributions)
+    return [each for own in (*named, *unnamed) for each in own]
+
+
 def roster_of(contributions: Sequence[StoredContribution]) -> list[Published]:
-    """By site and round: named sites first, then the others in an order that says nothing of who they are."""
-    by_site: dict[str, list[StoredContribution]] = defaultdict(list)
-    for each in sorted(contributions, key=lambda each: each.contribution.round.number):
-        if not each.excluded:
-            by_site[each.site_name].append(each)
-    # A site that withholds its name in any round is named in none.
-    named = {
-        name for name, own in by_site.items() if all(parse_receipt(each.receipt).may_name for each in own)
-    }
+    named, unnamed = _sites(contributions)
     roster = [
         Published(
-            ReceiptLine.named(name, each.receipt, each.signature, each.certificate), each.contribution.rows
+            ReceiptLine.named(each.site_name, each.receipt, each.signature, each.certificate),
+            each.contribution.rows,
         )
-        for name in sorted(named)
-        for each in by_site[name]
+        for own in named
+        for each in own
     ]
-    unnamed = [own for name, own in by_site.items() if name not in named]
-    unnamed.sort(key=lambda own: hashlib.sha256(own[0].signature).digest())
-    labels = (label for number in count(1) if (label := f"unnamed site {number}") not in named)
+    names = {own[0].site_name for own in named}
+    labels = (label for number in count(1) if (label := f"unnamed site {number}") not in names)
     for own, label in zip(unnamed, labels, strict=False):
         roster += [
             Published(ReceiptLine.unnamed(label, each.receipt), each.contribution.rows) for each in own
         ]
     return roster
+
+
+def _sites(contributions: Sequence[StoredContribution]) -> tuple[list[_Site], list[_Site]]:
+    """The named sites by name, and the others in an order that says nothing of who they are."""
+    by_site: dict[str, _Site] = defaultdict(list)
+    for each in sorted(contributions, key=lambda each: each.contribution.round.number):
+        if not each.excluded:
+            by_site[each.site_name].append(each)
+    named: list[_Site] = []
+    unnamed: list[_Site] = []
+    for _, own in sorted(by_site.items()):
+        # A site that withholds its name in any round is named in none.
+        (named if all(parse_receipt(each.receipt).may_name for each in own) else unnamed).append(own)
+    return named, sorted(unnamed, key=lambda own: hashlib.sha256(own[0].signature).digest())

@@ -49,9 +49,11 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
     ) -> curator_pb2.ListStudiesResponse:
         async with self._gate.call(context, "ListStudies", Role.CURATOR) as caller:
             found = await caller.read(
-                lambda connection, _: studies.list_studies(connection, _MOST_STUDIES_LISTED)
+                lambda connection, _: progress.headlines(
+                    connection, studies.list_studies(connection, _MOST_STUDIES_LISTED)
+                )
             )
-            return curator_pb2.ListStudiesResponse(studies=map(progress.headline, found))
+            return curator_pb2.ListStudiesResponse(studies=found)
 
     async def GetStudy(
         self, request: curator_pb2.GetStudyRequest, context: Context

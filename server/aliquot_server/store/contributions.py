@@ -124,11 +124,10 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredContribu
     return [stored(row) for row in found]
 
 
-def mark_considered(connection: Connection, contribution_ids: Iterable[int]) -> None:
-    update = (
-        contributions.update().where(contributions.c.id == sa.bindparam("pooled")).values(considered=True)
-    )
-    connection.execute(update, [{"pooled": contribution_id} for contribution_id in contribution_ids])
+def mark_considered(connection: Connection, stored: Iterable[StoredContribution]) -> None:
+    """Record which of these the new release holds."""
+    update = contributions.update().where(contributions.c.id == sa.bindparam("sample"))
+    connection.execute(update, [{"sample": each.id, "considered": not each.excluded} for each in stored])
 
 
 def receipts_from(connection: Connection, member_id: int, after_id: int, limit: int) -> Sequence[Row]:

@@ -176,7 +176,8 @@ def revoke(connection: Connection, name: str) -> None:
     row = find(connection, name)
     if row is None and not withdrawn:
         raise NotFound(
-            f"There is no member or invite named {name!r}. `aliquot server members` lists members."
+            f"There is no member or invite named {name!r}. `aliquot server members` lists members; "
+            "`aliquot release revoke` ends a guest's tokens."
         )
     if row is not None:
         connection.execute(members.update().where(members.c.id == row.id).values(revoked_at=utc_now()))

@@ -1,10 +1,13 @@
 """Where a study stands, for its curator."""
 
+from collections.abc import Sequence
+
 import sqlalchemy as sa
 
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import curator_pb2, site_pb2
 from aliquot_server import outliers
+from aliquot_server.store import releases
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.rounds import is_excluded
 from aliquot_server.store.studies import named, parse_definition, state_of
@@ -25,14 +28,24 @@ _REASONS: dict[int, str] = {
 }
 
 
-def headline(study: Row) -> curator_pb2.StudyStatus:
+def headlines(connection: Connection, studies: Sequence[Row]) -> list[curator_pb2.StudyStatus]:
+    latest = releases.latest_of(connection, studies)
+    return [_headline(study, latest.get(study.id)) for study in studies]
+
+
+def _headline(study: Row, latest: releases.StoredRelease | None) -> curator_pb2.StudyStatus:
+    problem = study.problem
+    if latest and latest.withdrawn_at:
+        problem = (
+            f"Version {study.version} was withdrawn on {latest.withdrawn_at:%Y-%m-%d}. {problem}".strip()
+        )
     return curator_pb2.StudyStatus(
         name=study.name,
         digest=study.digest,
         sampler=study.sampler,
         state=state_of(study),
         phase=study.phase,
-        problem=study.problem,
+        problem=problem,
         round=study.round,
         rounds=study.rounds,
         quorum=study.quorum,
@@ -43,7 +56,7 @@ def headline(study: Row) -> curator_pb2.StudyStatus:
 
 def status_of(connection: Connection, name: str) -> curator_pb2.StudyStatus:
     study = named(connection, name)
-    status = headline(study)
+    (status,) = headlines(connection, [study])
     for number in range(1, study.round + 1):
         status.progress.add(round=number)
     opened = (answers.c.study_id == study.id) & (answers.c.round <= study.round)
@@ -87,7 +100,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             rows_in=row.rows_in,
             rows_out=row.rows_out,
             excluded=row.excluded,
-            late=study.version > 0 and row.considered is False,
+            late=study.version > 0 and row.considered is False and not row.excluded,
         )
         for row in sorted(connection.execute(query), key=lambda row: (row.round, row.name))
     ]

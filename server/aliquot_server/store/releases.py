@@ -86,10 +86,12 @@ def find(connection: Connection, study: Row, version: int | None) -> StoredRelea
     if study.phase == Phase.FAILED and not study.version:
         raise NotNow(f"The study {study.name!r} failed, so it has no release. Ask the curator.")
     if not study.version:
-        raise NotNow(
-            f"The study {study.name!r} is not released yet: it is in round {study.round} of {study.rounds}. "
-            "Try again later."
+        stage = (
+            "held for the curator's review"
+            if study.phase == Phase.REVIEW
+            else f"in round {study.round} of {study.rounds}"
         )
+        raise NotNow(f"The study {study.name!r} is not released yet: it is {stage}. Try again later.")
     number = min(study.version if version is None else version, _LARGEST_VERSION)
     query = _WITHOUT_OVERVIEW.where(releases.c.study_id == study.id, releases.c.version == number)
     row = connection.execute(query).first()

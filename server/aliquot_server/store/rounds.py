@@ -51,6 +51,11 @@ def _gave_rows(study_id: int) -> sa.ColumnElement[bool]:
     return (contributions.c.study_id == study_id) & (contributions.c.rows_out > 0) & ~is_excluded()
 
 
+def differs_from_release() -> sa.ColumnElement[bool]:
+    """Whether a new version would take in a contribution that the latest lacks, or drop one that it has."""
+    return contributions.c.considered == is_excluded()
+
+
 def sites_with_rows(connection: Connection, study_id: int) -> int:
     count = sa.func.count(contributions.c.member_id.distinct())
     return connection.execute(sa.select(count).where(_gave_rows(study_id))).scalar_one()
@@ -65,12 +70,18 @@ def begin_round(connection: Connection, study_id: int, round: Round, awaited: sa
 
 
 def await_sites(connection: Connection, study_id: int, number: int, member_ids: sa.Select[Any]) -> None:
+    """Wait for these members, except any that cannot answer: one that is shut out, or excluded."""
+    excluded = sa.select(study_sites.c.member_id).where(
+        study_sites.c.study_id == study_id, study_sites.c.excluded
+    )
+    able = member_ids.where(member_store.is_active(), members.c.id.not_in(excluded))
     constants = (study_id, number, AnswerState.WAITING.value, 0, True)
     insert = upsert(connection, answers).from_select(
         ["member_id", "study_id", "round", "state", "reason", "awaited"],
-        member_ids.add_columns(*map(sa.literal, constants)),
+        able.add_columns(*map(sa.literal, constants)),
     )
-    connection.execute(insert.on_conflict_do_nothing())
+    place = ["study_id", "round", "member_id"]
+    connection.execute(insert.on_conflict_do_update(index_elements=place, set_={"awaited": True}))
 
 
 def await_latecomer(connection: Connection, study_id: int, member_id: int, answered: int) -> None:
@@ -155,6 +166,5 @@ def open_next_round(connection: Connection, study_id: int, round: Round) -> None
     gave_rows = sa.select(contributions.c.member_id).where(
         _gave_rows(study_id), contributions.c.round == round.number - 1
     )
-    awaited = sa.select(members.c.id).where(members.c.id.in_(gave_rows), member_store.is_active())
-    begin_round(connection, study_id, round, awaited)
+    begin_round(connection, study_id, round, sa.select(members.c.id).where(members.c.id.in_(gave_rows)))
     news.announce(connection)

@@ -118,7 +118,7 @@ def open_study(
     for member_id in invited:
         _mark_site(connection, study_id, member_id, invited=True)
     rounds.forget_replies(connection, study_id, number)
-    awaited = sa.select(members.c.id).where(members.c.role == Role.SITE, member_store.is_active())
+    awaited = sa.select(members.c.id).where(members.c.role == Role.SITE)
     if invited:
         awaited = awaited.where(members.c.id.in_(invited))
     rounds.begin_round(connection, study_id, Round(number, first_round.hints), awaited)
@@ -127,7 +127,7 @@ def open_study(
 def close_study(connection: Connection, name: str, *, now: bool) -> None:
     study = named(connection, name, lock=True)
     if study.phase == Phase.REVIEW:
-        rounds.update_study(connection, study.id, review=False, phase=Phase.CLOSING)
+        _end_review(connection, study)
     elif study.phase == Phase.COLLECTING:
         given = rounds.sites_with_rows(connection, study.id)
         if 0 < given < study.quorum:
@@ -142,15 +142,31 @@ def close_study(connection: Connection, name: str, *, now: bool) -> None:
         raise NotNow("The next round is being prepared. Try again in a moment.")
 
 
+def _end_review(connection: Connection, study: Row) -> None:
+    """Exclusions during the review may have cost the study its quorum."""
+    given = rounds.sites_with_rows(connection, study.id)
+    if given >= study.quorum:
+        rounds.update_study(connection, study.id, review=False, phase=Phase.CLOSING)
+    elif given:
+        raise NotNow(
+            f"The exclusions leave {given} of the {study.quorum} sites that the quorum needs. Take a site "
+            "back with `aliquot study revise --include`, or exclude them all to end the study unreleased."
+        )
+    else:
+        rounds.update_study(connection, study.id, phase=Phase.FAILED, problem="Every site was excluded.")
+        news.announce(connection)
+
+
 def admit_site(connection: Connection, name: str, site: str) -> None:
     study = named(connection, name, lock=True)
     if study.phase == Phase.FAILED:
         raise NotNow(f"The study {name!r} has failed. Open it again to take more sites.")
     member = member_store.named(connection, site, Role.SITE)
+    this_site = sa.select(members.c.id).where(members.c.id == member.id)
+    if connection.scalar(this_site.where(member_store.is_active())) is None:
+        raise NotNow(f"{site!r} is revoked or its access has ended, so it cannot answer. Invite it again.")
     _mark_site(connection, study.id, member.id, invited=True, admitted=True, excluded=False)
-    rounds.await_sites(
-        connection, study.id, study.round, sa.select(members.c.id).where(members.c.id == member.id)
-    )
+    rounds.await_sites(connection, study.id, study.round, this_site)
     news.announce(connection)
 
 
@@ -167,18 +183,28 @@ def revise_study(connection: Connection, name: str, exclude: Sequence[str], incl
             its_answers = (answers.c.study_id == study.id) & (answers.c.member_id == member.id)
             connection.execute(answers.update().where(its_answers).values(awaited=False))
     if study.phase == Phase.DONE:
-        late = (contributions.c.study_id == study.id) & ~contributions.c.considered
-        if not (exclude or include or connection.scalar(sa.select(sa.exists().where(late)))):
+        changed = sa.select(contributions.c.id).where(
+            contributions.c.study_id == study.id, rounds.differs_from_release()
+        )
+        if connection.scalar(changed.limit(1)) is not None:
+            _start_version(connection, study)
+        elif exclude or include:
+            # The marks still count for any sample that comes later.
+            rounds.update_study(connection, study.id, problem="")
+        else:
             raise NotNow(
                 "No sample has come since the last version and no site is named, so nothing would change."
             )
-        if (left := rounds.sites_with_rows(connection, study.id)) < study.quorum:
-            raise NotNow(
-                f"That leaves {left} sites with rows and the quorum is {study.quorum}. Exclude fewer, or use "
-                "`aliquot release withdraw`."
-            )
-        rounds.update_study(connection, study.id, phase=Phase.CLOSING, problem="")
     news.announce(connection)
+
+
+def _start_version(connection: Connection, study: Row) -> None:
+    if (left := rounds.sites_with_rows(connection, study.id)) < study.quorum:
+        raise NotNow(
+            f"That leaves {left} sites with rows and the quorum is {study.quorum}. Exclude fewer, or use "
+            "`aliquot release withdraw`."
+        )
+    rounds.update_study(connection, study.id, phase=Phase.CLOSING, problem="")
 
 
 def _mark_site(connection: Connection, study_id: int, member_id: int, **marks: bool) -> None:

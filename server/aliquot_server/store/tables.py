@@ -144,7 +144,7 @@ contributions = sa.Table(
     # JSON about the synthetic rows, for flagging a site far from the others. Null for a tiny sample.
     sa.Column("summary", sa.Text),
     sa.Column("received_at", Moment, nullable=False),
-    # Whether it had arrived when the latest release was pooled.
+    # Whether the latest release holds it.
     sa.Column("considered", sa.Boolean, nullable=False),
     sa.UniqueConstraint("study_id", "round", "member_id", name="uq_one_contribution_a_round"),
 )
