@@ -17,9 +17,9 @@ from aliquot.samplers.table.weighting import (
 )
 from aliquot.study import Study
 
-# Regression coefficients and rare levels carry more noise than a typical correlation does.
-_NOISE_ALLOWANCE = 1.5
-# What a model of pairs misses in real tables, on the scale of a correlation, however small the noise.
+# Both on the scale of a correlation, and set by measuring coverage. The first stands for the weaker scores,
+# which noise blurs or rules out; the second for what a model of pairs misses however small the noise.
+_LOST_DETAIL = 0.02
 _MISFIT = 0.008
 # Errors above these hide most of what a clinical table has to show.
 _NOISY_CORRELATION = 0.1
@@ -58,10 +58,8 @@ def accuracy_of(study: Study, answers: Sequence[tuple[int, int, int]]) -> Foreca
     correlation = pooled_variance(products, CORRELATION_SPREAD)
 
     rows = sum(min(size, study.row_cap) for size in sizes.values())
-    noise = max(4 * proportion, min(correlation, 0.1) if len(study.columns) > 1 else 0)
-    effective = 1 / (
-        1 / total + _NOISE_ALLOWANCE * max(noise, min(correlation, 1) * (correlation < math.inf)) + _MISFIT**2
-    )
+    noise = max(4 * proportion, correlation if len(study.columns) > 1 else 0)
+    effective = 1 / (1 / total + noise + _LOST_DETAIL * math.sqrt(noise) + _MISFIT**2)
     return Forecast(
         rows=rows,
         effective_rows=int(np.clip(effective, 1, rows)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aliquot.rows import Floats
+from aliquot.rows import Floats, Rows
 from aliquot.samplers.base import Contribution
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import Budget, budget_of, public_binnings
@@ -91,13 +91,18 @@ def _pooled_histograms(round: RoundEvidence, total: int) -> list[Histogram]:
     ]
 
 
-def pooled_products(
-    study: Study, rounds: Sequence[RoundEvidence], layout: Layout
-) -> tuple[Floats, float] | None:
-    """The mean clipped products of `layout`'s scores about their means, and the error at weight one.
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The pool's covariance of scores is `clipped` with the clipping undone, plus `rest`."""
 
-    None where no round measured associations.
-    """
+    clipped: Floats
+    rest: Floats
+    error: float
+    """Of an entry of `clipped` for two scores of weight one."""
+
+
+def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layout) -> Products | None:
+    """None where no round measured associations."""
     measured = [
         (round, contribution, budget)
         for round in rounds
@@ -116,25 +121,32 @@ def pooled_products(
     weights, _ = site_weights(own_sizes, site_variances, CORRELATION_SPREAD, sum(sizes.values()))
 
     even_means = {round: _even_means(round, layout) for round in rounds}
-    products, mean = np.zeros((len(layout.weights),) * 2), np.zeros(len(layout.weights))
-    for (round, contribution, budget), weight in zip(
-        measured, (weights * site_variances)[owners] / variances, strict=True
-    ):
+    clipped, rest = np.zeros((2, len(layout.weights), len(layout.weights)))
+    mean = np.zeros(len(layout.weights))
+    weighted = zip(measured, (weights * site_variances)[owners] / variances, strict=True)
+    for (round, contribution, budget), weight in weighted:
         neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
-        raw, offset = np.zeros_like(products), np.zeros_like(mean)
-        for cells in cell_blocks(layout.binnings, contribution.rows, most_rows=4096):
-            scores = layout.scores_of(cells) - neutral[:, None]
-            raw += scores @ scores.T / contribution.rows.count
-            offset += scores.sum(axis=1) / contribution.rows.count
+        offset, products = _mean_products(layout, contribution.rows, neutral)
+        apart = offset_kept(budget.rows_out) * np.outer(offset, offset)
         factors = score_damping(budget, layout.clip, layout.weights)
-        damping = np.outer(factors, factors)
-        products += (
-            weight * (raw - (1 - damping) * offset_kept(budget.rows_out) * np.outer(offset, offset)) / damping
-        )
+        clipped += weight * (products - apart) / np.outer(factors, factors)
+        # A site's offset from the pool went through its clipping only if its scores were the pool's.
+        if round.layout:
+            clipped += weight * apart
+        else:
+            rest += weight * apart
         mean += weight * offset
-    return layout.symmetric((products - np.outer(mean, mean))[layout.pairs]), float(
-        weights**2 @ site_variances
-    ) ** 0.5
+    return Products(clipped, rest - np.outer(mean, mean), float(weights**2 @ site_variances) ** 0.5)
+
+
+def _mean_products(layout: Layout, rows: Rows, centre: Floats) -> tuple[Floats, Floats]:
+    """The mean scores and their mean products, both about `centre`."""
+    sums, products = np.zeros_like(centre), np.zeros((len(centre), len(centre)))
+    for cells in cell_blocks(layout.binnings, rows, most_rows=4096):
+        scores = layout.scores_of(cells) - centre[:, None]
+        sums += scores.sum(axis=1)
+        products += scores @ scores.T
+    return sums / rows.count, products / rows.count
 
 
 def _even_means(round: RoundEvidence, layout: Layout) -> Floats:

@@ -50,6 +50,11 @@ class Layout:
         first, second = np.nonzero(self.owners[:, None] < self.owners)
         return first, second
 
+    @cached_property
+    def kurtoses(self) -> Floats:
+        """Each score's fourth moment: about 1/p for one that marks a rare share p of the rows."""
+        return np.concatenate([own.scores**4 @ own.marginal.cell_shares(own.binning) for own in self.columns])
+
     def scores_of(self, cells: Sequence[Integers]) -> Floats:
         """One row a score and one column a record."""
         return look_up([column.scores for column in self.columns], cells)

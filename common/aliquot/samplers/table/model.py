@@ -70,7 +70,8 @@ def fit_model(
 ) -> Model:
     """Fit each column on `fit_rows` rows drawn for the columns before it. The outcome comes last."""
     linked = bool(covariance.any())
-    reach = np.concatenate([np.ptp(column.scores, axis=1) / 2 for column in layout.columns])
+    # For a yes/no score this is half its range.
+    reach = np.sqrt(layout.kurtoses + 3) / 2
     earlier = np.empty((len(layout.weights), fit_rows), dtype=np.float32)
     earlier_covariance = np.zeros_like(covariance)
     seen, steps = np.empty(0, dtype=np.int64), []
@@ -109,10 +110,11 @@ def _penalty(
 ) -> tuple[float, Floats]:
     """A prior on the whitened slopes, with its gradient. `reach` turns a slope into its effect on a logit.
 
-    The square weighs each covariance's error against a usual effect. The fourth power lets go of
-    covariances that no table can have.
+    The first term, quadratic at first and then linear, weighs each covariance's error against a usual
+    effect. The fourth power lets go of covariances that no table can have.
     """
     effects = left.T @ slopes @ right * reach
-    square, fourth = errors**2 * reach / _USUAL_EFFECT**2, errors / _LARGE_EFFECT**3
-    value = np.sum((square * effects**2 / 2 + fourth * effects**4 / 4) / reach)
-    return float(value), left @ (square * effects + fourth * effects**3) @ right.T
+    roots = np.hypot(effects, _USUAL_EFFECT)
+    first, fourth = errors**2 * reach / _USUAL_EFFECT, errors / _LARGE_EFFECT**3
+    value = np.sum((first * roots + fourth * effects**4 / 4) / reach)
+    return float(value), left @ (first * effects / roots + fourth * effects**3) @ right.T

@@ -14,6 +14,7 @@ from aliquot.samplers.table.accuracy import accuracy_of
 from aliquot.samplers.table.budget import Budget, budget_of, public_binnings, round_count
 from aliquot.samplers.table.denoise import denoise
 from aliquot.samplers.table.evidence import (
+    Products,
     RoundEvidence,
     by_round,
     pooled_marginals,
@@ -24,10 +25,9 @@ from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import Marginal
 from aliquot.samplers.table.model import BLOCK_ROWS, Model, fit_model
 from aliquot.samplers.table.scores import choose_layout, quantile_binning
-
 from aliquot.study import Study
 
-_REFITS = 2
+_REFITS = 3
 
 
 def next_hints(study: Study, earlier: Sequence[Contribution]) -> bytes:
@@ -79,7 +79,7 @@ def _fit(
     layout: Layout,
     marginals: Sequence[Marginal],
     share_errors: Floats,
-    measured: tuple[Floats, float] | None,
+    measured: Products | None,
     generator: np.random.Generator,
 ) -> Model:
     """The model whose rows, clipped as the sites clipped theirs, would give the measured products."""
@@ -91,11 +91,9 @@ def _fit(
     model = fit(nothing, nothing)
     if measured is None:
         return model
-    products, error = measured
+
     # A rare level's associations are only as well known as its share, which sets its score's variance.
-    doubts = share_errors[layout.owners] ** 2 * np.concatenate(
-        [np.var(column.scores**2, axis=1) * column.binning.count for column in layout.columns]
-    )
+    doubts = (share_errors[layout.owners] * np.maximum(layout.kurtoses - 3, 0)) ** 2
     between = layout.owners[:, None] != layout.owners
     within = block_diag(
         *(_covariance(column.scores, own) for column, own in zip(layout.columns, shares, strict=True))
@@ -105,8 +103,9 @@ def _fit(
         slope, offset = _clipping_effect(
             layout, layout.scores_of(model.draw_cells(2 * BLOCK_ROWS, generator))
         )
-        errors = error / np.outer(layout.weights, layout.weights) / slope
-        covariance = denoise(layout, (products - offset) / slope * between + within, errors, outcome)
+        errors = measured.error / np.outer(layout.weights, layout.weights) / slope
+        unclipped = (measured.clipped - offset) / slope + measured.rest
+        covariance = denoise(layout, unclipped * between + within, errors, outcome)
         model = fit(covariance, np.sqrt(errors**2 + covariance**2 * np.add.outer(doubts, doubts)))
     return model
 

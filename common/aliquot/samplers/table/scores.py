@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, binning_at
@@ -13,6 +14,8 @@ from aliquot.study import Study
 _BINS_AT_UNIT_ERROR = 2.4
 _LEAST_BINS, _MOST_BINS = 8, 42
 _DEGREES = 4
+# 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
+_NORMALITY = 0.95
 _HEAP_ERROR = 0.01
 # Expected strengths of association, beside a column's trend: its first bend, other levels, its gaps.
 _BEND, _LEVEL, _GAP = 0.25, 1.1, 0.4
@@ -34,7 +37,10 @@ def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
     if not lattice.is_numeric or lattice.size <= 2 * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     spikes = np.array(lattice.spikes)
-    spikes = spikes[marginal.below(spikes + 1) - marginal.below(spikes) > min(2 * share_error, 0.05)]
+    near = lattice.size // 100
+    spikes = spikes[
+        marginal.below(spikes + 1 + near) - marginal.below(spikes - near) > min(share_error, 0.05)
+    ]
     tails = np.array([1 / 3, 1 / 12]) / bins
     tails = tails[tails > share_error]
     cuts = marginal.quantiles(np.arange(1, bins) / bins)
@@ -97,7 +103,8 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
     """Orthonormal scores, and how strong each one's associations are expected to be."""
     present = np.arange(binning.count) < binning.bins
     ranks = np.where(present, (2 * np.cumsum(shares) - shares) / shares[present].sum() - 1, 0)
-    raw = [(1.0 * present, _GAP), (ranks, 1.0)]
+    trend = ndtri((1 + _NORMALITY * ranks) / 2) if binning.lattice.is_numeric else ranks
+    raw = [(1.0 * present, _GAP), (trend, 1.0)]
     if binning.lattice.is_numeric:
         polynomials = np.polynomial.legendre.legvander(ranks, _DEGREES).T * present
         raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]

@@ -15,7 +15,6 @@ from aliquot.samplers.table.marginal import nearest_shares
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, thinned
 from aliquot.samplers.table.model import fit_model
 from aliquot.samplers.table.scores import choose_layout
-
 from aliquot.study import Study
 
 _LEAST_FIT_ROWS, _MOST_FIT_ROWS = 1024, 4096
