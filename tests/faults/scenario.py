@@ -105,7 +105,10 @@ def scenario_of(seed):
         kind = generator.choice(others)
         # One replica must be left.
         if kind not in chosen and not {kind, *chosen} >= {Kind.LOSE_REPLICA, Kind.HANG_REPLICA}:
-            chosen[kind] = generator.choice([place for place in PLACES[kind] if _visits(place, rounds)])
+            # With PostgreSQL, the coordinator's own disk takes little but a release in the making.
+            is_scratch = on_postgres and kind == Kind.FILL_COORDINATOR_DISK
+            places = _among(PLACES[kind], "building") if is_scratch else PLACES[kind]
+            chosen[kind] = generator.choice([place for place in places if _visits(place, rounds)])
     faults = tuple(
         Fault(kind, place, generator.randint(1, _visits(place, rounds)), generator.random())
         for kind, place in chosen.items()
