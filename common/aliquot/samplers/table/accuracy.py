@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from aliquot.rows import Floats
 from aliquot.samplers.base import Forecast
 from aliquot.samplers.table.budget import Budget, budget_of, public_binnings, round_count, typical_clip
 from aliquot.samplers.table.weighting import (
@@ -28,44 +29,48 @@ _NOISY_PROPORTION = 0.05
 
 def accuracy_of(study: Study, answers: Sequence[tuple[int, int, int]]) -> Forecast:
     """`answers` has a site, a round's number and the site's rows for each contribution."""
-    sizes = {site: size for site, _, size in answers}
-    keys = {(number, size) for _, number, size in answers}
-    known = {key: budget_of(study, *key) for key in keys}
-    budgets: list[Budget] = [known[number, size] for _, number, size in answers]
-    owners = np.unique([site for site, _, _ in answers], return_inverse=True)[1]
-    site_sizes = np.array([sizes[site] for site in sorted(sizes)], dtype=np.float64)
+    sites, numbers, sizes = np.array(answers).T
+    rounds = list(zip(numbers.tolist(), sizes.tolist(), strict=True))
+    known = {key: budget_of(study, *key) for key in set(rounds)}
+    budgets = [known[key] for key in rounds]
+    _, firsts, owners = np.unique(sites, return_index=True, return_inverse=True)
+    site_sizes = sizes[firsts].astype(np.float64)
     total = float(site_sizes.sum())
 
-    def pooled_variance(variances: np.ndarray, spread: float) -> float:
+    def pooled(variances: Floats, spread: float) -> float:
         precisions = np.bincount(owners, 1 / variances)
         seen = precisions > 0
-        if not seen.any():
-            return math.inf
-        return site_weights(site_sizes[seen], 1 / precisions[seen], spread, total)[1]
-
-    counts = [binning.count for binning in public_binnings(study)]
-    # The column with the fewest cells, cut in half; its shares are known to add up to one.
-    fewest = int(np.argmin(counts))
-    halves = share_variances(budgets, counts)[:, fewest] * max(counts[fewest], 2) / 4
-    proportion = pooled_variance(halves, SHARE_SPREAD / 2)
-    clip = typical_clip(study)
-    measuring = np.array([budget.moment_mu > 0 for budget in budgets])
-    products = np.full(len(budgets), math.inf)
-    if measuring.any():
-        products[measuring] = product_variances(
-            [each for each in budgets if each.moment_mu], clip, math.ceil(clip)
+        return (
+            site_weights(site_sizes[seen], 1 / precisions[seen], spread, total)[1] if seen.any() else math.inf
         )
-    correlation = pooled_variance(products, CORRELATION_SPREAD)
 
-    rows = sum(min(size, study.row_cap) for size in sizes.values())
+    proportion = pooled(_proportion_variances(study, budgets), SHARE_SPREAD / 2)
+    correlation = pooled(_correlation_variances(study, budgets), CORRELATION_SPREAD)
     noise = max(4 * proportion, correlation if len(study.columns) > 1 else 0)
     effective = 1 / (1 / total + noise + _LOST_DETAIL * math.sqrt(noise) + _MISFIT**2)
+    rows = int(np.minimum(site_sizes, study.row_cap).sum())
     return Forecast(
         rows=rows,
         effective_rows=int(np.clip(effective, 1, rows)),
         proportion_error=min(0.5, math.sqrt(proportion + 0.25 / total)),
         correlation_error=min(1.0, math.sqrt(correlation + 1 / total)) if correlation < math.inf else None,
     )
+
+
+def _proportion_variances(study: Study, budgets: Sequence[Budget]) -> Floats:
+    """Of half the cells of the column that has fewest, given that all its shares add up to one."""
+    counts = [binning.count for binning in public_binnings(study)]
+    return share_variances(budgets, counts)[:, int(np.argmin(counts))] * max(min(counts), 2) / 4
+
+
+def _correlation_variances(study: Study, budgets: Sequence[Budget]) -> Floats:
+    clip = typical_clip(study)
+    variances = np.full(len(budgets), math.inf)
+    measuring = [budget for budget in budgets if budget.moment_mu]
+    variances[[budget.moment_mu > 0 for budget in budgets]] = product_variances(
+        measuring, clip, math.ceil(clip)
+    )
+    return variances
 
 
 def forecast_of(study: Study, site_rows: Sequence[int]) -> Forecast:
@@ -82,6 +87,6 @@ def forecast_of(study: Study, site_rows: Sequence[int]) -> Forecast:
     )
     warning = (
         f"The result would be mostly noise: expect errors of about {errors}. "
-        "Use more patients, fewer columns or a larger epsilon."
+        f"Use more patients, {'a larger `rows`, ' if study.rows else ''}fewer columns or a larger epsilon."
     )
     return replace(forecast, warnings=(warning,))

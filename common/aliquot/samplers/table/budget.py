@@ -20,6 +20,7 @@ _EARLY_MOMENT_SHARE = 0.25
 _EARLY_MOMENT_ERROR = 0.1
 # Its associations only stand in for a site that misses the last round, so this much is enough, and quick.
 _AMPLE_ERROR, _AMPLE_ROWS = 0.01, 100_000
+# This many rows carry all that an early round has to tell.
 _MOST_EARLY_ROWS = 20_000
 _PUBLIC_BINS = 14
 
@@ -43,8 +44,8 @@ class Budget:
     rows_out: int
     histogram_mu: float
     moment_mu: float
-    stride: int
-    """Products are summed over one row in this many."""
+    moment_rows: int
+    """Products are summed over this many rows, chosen at random."""
 
     def share_errors(self, counts: Sequence[int]) -> Floats:
         """The noise in one cell's share, for columns with these numbers of cells."""
@@ -55,7 +56,7 @@ class Budget:
     @property
     def unit_error(self) -> float:
         """The noise in a mean product of weighted scores, for each unit of the clip."""
-        return self.stride / (self.moment_mu * self.rows_in) if self.moment_mu else math.inf
+        return 1 / (self.moment_mu * self.moment_rows) if self.moment_mu else math.inf
 
 
 def budget_of(study: Study, number: int, rows_in: int) -> Budget:
@@ -68,13 +69,13 @@ def budget_of(study: Study, number: int, rows_in: int) -> Budget:
         histogram_mu, moment_mu = mu, 0.0
     rows_out = min(rows_in, study.row_cap)
     if not early:
-        return Budget(rows_in, rows_out, histogram_mu, moment_mu, stride=1)
-    stride = max(1, min(int(_AMPLE_ERROR / error), rows_in // _AMPLE_ROWS))
-    return Budget(rows_in, min(rows_out, _MOST_EARLY_ROWS), histogram_mu, moment_mu, stride)
+        return Budget(rows_in, rows_out, histogram_mu, moment_mu, rows_in)
+    moment_rows = min(rows_in, max(_AMPLE_ROWS, int(rows_in * error / _AMPLE_ERROR)))
+    return Budget(rows_in, min(rows_out, _MOST_EARLY_ROWS), histogram_mu, moment_mu, moment_rows)
 
 
 def histogram_weights(counts: Sequence[int]) -> Floats:
-    """Cube roots make the total absolute error over all cells smallest."""
+    """Cube roots of the cells that are free to vary make the total absolute error smallest."""
     return np.cbrt(np.array(counts, dtype=np.float64) - 0.9)
 
 

@@ -58,7 +58,9 @@ class Lattice:
         points = middles * _ROUND_STEPS - self.first
         inside = (starts[:, None] <= points) & (points < ends[:, None]) & (self.column.type != "date")
         coarsest = np.argmax(inside * np.arange(1, len(_ROUND_STEPS) + 1), axis=1)
-        return points[np.arange(len(points)), coarsest][inside.any(axis=1)]
+        found = np.flatnonzero(inside.any(axis=1))
+        roundest: Integers = points[found, coarsest[found]]
+        return roundest
 
     def warp(self, edges: Integers | Floats) -> Floats:
         """Positions on an axis along which the column's density is likely to be smooth."""

@@ -13,7 +13,6 @@ from aliquot.samplers.table.budget import Budget
 
 # About half the largest eigenvalue that the damped noise may have.
 _NOISE_ROOM = 0.25
-_MARGIN = 1.0
 
 
 def share_damping(budget: Budget, counts: Sequence[int]) -> Floats:
@@ -22,7 +21,8 @@ def share_damping(budget: Budget, counts: Sequence[int]) -> Floats:
     The even part keeps an empty cell one or two standard errors above zero.
     """
     noise = budget.share_errors(counts) * np.array(counts)
-    return 1 / (1 + noise * (_MARGIN + np.minimum(noise / 4, 1)))
+    parts: Floats = 1 / (1 + noise * (1 + np.minimum(noise / 4, 1)))
+    return parts
 
 
 def score_damping(budget: Budget, clip: float, weights: Floats) -> Floats:

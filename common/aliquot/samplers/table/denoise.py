@@ -55,7 +55,7 @@ def shrink(layout: Layout, covariance: Floats, errors: Floats) -> Floats:
     mixture, factors = np.full(len(_SCALES), 1 / len(_SCALES)), np.ones(size)
 
     def by_score(terms: Floats) -> Floats:
-        return np.bincount(first, terms, size) + np.bincount(second, terms, size)
+        return np.add(np.bincount(first, terms, size), np.bincount(second, terms, size), dtype=np.float64)
 
     for _ in range(_ITERATIONS):
         signal = _SCALES[:, None] ** 2 * factors[first] * factors[second]

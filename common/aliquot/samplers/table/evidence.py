@@ -47,12 +47,11 @@ def by_round(study: Study, contributions: Sequence[Contribution]) -> list[RoundE
     for round in sorted(
         {each.round for each in contributions}, key=lambda round: (round.number, round.hints)
     ):
-        own = [each for each in contributions if each.round == round and each.rows.count]
+        own = sorted((each for each in contributions if each.round == round), key=lambda each: each.site)
         budgets = {size: budget_of(study, round.number, size) for size in {each.rows_in for each in own}}
         layout = hints.decode(study, round.hints) if round.hints else None
         binnings = layout.binnings if layout else public_binnings(study)
-        if own:
-            rounds.append(RoundEvidence(own, [budgets[each.rows_in] for each in own], layout, binnings))
+        rounds.append(RoundEvidence(own, [budgets[each.rows_in] for each in own], layout, binnings))
     return rounds
 
 

@@ -29,11 +29,12 @@ class Marginal:
 
     def below(self, edges: Integers) -> Floats:
         """The share of rows with a value before each edge."""
-        return np.interp(edges, self.pieces.edges, self._cumulative)
+        return np.asarray(np.interp(edges, self.pieces.edges, self._cumulative))
 
     def quantiles(self, levels: Floats) -> Floats:
         """Positions among the points, for levels from 0 to 1 of the rows that have a value."""
-        return np.interp(levels * self._cumulative[-1], self._cumulative, self.pieces.edges)
+        positions: Floats = np.interp(levels * self._cumulative[-1], self._cumulative, self.pieces.edges)
+        return positions
 
     def cell_shares(self, binning: Binning) -> Floats:
         shares = np.concatenate([np.diff(self.below(binning.edges)), self.shares[self.pieces.bins :]])

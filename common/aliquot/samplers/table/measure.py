@@ -1,4 +1,4 @@
-"""The two private measurements: the only code that reads a site's rows. Proof: docs/proofs/table.md."""
+"""The two private measurements: all that a draw learns of a site's rows. Proof: docs/proofs/table.md."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from aliquot.privacy.gaussian import GaussianMechanism
 from aliquot.privacy.randomness import Randomness
-from aliquot.rows import Floats, Integers, Rows, StreamedRows
+from aliquot.rows import Floats, Integers, Rows
 from aliquot.samplers.table.budget import histogram_weights
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.layout import Layout, cells_of, look_up
@@ -30,18 +30,6 @@ def cell_blocks(
             yield cells_of(binnings, batch[start : start + most_rows])
 
 
-def thinned(rows: Rows, stride: int) -> Rows:
-    """Every `stride`-th row, chosen by position alone."""
-
-    def read() -> Iterator[Floats]:
-        start = 0
-        for batch in rows.batches():
-            yield batch[start::stride]
-            start = (start - len(batch)) % stride
-
-    return StreamedRows(-(-rows.count // stride), read)
-
-
 class Histograms:
     """A count for each cell of each column."""
 
@@ -58,9 +46,8 @@ class Histograms:
         units = np.rint(_COUNT_UNIT * histogram_weights(sizes)).astype(np.int64)
         sensitivity = math.nextafter(math.sqrt(2 * int(units @ units)), math.inf)
         cell_units = np.repeat(units, sizes)
-        noisy = GaussianMechanism(sensitivity, mu).release(
-            np.concatenate(self.counts) * cell_units, randomness
-        )
+        exact = np.concatenate(self.counts) * cell_units
+        noisy = GaussianMechanism(sensitivity, mu).release(exact, randomness)
         shares = np.split(noisy / cell_units / rows_in, np.cumsum(sizes)[:-1])
         return [own + (1 - own.sum()) / len(own) for own in shares]
 

@@ -49,7 +49,7 @@ class Model:
     def rows(
         self, marginals: Sequence[Marginal], count: int, generator: np.random.Generator
     ) -> Iterator[Floats]:
-        """`count` legal rows in batches. The model picks the cells, and `marginals` the values within them."""
+        """`count` legal rows in batches. The model picks cells, and `marginals` the values within them."""
         batches = -(-count // BLOCK_ROWS)
         for batch in range(batches):
             cells = self.draw_cells((count + batch) // batches, generator)

@@ -48,9 +48,7 @@ class TableSampler(Sampler):
             "proportion_error": alone.proportion_error,
             "correlation_error": alone.correlation_error,
         }
-        advice = tuple(
-            f"From this site alone: {warning[0].lower()}{warning[1:]}" for warning in alone.warnings
-        )
+
         return Plan(
             sampler=study.sampler,
             rows_in=rows_in,
@@ -59,7 +57,7 @@ class TableSampler(Sampler):
             delta=study.delta,
             min_rows=1,
             assumptions=("What matters lies in single columns and in pairs of columns.",),
-            advice=advice if rows_in else ("The table needs at least one row.",),
+            advice=(_advice(study, rows_in),) if alone.warnings or not rows_in else (),
             details={name: value for name, value in details.items() if value is not None},
         )
 
@@ -86,6 +84,16 @@ class TableSampler(Sampler):
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
         return forecast_of(study, site_rows)
+
+
+def _advice(study: Study, rows_in: int) -> str:
+    if not rows_in:
+        return "The table needs at least one row."
+    sizes = (digits * 10**power for power in range(9) for digits in range(10, 100, 5))
+    enough = next((size for size in sizes if not forecast_of(study, [size]).warnings), None)
+    site = f"a site with fewer than about {enough:,} rows" if enough else "a site of any size"
+    rows = "raise `rows`, " if study.rows else ""
+    return f"On its own, {site} gives mostly noise. Pool more sites, {rows}drop columns or raise epsilon."
 
 
 def _hinted_layout(study: Study, round: Round) -> Layout | None:

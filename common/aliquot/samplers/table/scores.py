@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from aliquot.rows import Floats
@@ -11,24 +12,25 @@ from aliquot.samplers.table.layout import MAX_COLUMN_SCORES, MAX_SCORES, ColumnL
 from aliquot.samplers.table.marginal import Marginal, subdivide
 from aliquot.study import Study
 
+# The number of bins grows as the cube root of one over a share's error.
 _BINS_AT_UNIT_ERROR = 2.4
 _LEAST_BINS, _MOST_BINS = 8, 42
+# A heap holds a few percent of the rows, and cannot be told from noise larger than this.
+_HEAP_ERROR = 0.01
 _DEGREES = 4
 # 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
 _NORMALITY = 0.95
-_HEAP_ERROR = 0.01
-# Expected strengths of association, beside a column's trend: its first bend, other levels, its gaps.
-_BEND, _LEVEL, _GAP = 0.25, 1.1, 0.4
-# A score is measured when its weight times its expected strength is this many times the noise.
-_WORTH = 5.0
+# Expected strengths of association, beside a column's trend: its first bend, its other levels, its gaps.
+_BEND, _LEVELS, _GAP = 0.25, 1.1, 0.4
+# A score of lesser value is measured when its value times its weight is _WORTH times the noise.
+_MAIN_VALUE, _WORTH = 0.4, 5.0
 _OUTCOME_SHARE = 0.3
-_OUTCOME_PEAK = 1.0
-_LEAST_CLIP = 0.8
-_POWER = 1.0
+# The clip is the mean of a row's squares times a slack, which is one where the noise is _EVEN_NOISE.
+_LEAST_SLACK, _MOST_SLACK, _EVEN_NOISE = 0.8, 4.0, 0.005
 
 
 def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
-    """Cells of about equal share and smaller ones in the tails, with a cell for each likely pile of values.
+    """Cells of about equal share, smaller ones in the tails, and one for each likely pile of values.
 
     Clinical values heap at round numbers, such as a blood pressure of 140. A further cell costs no budget.
     """
@@ -45,7 +47,7 @@ def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
     tails = tails[tails > share_error]
     cuts = marginal.quantiles(np.arange(1, bins) / bins)
     around = marginal.quantiles(np.arange(0.5, bins) / bins)
-    heaps = lattice.roundest(around[:-1], around[1:])[: bins * (share_error < _HEAP_ERROR)]
+    heaps = lattice.roundest(around[:-1], around[1:]) if share_error < _HEAP_ERROR else np.empty(0)
     plain = cuts[~np.isin(np.arange(1, bins), np.searchsorted(around, heaps, side="right"))]
     piles = np.r_[spikes, heaps]
     return binning_at(lattice, np.r_[plain, piles, piles + 1, marginal.quantiles(np.r_[tails, 1 - tails])])
@@ -65,27 +67,26 @@ def choose_layout(
         strengths * (np.abs(scores) @ own)
         for (scores, strengths), own in zip(candidates, shares, strict=True)
     ]
-    least = _least_value(np.concatenate(values), len(binnings), unit_error)
-    kept = [value > least for value in values]
-    weights = [np.sqrt(value[keep] ** _POWER) for value, keep in zip(values, kept, strict=True)]
+    chosen = _choose(np.concatenate(values), unit_error)
+    kept = np.split(chosen, np.cumsum([len(value) for value in values])[:-1])
+    weights = [np.sqrt(value[keep]) for value, keep in zip(values, kept, strict=True)]
     scores = [own[keep] for (own, _), keep in zip(candidates, kept, strict=True)]
     if study.outcome is not None:
         index = study.column_names.index(study.outcome)
         weights[index] = _outcome_weights(scores[index], weights[index], np.concatenate(weights))
-    total = float(np.sum(np.concatenate(weights) ** 2))
+    total = max(float(np.sum(np.concatenate(weights) ** 2)), 0.01)
     # Clipping hard costs a little bias and saves much noise, so it eases as the noise falls.
-    slack = float(np.clip((0.005 / max(max(total, 0.01) * unit_error, 1e-9)) ** 0.5, _LEAST_CLIP, 4))
+    slack = float(np.clip((_EVEN_NOISE / (total * unit_error)) ** 0.5, _LEAST_SLACK, _MOST_SLACK))
     columns = [ColumnLayout(*parts) for parts in zip(binnings, marginals, scores, weights, strict=True)]
-    return Layout(columns, max(total, 0.01) * slack)
+    return Layout(columns, total * slack)
 
 
-def _least_value(values: Floats, columns: int, unit_error: float) -> float:
+def _choose(values: Floats, unit_error: float) -> NDArray[np.bool_]:
     """Scores are taken in order of value until the next would be lost in the noise that all of them cause."""
-    ordered = np.sort(values)[::-1]
-    noise = np.cumsum(ordered**_POWER) * unit_error
-    worthwhile = (ordered ** (1 + _POWER / 2) > _WORTH * noise) | (ordered > 0.4)
-    count = min(int(worthwhile.sum()), MAX_SCORES)
-    return max(float(ordered[count]) if count < len(ordered) else 0.0, 1e-3)
+    order = np.argsort(-values, kind="stable")
+    ordered = values[order]
+    worthwhile = (ordered**1.5 > _WORTH * np.cumsum(ordered) * unit_error) | (ordered > _MAIN_VALUE)
+    return np.isin(np.arange(len(values)), order[worthwhile & (ordered > 1e-3)][:MAX_SCORES])
 
 
 def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Floats:
@@ -95,7 +96,7 @@ def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Fl
     own = np.sum(weights**2)
     others = np.sum(all_weights**2) - own
     peak = weights[0] ** 2 * np.max(scores[0] ** 2)
-    raised: Floats = weights * np.sqrt(max(1, others * min(_OUTCOME_SHARE / own, _OUTCOME_PEAK / peak)))
+    raised: Floats = weights * np.sqrt(max(1, others * min(_OUTCOME_SHARE / own, 1 / peak)))
     return raised
 
 
@@ -110,7 +111,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
         raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
     else:
         within = shares[present] / shares[present].sum()
-        strength = min(0.9, _LEVEL / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
+        strength = min(0.9, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
         commonest = np.argsort(-within, kind="stable")[: MAX_COLUMN_SCORES - 2]
         raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
     basis, strengths = np.ones((1, binning.count)), []

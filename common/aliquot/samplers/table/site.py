@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aliquot.privacy.randomness import Randomness
+from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.table.budget import Budget, public_binnings
 from aliquot.samplers.table.cells import Binning
@@ -12,12 +13,13 @@ from aliquot.samplers.table.damping import offset_kept, score_damping, share_dam
 from aliquot.samplers.table.density import Histogram, estimate_marginal
 from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import nearest_shares
-from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, thinned
+from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks
 from aliquot.samplers.table.model import fit_model
 from aliquot.samplers.table.scores import choose_layout
 from aliquot.study import Study
 
 _LEAST_FIT_ROWS, _MOST_FIT_ROWS = 1024, 4096
+# The fit treats the noise as this much smaller than it is: smoothing is left to the coordinator.
 _SLACK = 0.3
 
 
@@ -58,7 +60,8 @@ def _measure(
     """Release the histograms once and the moments at most once. Where it can, one pass serves both."""
     binnings = layout.binnings if layout else public_binnings(study)
     histograms = Histograms(binnings)
-    moments = Moments(layout) if layout and budget.moment_mu and budget.stride == 1 else None
+    left_out = rows.count - budget.moment_rows
+    moments = Moments(layout) if layout and budget.moment_mu and not left_out else None
     for cells in cell_blocks(binnings, rows):
         histograms.add(cells)
         if moments:
@@ -67,12 +70,13 @@ def _measure(
     layout = layout or _own_layout(study, budget, binnings, shares)
     if not budget.moment_mu or len(layout.pairs[0]) == 0:
         return layout, shares, None
-    summed = thinned(rows, budget.stride)
+
     if moments is None:
         moments = Moments(layout)
+        summed = split(rows, [budget.moment_rows, left_out], randomness)[0] if left_out else rows
         for cells in cell_blocks(binnings, summed):
             moments.add(cells)
-    return layout, shares, moments.release(summed.count, budget.moment_mu, randomness)
+    return layout, shares, moments.release(budget.moment_rows, budget.moment_mu, randomness)
 
 
 def _own_layout(

@@ -10,7 +10,7 @@ from aliquot.samplers.table.marginal import Marginal
 # Over one spread of the column, the log density's slope falls by _CONCAVITY, give or take _ROUGHNESS.
 _CONCAVITY, _ROUGHNESS = 1.5, 2.5
 # Beyond _TAIL spreads the density falls at least like this power of the distance, give or take _TAIL_SLACK.
-_TAIL, _TAIL_POWER, _TAIL_SLACK = 2.5, 4.0, 1.5
+_TAIL, _TAIL_POWER, _TAIL_SLACK = 2.5, 5.0, 1.5
 # Standard deviations of the logarithm of a heap's height: shared by all, by equally round ones, and its own.
 _ALL_HEAPS, _LIKE_HEAPS, _ONE_HEAP = 2.0, 1.5, 0.4
 # Short scales, such as a count of drugs, do not heap.

@@ -26,7 +26,8 @@ def share_variances(budgets: Sequence[Budget], counts: Sequence[int]) -> Floats:
     kept = {budget: share_damping(budget, counts) for budget in noise}
     drawing = _drawing_variance(budgets, 30)[:, None] / np.array(counts)
     variances: Floats = np.array([noise[budget] for budget in budgets]) ** 2
-    return variances + drawing / np.array([kept[budget] for budget in budgets]) ** 2
+    variances += drawing / np.array([kept[budget] for budget in budgets]) ** 2
+    return variances
 
 
 def product_variances(budgets: Sequence[Budget], clip: float, scores: int) -> Floats:
