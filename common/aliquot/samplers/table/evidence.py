@@ -111,19 +111,21 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
     if not measured or len(layout.pairs[0]) == 0:
         return None
     variances = product_variances([budget for *_, budget in measured], layout.clip, len(layout.weights))
-    variances += [0 if round.layout is layout else _TRANSLATION_ERROR**2 for round, *_ in measured]
+    precisions = 1 / (
+        variances + [0 if round.layout is layout else _TRANSLATION_ERROR**2 for round, *_ in measured]
+    )
     # A site's rounds are averaged by their precision, and then the sites by `site_weights`.
     sizes = site_sizes(rounds)
     sites, owners = np.unique([contribution.site for _, contribution, _ in measured], return_inverse=True)
-    site_variances = 1 / np.bincount(owners, 1 / variances)
+    parts = precisions / np.bincount(owners, precisions)[owners]
+    site_variances = np.asarray(np.bincount(owners, parts**2 * variances), dtype=np.float64)
     own_sizes = np.array([sizes[site] for site in sites], dtype=np.float64)
     weights, _ = site_weights(own_sizes, site_variances, CORRELATION_SPREAD, sum(sizes.values()))
 
     even_means = {round: _even_means(round, layout) for round in rounds}
     clipped, rest = np.zeros((2, len(layout.weights), len(layout.weights)))
     mean = np.zeros(len(layout.weights))
-    weighted = zip(measured, (weights * site_variances)[owners] / variances, strict=True)
-    for (round, contribution, budget), weight in weighted:
+    for (round, contribution, budget), weight in zip(measured, weights[owners] * parts, strict=True):
         neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
         offset, products = _mean_products(layout, contribution.rows, neutral)
         apart = offset_kept(budget.rows_out) * np.outer(offset, offset)
