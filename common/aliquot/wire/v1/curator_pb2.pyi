@@ -348,7 +348,7 @@ class StudyStatus(_message.Message):
     phase: _builtins.str
     """"collecting", "closing" (making hints or a release), "review", "done" or "failed"."""
     problem: _builtins.str
-    """Why it failed, or why its latest revision did."""
+    """Why it or its latest revision failed, or that its latest version is withdrawn."""
     round: _builtins.int
     rounds: _builtins.int
     quorum: _builtins.int
