@@ -177,7 +177,8 @@ class Daemon:
         identity = self._link.identity
         message = one_line(explain(error, identity.address))
         if error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
-            message = f'The coordinator no longer accepts this site: "{message}" {how_to_rejoin(identity)}'
+            cause = message.partition(" Ask the curator")[0]
+            message = f'The coordinator no longer accepts this site: "{cause}" {how_to_rejoin(identity)}'
             self._ledger.set_note(presence.TROUBLE_NOTE, message)
             raise AliquotError(message) from None
         if self._patience is not None and time.monotonic() > self._last_contact + STARTUP_SECONDS:

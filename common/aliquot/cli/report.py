@@ -38,7 +38,7 @@ def report(
     from aliquot.report.page import write_report
     from aliquot.tables.writing import check_destination
 
-    check_destination(out, (".html", ".htm"))
+    check_destination(out, (".html", ".htm"), inputs=[real, synthetic])
     options = reading.read_options(mapping, query, sheet, decimal, date_order, settings=settings)
     comparison = compare_files(real, options, synthetic, study)
     # A database's URL may hold a password.
