@@ -17,8 +17,9 @@ def denoise(layout: Layout, covariance: Floats, errors: Floats, outcome: int | N
     """The covariances between columns, shrunk. Those within a column are taken as known."""
     within = layout.owners[:, None] == layout.owners
     variances, directions = np.linalg.eigh(np.where(within, covariance, shrink(layout, covariance, errors)))
-    # Noise cannot show that columns are nearly collinear.
-    floor = min(_MOST_FLOOR, _FLOOR_ERRORS * float(np.median(errors[layout.pairs])))
+    # A combination of scores is not believed to vary less than its own noise could show.
+    noise = np.sqrt(np.sum(directions**2 * ((errors * ~within) ** 2 @ directions**2), axis=0))
+    floor = np.minimum(_MOST_FLOOR, _FLOOR_ERRORS * noise)
     estimate: Floats = directions * np.maximum(variances, floor) @ directions.T
     if outcome is not None:
         others = np.flatnonzero(layout.owners != outcome)

@@ -37,7 +37,7 @@ class Marginal:
         return positions
 
     def cell_shares(self, binning: Binning) -> Floats:
-        shares = np.concatenate([np.diff(self.below(binning.edges)), self.shares[self.pieces.bins :]])
+        shares: Floats = np.r_[np.diff(self.below(binning.edges)), self.shares[self.pieces.bins :]]
         return np.maximum(shares, LEAST_SHARE)
 
     def on(self, pieces: Binning) -> "Marginal":

@@ -13,10 +13,10 @@ from aliquot.samplers.table.marginal import Marginal
 from aliquot.study import Study
 
 BLOCK_ROWS = 1 << 13
-# Effects of a pair of scores on a logit: a usual one, and one beyond which its covariance is given up.
+# Effects of a pair of scores on a logit: a usual one, and one at which a covariance is missed by its error.
 _USUAL_EFFECT = 0.5
-_LARGE_EFFECT = 3.0
-_LEAST_ERROR = 0.002
+_LARGE_EFFECT = 5.0
+_LEAST_ERROR = 0.001
 # Directions with less variance than this are not blown up in whitening.
 _LEAST_VARIANCE = 0.02
 
@@ -111,10 +111,10 @@ def _penalty(
     """A prior on the whitened slopes, with its gradient. `reach` turns a slope into its effect on a logit.
 
     The first term, quadratic at first and then linear, weighs each covariance's error against a usual
-    effect. The fourth power lets go of covariances that no table can have.
+    effect. The second lets go of covariances that no table can have.
     """
     effects = left.T @ slopes @ right * reach
     roots = np.hypot(effects, _USUAL_EFFECT)
-    first, fourth = errors**2 * reach / _USUAL_EFFECT, errors / _LARGE_EFFECT**3
-    value = np.sum((first * roots + fourth * effects**4 / 4) / reach)
-    return float(value), left @ (first * effects / roots + fourth * effects**3) @ right.T
+    first, second = errors**2 * reach / _USUAL_EFFECT, errors / _LARGE_EFFECT
+    value = np.sum((first * roots + second * effects**2 / 2) / reach)
+    return float(value), left @ ((first / roots + second) * effects) @ right.T
