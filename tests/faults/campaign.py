@@ -17,7 +17,7 @@ from aliquot.rows import ArrayRows
 from aliquot.samplers import sampler_for
 from aliquot.study import Study
 from faults.federation import CHUNK_BYTES, study_fields
-from faults.processes import end_with_parent
+from faults.processes import end_with_parent, reserved_ports
 from faults.scenario import ROUNDS
 from faults.trial import Trial
 from support.postgres import running_postgres
@@ -103,6 +103,9 @@ def _lane(scenarios, taken, results, patience):
             scenario = scenarios[number]
             if scenario.store == "postgresql":
                 postgres = postgres or stack.enter_context(running_postgres())
-            with tempfile.TemporaryDirectory(prefix="aliquot-faults-") as folder:
+            with (
+                tempfile.TemporaryDirectory(prefix="aliquot-faults-") as folder,
+                reserved_ports(1 + 3 * scenario.replicas) as port,
+            ):
                 server = postgres if scenario.store == "postgresql" else None
-                results.send(Trial(scenario, Path(folder), server, patience).run())
+                results.send(Trial(scenario, Path(folder), port, server, patience).run())

@@ -5,15 +5,30 @@ import ctypes
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import threading
 import traceback
+
+from aliquot_server.ports import free_ports
 
 _PR_SET_PDEATHSIG = 1
 
 
 def end_with_parent(signal_number):
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal_number)
+
+
+@contextlib.contextmanager
+def reserved_ports(count):
+    """Bound but not listening: a server can take them, yet no other run finds them free meanwhile."""
+    first = free_ports(count)
+    with contextlib.ExitStack() as sockets:
+        for port in range(first, first + count):
+            holder = sockets.enter_context(socket.socket())
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind(("127.0.0.1", port))
+        yield first
 
 
 class Line:

@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from aliquot.cli.main import main
-from aliquot_server.ports import free_ports
 from faults import checker
 from faults.checker import Invariant
 from faults.disks import disk_at
@@ -40,9 +39,9 @@ class Outcome:
 
 
 class Trial:
-    def __init__(self, scenario, folder, postgres, patience):
+    def __init__(self, scenario, folder, port, postgres, patience):
         database_url = postgres.new_database() if postgres else None
-        self._federation = Federation(scenario, folder, free_ports(1 + 3 * scenario.replicas), database_url)
+        self._federation = Federation(scenario, folder, port, database_url)
         self._postgres, self._patience = postgres, patience
         self._supervisor = Supervisor(self)
         self._random = random.Random(scenario.seed)
