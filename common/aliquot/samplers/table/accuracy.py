@@ -20,8 +20,8 @@ from aliquot.study import Study
 
 # Both on the scale of a correlation, and set by measuring coverage. The first stands for the weaker scores,
 # which noise blurs or rules out; the second for what a model of pairs misses however small the noise.
-_LOST_DETAIL = 0.02
-_MISFIT = 0.008
+_LOST_DETAIL = 0.025
+_MISFIT = 0.01
 # Errors above these hide most of what a clinical table has to show.
 _NOISY_CORRELATION = 0.1
 _NOISY_PROPORTION = 0.05

@@ -45,7 +45,7 @@ class Budget:
     histogram_mu: float
     moment_mu: float
     moment_rows: int
-    """Products are summed over this many rows, chosen at random."""
+    """Products are summed over about this many rows, chosen at random."""
 
     def share_errors(self, counts: Sequence[int]) -> Floats:
         """The noise in one cell's share, for columns with these numbers of cells."""

@@ -19,6 +19,8 @@ _LEAST_PART = 24
 # The largest root mean square change of a logit that balancing may make.
 _MOST_TILT = 0.7
 _SCALINGS = 2
+# From this many rows on, a loop over the cells is faster than a cumulative sum.
+_FEW_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +89,11 @@ class Conditional:
 
     def _logits(self, slopes: Floats, earlier: Singles) -> Singles:
         # `dot` uses BLAS even where the inner dimension is one.
-        logits: Singles = np.dot(self.scores, (slopes @ self.whitener).astype(np.float32) @ earlier)
+        logits: Singles = np.dot(self.scores, _by_rows((slopes @ self.whitener).astype(np.float32), earlier))
         return logits
 
     def _sums(self, chances: Singles, earlier: Singles) -> Floats:
-        sums: Floats = self.scores.T @ chances @ earlier.T @ self.whitener.T
+        sums: Floats = _by_rows(self.scores.T @ chances, earlier.T) @ self.whitener.T
         return sums
 
     def _chances(self, earlier: Singles) -> tuple[Singles, Floats]:
@@ -126,10 +128,18 @@ class Conditional:
         return tilted
 
 
+def _by_rows(few: Singles, large: Singles) -> Singles:
+    """few @ large, a row at a time: several times faster, since BLAS then does not copy `large`."""
+    product: Singles = (few[:, None] @ large)[:, 0]
+    return product
+
+
 def _stratified_cells(chances: Singles | Floats, generator: np.random.Generator) -> Integers:
     """Each record's uniform comes from another of as many equal slices of (0, 1)."""
     count = chances.shape[1]
     left = ((generator.permutation(count) + generator.random()) / count).astype(chances.dtype)
+    if count < _FEW_ROWS:
+        return np.asarray(np.sum(np.cumsum(chances[:-1], axis=0) < left, axis=0, dtype=np.int64))
     cells = np.zeros(count, dtype=np.uint8)
     for own in chances[:-1]:
         left -= own

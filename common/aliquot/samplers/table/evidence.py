@@ -77,7 +77,7 @@ def _pooled_histograms(round: RoundEvidence, total: int) -> list[Histogram]:
     pooled = [np.full(count, 1 / count) for count in round.counts]
     for index, (contribution, budget) in enumerate(zip(round.contributions, round.budgets, strict=True)):
         histograms = Histograms(round.binnings)
-        for cells in cell_blocks(round.binnings, contribution.rows):
+        for cells in cell_blocks(round.binnings, contribution.rows.batches()):
             histograms.add(cells)
         kept = share_damping(budget, round.counts)
         for shares, counts, part, (weights, _) in zip(
@@ -143,7 +143,7 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
 def _mean_products(layout: Layout, rows: Rows, centre: Floats) -> tuple[Floats, Floats]:
     """The mean scores and their mean products, both about `centre`."""
     sums, products = np.zeros_like(centre), np.zeros((len(centre), len(centre)))
-    for cells in cell_blocks(layout.binnings, rows, most_rows=4096):
+    for cells in cell_blocks(layout.binnings, rows.batches(), most_rows=4096):
         scores = layout.scores_of(cells) - centre[:, None]
         sums += scores.sum(axis=1)
         products += scores @ scores.T

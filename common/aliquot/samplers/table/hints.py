@@ -13,7 +13,14 @@ from aliquot import limits
 from aliquot.errors import HintError
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, Lattice, lattice_of
-from aliquot.samplers.table.layout import MAX_BINS, MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
+from aliquot.samplers.table.layout import (
+    MAX_BINS,
+    MAX_CATEGORY_SCORES,
+    MAX_NUMBER_SCORES,
+    MAX_SCORES,
+    ColumnLayout,
+    Layout,
+)
 from aliquot.samplers.table.marginal import LEAST_SHARE, Marginal
 from aliquot.study import Study
 
@@ -93,7 +100,9 @@ def _read_column(reader: _Reader, lattice: Lattice) -> ColumnLayout:
     pieces = reader.binning(lattice, piece_count, _MAX_PIECES)
     marginal = Marginal(pieces, reader.floats(pieces.count, LEAST_SHARE, 1, "a share"))
     _require(abs(marginal.shares.sum() - 1) < 1e-3, "a column's shares do not add up to one")
-    _require(score_count <= MAX_COLUMN_SCORES, "a column has too many scores")
+    # No more than honest hints have, so that hints cannot slow a draw past its reply time.
+    most_scores = MAX_NUMBER_SCORES if lattice.is_numeric else MAX_CATEGORY_SCORES
+    _require(score_count <= most_scores, "a column has too many scores")
     scores = reader.floats(score_count * binning.count, -1e3, 1e3, "a score").reshape(-1, binning.count)
     basis = np.vstack([np.ones(binning.count), scores])
     products = basis * marginal.cell_shares(binning) @ basis.T

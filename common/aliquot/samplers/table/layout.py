@@ -12,7 +12,8 @@ from aliquot.samplers.table.marginal import Marginal
 
 MAX_BINS = 96
 MAX_SCORES = 400
-MAX_COLUMN_SCORES = 24
+MAX_CATEGORY_SCORES = 24
+MAX_NUMBER_SCORES = 5
 
 
 @dataclass(frozen=True, eq=False)

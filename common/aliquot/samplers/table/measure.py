@@ -1,7 +1,7 @@
 """The two private measurements: all that a draw learns of a site's rows. Proof: docs/proofs/table.md."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -23,11 +23,19 @@ _LARGEST_SCORE = 1 << 22
 
 
 def cell_blocks(
-    binnings: Sequence[Binning], rows: Rows, most_rows: int = 1 << 15
+    binnings: Sequence[Binning], batches: Iterable[Floats], most_rows: int = 1 << 15
 ) -> Iterator[list[Integers]]:
-    for batch in rows.batches():
+    for batch in batches:
         for start in range(0, len(batch), most_rows):
             yield cells_of(binnings, batch[start : start + most_rows])
+
+
+def some_batches(rows: Rows, expected: int, randomness: Randomness) -> Iterator[Floats]:
+    """About `expected` of the rows. Each has its own integer coin, so their order plays no part."""
+    for batch in rows.batches():
+        if expected < rows.count:
+            batch = batch[randomness.generator.integers(rows.count, size=len(batch)) < expected]
+        yield batch
 
 
 class Histograms:

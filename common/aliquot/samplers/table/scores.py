@@ -8,7 +8,13 @@ from scipy.special import ndtri
 
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, binning_at
-from aliquot.samplers.table.layout import MAX_COLUMN_SCORES, MAX_SCORES, ColumnLayout, Layout
+from aliquot.samplers.table.layout import (
+    MAX_CATEGORY_SCORES,
+    MAX_NUMBER_SCORES,
+    MAX_SCORES,
+    ColumnLayout,
+    Layout,
+)
 from aliquot.samplers.table.marginal import Marginal, subdivide
 from aliquot.study import Study
 
@@ -17,7 +23,8 @@ _BINS_AT_UNIT_ERROR = 2.4
 _LEAST_BINS, _MOST_BINS = 8, 42
 # A heap holds a few percent of the rows, and cannot be told from noise larger than this.
 _HEAP_ERROR = 0.01
-_DEGREES = 4
+# One of a number's scores is for its gaps.
+_DEGREES = MAX_NUMBER_SCORES - 1
 # 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
 _NORMALITY = 0.95
 # Expected strengths of association, beside a column's trend: its first bend, its other levels, its gaps.
@@ -112,7 +119,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
     else:
         within = shares[present] / shares[present].sum()
         strength = min(0.9, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
-        commonest = np.argsort(-within, kind="stable")[: MAX_COLUMN_SCORES - 2]
+        commonest = np.argsort(-within, kind="stable")[: MAX_CATEGORY_SCORES - 2]
         raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
     basis, strengths = np.ones((1, binning.count)), []
     for score, strength in raw:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from aliquot.privacy.randomness import Randomness
-from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.table.budget import Budget, public_binnings
 from aliquot.samplers.table.cells import Binning
@@ -13,7 +12,7 @@ from aliquot.samplers.table.damping import offset_kept, score_damping, share_dam
 from aliquot.samplers.table.density import Histogram, estimate_marginal
 from aliquot.samplers.table.layout import Layout
 from aliquot.samplers.table.marginal import nearest_shares
-from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks
+from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, some_batches
 from aliquot.samplers.table.model import fit_model
 from aliquot.samplers.table.scores import choose_layout
 from aliquot.study import Study
@@ -60,9 +59,9 @@ def _measure(
     """Release the histograms once and the moments at most once. Where it can, one pass serves both."""
     binnings = layout.binnings if layout else public_binnings(study)
     histograms = Histograms(binnings)
-    left_out = rows.count - budget.moment_rows
-    moments = Moments(layout) if layout and budget.moment_mu and not left_out else None
-    for cells in cell_blocks(binnings, rows):
+    together = budget.moment_mu > 0 and budget.moment_rows == rows.count
+    moments = Moments(layout) if layout and together else None
+    for cells in cell_blocks(binnings, rows.batches()):
         histograms.add(cells)
         if moments:
             moments.add(cells)
@@ -73,8 +72,7 @@ def _measure(
 
     if moments is None:
         moments = Moments(layout)
-        summed = split(rows, [budget.moment_rows, left_out], randomness)[0] if left_out else rows
-        for cells in cell_blocks(binnings, summed):
+        for cells in cell_blocks(binnings, some_batches(rows, budget.moment_rows, randomness)):
             moments.add(cells)
     return layout, shares, moments.release(budget.moment_rows, budget.moment_mu, randomness)
 

@@ -11,6 +11,7 @@ from aliquot.rows import ArrayRows
 from aliquot.samplers.base import Round
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.cells import Binning, lattice_of
+from aliquot.samplers.table.layout import ColumnLayout, Layout
 from aliquot.samplers.table.marginal import Marginal
 from aliquot.samplers.table.scores import choose_layout, quantile_binning
 from support.randomness import SeededRandomness
@@ -59,6 +60,25 @@ def test_absurd_hints_are_refused_before_any_noise_is_drawn(problem):
     with pytest.raises(HintError, match=problem):
         SAMPLER.draw(STUDY, ArrayRows(TABLE), randomness, round)
     assert not randomness.calls
+
+
+@pytest.mark.parametrize(
+    ("column", "edges", "problem"),
+    [
+        ({"type": "category", "levels": list(range(25))}, range(26), "there are too many scores"),
+        ({"type": "integer", "min": 0, "max": 24}, [0, 1, 2, 3, 4, 5, 6, 25], "a column has too many scores"),
+        ({"type": "integer", "min": 0, "max": 24}, [1, 9, 25], "do not rise"),
+        ({"type": "integer", "min": 0, "max": 24}, [0, 9, 24], "do not rise"),
+    ],
+)
+def test_otherwise_sound_hints_are_held_to_the_limits(column, edges, problem):
+    study = study_of(*[column] * 17)
+    binning = Binning(lattice_of(study.columns[0]), np.array(edges))
+    ones = np.ones(binning.count)
+    scores = np.linalg.qr(np.c_[ones, np.eye(len(ones))[:, 1:]])[0].T[1:] * len(ones) ** 0.5
+    layout = Layout([ColumnLayout(binning, Marginal.of(binning, ones), scores, ones[1:])] * 17, clip=1.0)
+    with pytest.raises(HintError, match=problem):
+        SAMPLER.check_round(study, Round(2, hints.encode(study, layout)))
 
 
 @pytest.mark.parametrize("round", [Round(0), Round(-1), Round(3), Round(3, HINTS), Round(1, HINTS)])

@@ -13,14 +13,15 @@ from aliquot.samplers.base import Round
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import budget_of, histogram_weights, round_mus
 from aliquot.samplers.table.layout import MAX_SCORES, cells_of
-from aliquot.samplers.table.measure import RADIUS, Moments
+from aliquot.samplers.table.measure import RADIUS, Moments, some_batches
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
 from support.studies import mixed_study, mixed_table
-from support.table import SAMPLER, assert_legal, contribute
+from support.table import SAMPLER, assert_legal, contribute, study_of
 
 # The budget is large so that the first round measures associations too.
 STUDY = mixed_study(epsilon=20.0, rows=40)
 TABLE = mixed_table(600)
+FLAG = {"type": "boolean"}
 SIGNALLING_NAN = np.array([0x7FF0000000000001]).view(np.float64)[0]
 EXTREMES = [np.nan, SIGNALLING_NAN, np.inf, -np.inf, 1e308, -1e308, 5e-324, 0.5]
 
@@ -128,3 +129,21 @@ def test_hints_cannot_change_what_a_round_spends(layout):
         SAMPLER.draw(STUDY, ArrayRows(TABLE), randomness, round)
         allowed = round_mus(STUDY)[round.number - 1]
         assert 0.999 * allowed < spent_mu(randomness.calls) <= allowed
+
+
+@pytest.mark.parametrize(("columns", "rows"), [(1, 100), (2, 200_000)])
+def test_one_column_and_a_subset_spend_the_round_and_no_more(columns, rows):
+    study, randomness = study_of(*[FLAG] * columns, rows=5), SeededRandomness(0)
+    SAMPLER.draw(study, ArrayRows(np.zeros((rows, columns))), randomness)
+    assert 0.999 < spent_mu(randomness.calls) / round_mus(study)[0] <= 1
+
+
+def test_the_subset_does_not_follow_the_order_of_the_rows():
+    rows = ArrayRows(np.arange(1_000_000.0)[:, None])
+    chosen = np.concatenate(list(some_batches(rows, 100_000, SeededRandomness(0)))).astype(np.int64).ravel()
+    for tenths in (chosen // 100_000, chosen % 10):
+        assert np.bincount(tenths) == pytest.approx([10_000] * 10, abs=400)
+
+
+def test_whole_scores_are_small_enough_for_exact_norms(layout):
+    assert max(np.abs(table).max() for table in Moments(reweighted(layout, 1e3, 1e-3)).tables) == 2**22
