@@ -1,6 +1,8 @@
 """One coordinator under load, with the load generator on the same machine.
 
-python -m benchmarks.load contributors   10,000 people each send one private row
+python -m benchmarks.load contributors   10,000 people each poll for a study and send one private row
+python -m benchmarks.load uploads        the same, without the poll
+python -m benchmarks.load run-once       the same, with every call that `site run --once` makes
 python -m benchmarks.load idle           1,000 sites wait for a study
 python -m benchmarks.load pool           10 million rows are pooled and downloaded
 """
@@ -14,9 +16,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import uvloop
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from aliquot.privacy.randomness import Randomness
@@ -30,14 +34,41 @@ from aliquot.wire.v1 import site_pb2, site_pb2_grpc
 from benchmarks.rig import Rig, own_channel, running_rig, upload_of
 
 Figures = dict[str, float]
+Upload = list[site_pb2.UploadRequest]
 _AT_ONCE = 32
 _ITEMS_A_PERSON = 200
 _IDLE_SECONDS = 60
 _POOL_SITES = 10
 
 
-def contributors(rig: Rig, count: int) -> Figures:
-    """Each opens its own connection, polls, fetches the study and uploads. Sampling is done beforehand."""
+async def upload_only(person: Identity, upload: Upload) -> None:
+    async with own_channel(person) as channel:
+        await site_pb2_grpc.SiteServiceStub(channel).Upload(iter(upload), timeout=60)
+
+
+async def poll_and_upload(person: Identity, upload: Upload) -> None:
+    async with own_channel(person) as channel:
+        site = site_pb2_grpc.SiteServiceStub(channel)
+        (offer,) = (await site.Poll(site_pb2.PollRequest(), timeout=60)).offers
+        assert offer.request.study
+        await site.Upload(iter(upload), timeout=60)
+
+
+async def call_as_run_once_does(person: Identity, upload: Upload) -> None:
+    """It also compares its ledger with the coordinator's receipts, and hangs up while it samples."""
+    async with own_channel(person) as channel:
+        site = site_pb2_grpc.SiteServiceStub(channel)
+        assert not [held async for held in site.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=60)]
+        await site.Poll(site_pb2.PollRequest(), timeout=60)
+        assert not [held async for held in site.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=60)]
+    async with own_channel(person) as channel:
+        site = site_pb2_grpc.SiteServiceStub(channel)
+        await site.Upload(iter(upload), timeout=60)
+        await site.Poll(site_pb2.PollRequest(), timeout=60)
+
+
+def contributors(converse: Callable[[Identity, Upload], Awaitable[None]], rig: Rig, count: int) -> Figures:
+    """Each sends one real private row, drawn beforehand since a contributor samples on its own machine."""
     columns = [{"name": f"x{number}", "type": "real"} for number in range(10)]
     gaussian = {"covariance": np.eye(10).tolist(), "centre": [0.0] * 10, "radius": 0.0}
     fields = {"name": "people", "epsilon": 1.0, "delta": 1e-6, "sampler": "gaussian-known", "rows": 1}
@@ -56,13 +87,7 @@ def contributors(rig: Rig, count: int) -> Figures:
             await health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=60)
 
     async def contribute(number: int) -> None:
-        async with own_channel(people[number]) as channel:
-            site = site_pb2_grpc.SiteServiceStub(channel)
-            (offer,) = (await site.Poll(site_pb2.PollRequest(), timeout=60)).offers
-            await site.Fetch(
-                site_pb2.FetchRequest(study_digest=offer.study_digest, round=offer.round), timeout=60
-            )
-            await site.Upload(iter(uploads[number]), timeout=60)
+        await converse(people[number], uploads[number])
 
     async def measure() -> Figures:
         tenth = count // 10
@@ -78,7 +103,7 @@ def contributors(rig: Rig, count: int) -> Figures:
             "coordinator_cpu_ms_each": 1_000 * (rig.cpu_seconds - cpu) / count,
         }
 
-    figures = asyncio.run(measure())
+    figures = uvloop.run(measure())
     started = time.perf_counter()
     status = rig.await_release(study)
     assert (status.state, status.progress[0].contributed) == ("released", count), status.problem
@@ -138,7 +163,7 @@ def idle(rig: Rig, count: int) -> Figures:
             await asyncio.to_thread(rig.open, _clinical_study())
         return figures | {"seconds_to_tell_all": time.perf_counter() - started}
 
-    return asyncio.run(measure())
+    return uvloop.run(measure())
 
 
 def _clinical_study() -> Study:
@@ -198,7 +223,13 @@ def pool(rig: Rig, count: int) -> Figures:
 
 
 def main() -> None:
-    benchmarks = {"contributors": (contributors, 10_000), "idle": (idle, 1_000), "pool": (pool, 10_000_000)}
+    benchmarks: dict[str, tuple[Callable[[Rig, int], Figures], int]] = {
+        "contributors": (partial(contributors, poll_and_upload), 10_000),
+        "uploads": (partial(contributors, upload_only), 10_000),
+        "run-once": (partial(contributors, call_as_run_once_does), 10_000),
+        "idle": (idle, 1_000),
+        "pool": (pool, 10_000_000),
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -84,8 +84,11 @@ class Link:
         finally:
             call.cancel()
 
-    def fetch(self, digest: str, round: int) -> site_pb2.FetchResponse:
-        return self._stub.Fetch(site_pb2.FetchRequest(study_digest=digest, round=round), timeout=CALL_SECONDS)
+    def fetch(self, offer: site_pb2.Offer) -> site_pb2.FetchResponse:
+        if offer.HasField("request"):
+            return offer.request
+        request = site_pb2.FetchRequest(study_digest=offer.study_digest, round=offer.round)
+        return self._stub.Fetch(request, timeout=CALL_SECONDS)
 
     def reply(self, digest: str, round: int, reason: "site_pb2.Reason.ValueType") -> None:
         request = site_pb2.ReplyRequest(study_digest=digest, round=round, reason=reason)

@@ -143,9 +143,7 @@ class Column(Frozen):
         """The smallest legal code: finite even where the study gives no bound."""
         if self.min is not None:
             return code_of(self.min)
-        return {"integer": -float(limits.MAX_INTEGER), "real": -1e300, "date": code_of(dt.date.min)}.get(
-            self.type, 0.0
-        )
+        return _WIDEST[self.type][0]
 
     @property
     def upper(self) -> float:
@@ -154,10 +152,17 @@ class Column(Frozen):
             return code_of(self.max)
         if self.type == "category":
             return len(self.levels) - 1.0
-        return {"integer": float(limits.MAX_INTEGER), "real": 1e300, "date": code_of(dt.date.max)}.get(
-            self.type, 1.0
-        )
+        return _WIDEST[self.type][1]
 
 
 def code_of(value: float | dt.date) -> float:
     return float((value - EPOCH).days if isinstance(value, dt.date) else value)
+
+
+_WIDEST: dict[str, tuple[float, float]] = {
+    "integer": (-float(limits.MAX_INTEGER), float(limits.MAX_INTEGER)),
+    "real": (-1e300, 1e300),
+    "boolean": (0.0, 1.0),
+    "category": (0.0, 0.0),
+    "date": (code_of(dt.date.min), code_of(dt.date.max)),
+}

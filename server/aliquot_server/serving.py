@@ -1,6 +1,7 @@
 """`aliquot server run`: the two gRPC ports, the web site and the clerk, on one event loop."""
 
 import asyncio
+import gc
 import signal
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,7 @@ _GRACE_SECONDS = 5
 _OPTIONS = [
     # Otherwise a second coordinator on the same port would silently take half of the connections.
     ("grpc.so_reuseport", 0),
+    ("grpc.enable_channelz", 0),
     ("grpc.max_concurrent_streams", MAX_STREAMS_PER_CONNECTION),
     ("grpc.keepalive_time_ms", 2 * KEEPALIVE_MS),
     ("grpc.keepalive_permit_without_calls", 1),
@@ -111,6 +113,8 @@ async def serve_until_signalled(coordinator: Coordinator, metrics_address: Addre
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with serving(coordinator, metrics_address):
+        # The collector would otherwise walk every imported module again and again under load.
+        gc.freeze()
         await stop.wait()
     log_event("stopped")
 

@@ -63,7 +63,7 @@ class Desk:
             if not self._has_room(is_new=request is None):
                 self._tell(offer, site_pb2.REASON_POLICY)
                 return None
-            fetched = self._link.fetch(offer.study_digest, offer.round)
+            fetched = self._link.fetch(offer)
             request = self._take_in(offer, fetched)
             if request is None:
                 return None
@@ -72,7 +72,7 @@ class Desk:
         elif (verdict := judge(self._ledger, request)).outcome != Outcome.ALLOWED:
             self._reply(offer, request, verdict)
         elif may_draw:
-            return self._job(offer, request, fetched or self._link.fetch(offer.study_digest, offer.round))
+            return self._job(offer, request, fetched or self._link.fetch(offer))
         return None
 
     def _has_room(self, *, is_new: bool) -> bool:

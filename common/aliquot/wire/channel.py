@@ -32,6 +32,9 @@ def channel_options(address: Address, proxy: str | None) -> Options:
     return [
         ("grpc.http_proxy", proxy) if proxy else ("grpc.enable_http_proxy", 0),
         ("grpc.max_receive_message_length", limits.MAX_MESSAGE_BYTES),
+        ("grpc.enable_channelz", 0),
+        # Callers retry for themselves, and gRPC's own retries would buffer every message.
+        ("grpc.enable_retries", 0),
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
         ("grpc.keepalive_timeout_ms", 20_000),
         ("grpc.http2.max_pings_without_data", 0),

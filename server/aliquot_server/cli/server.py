@@ -115,8 +115,9 @@ def run(
 
     Example: aliquot server run --home hub
     """
-    import asyncio
     import resource
+
+    import uvloop
 
     from aliquot.logs import configure_logging
     from aliquot.wire.address import Address
@@ -132,7 +133,7 @@ def run(
     with contextlib.suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    asyncio.run(serve_until_signalled(coordinator, metrics_address))
+    uvloop.run(serve_until_signalled(coordinator, metrics_address))
 
 
 @app.command()

@@ -4,15 +4,15 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager
 from typing import Any, TypeVar
 
 import grpc
-from cryptography import x509
 
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event, log_failure
-from aliquot.wire.certificates import Role, name_of
+from aliquot.wire.certificates import Role
 from aliquot_server import errors, metrics
 from aliquot_server.store import members
 from aliquot_server.store.database import Connection, Database
@@ -65,13 +65,9 @@ async def answering(context: Context, method: str) -> AsyncIterator[None]:
 class Caller:
     """A connection's certificate. Its standing is looked up afresh for each piece of work."""
 
-    def __init__(self, gate: "Gate", pem: bytes, roles: Collection[Role]) -> None:
-        self._gate, self._roles = gate, roles
-        self.certificate = x509.load_pem_x509_certificate(pem)
-
-    @property
-    def name(self) -> str:
-        return name_of(self.certificate)
+    def __init__(self, gate: "Gate", shown: members.Presented, roles: Collection[Role]) -> None:
+        self._gate, self._shown, self._roles = gate, shown, roles
+        self.name, self.certificate = shown.name, shown.certificate
 
     async def glance(self, work: Callable[[Connection, Member], Result]) -> Result:
         """A read of a few rows. SQLite's readers never wait, so there it is quicker than a thread switch."""
@@ -83,7 +79,8 @@ class Caller:
         return self._noted(await asyncio.to_thread(self._run, self._gate.database.read, work))
 
     async def write(self, work: Callable[[Connection, Member], Result]) -> Result:
-        return self._noted(await asyncio.to_thread(self._run, self._gate.database.write, work))
+        run = asyncio.get_running_loop().run_in_executor
+        return self._noted(await run(self._gate.writers, self._run, self._gate.database.write, work))
 
     def _run(
         self,
@@ -91,7 +88,7 @@ class Caller:
         work: Callable[[Connection, Member], Result],
     ) -> tuple[Member, Result]:
         with connect() as connection:
-            member = members.authenticate(connection, self.certificate)
+            member = members.authenticate(connection, self._shown)
             if member.role not in self._roles:
                 raise errors.NotAllowed(
                     f"{member.name!r} is a {member.role}, and this needs the role "
@@ -108,15 +105,17 @@ class Caller:
 class Gate:
     def __init__(self, database: Database) -> None:
         self.database = database
+        # SQLite has one writer at a time. More threads would only wait, and keep readers from theirs.
+        self.writers = ThreadPoolExecutor(1) if database.is_sqlite else None
         self.seen: set[int] = set()
-        self._open_calls: Counter[bytes] = Counter()
+        self._open_calls: Counter[str] = Counter()
 
     @asynccontextmanager
     async def call(self, context: Context, method: str, *roles: Role) -> AsyncIterator[Caller]:
         async with answering(context, method):
-            presented = context.auth_context()
+            shown = members.presented(b"".join(context.auth_context()["x509_pem_cert"]))
             # By name, since a member can hold many certificates.
-            name = b"".join(presented.get("x509_common_name", ()))
+            name = shown.name
             if self._open_calls[name] >= MAX_CALLS_PER_MEMBER:
                 raise errors.Busy(
                     f"A member may have {MAX_CALLS_PER_MEMBER} calls open. Wait for one to end."
@@ -124,7 +123,7 @@ class Gate:
             self._open_calls[name] += 1
             try:
                 with metrics.OPEN_CALLS.track_inprogress():
-                    yield Caller(self, b"".join(presented["x509_pem_cert"]), roles)
+                    yield Caller(self, shown, roles)
             finally:
                 self._open_calls[name] -= 1
                 if not self._open_calls[name]:

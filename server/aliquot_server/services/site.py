@@ -28,6 +28,7 @@ MAX_WAIT_SECONDS = 60
 MAX_OPEN_UPLOADS = 128
 UPLOAD_SILENCE_SECONDS = 120
 _SMALL_CHUNK_BYTES = 16 << 10
+_INLINE_REQUEST_BYTES = 64 << 10
 _RECEIPTS_A_QUERY = 20
 
 
@@ -52,17 +53,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
 
     async def Fetch(self, request: site_pb2.FetchRequest, context: Context) -> site_pb2.FetchResponse:
         async with self._gate.call(context, "Fetch", Role.SITE) as caller:
-            found = await caller.glance(
-                lambda connection, site: offers.request_for(
-                    connection, site.id, request.study_digest, request.round
-                )
-            )
-            return site_pb2.FetchResponse(
-                study=found.definition,
-                hints=found.round.hints,
-                opened_by=found.opened_by,
-                deadline=timestamp(found.deadline),
-            )
+            return await caller.glance(partial(_request, request.study_digest, request.round))
 
     async def Reply(self, request: site_pb2.ReplyRequest, context: Context) -> site_pb2.ReplyResponse:
         def record(connection: Connection, site: Member) -> None:
@@ -135,7 +126,21 @@ def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
     for row in offers.offers_to(connection, site.id):
         response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason)
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
+    if offer := next((each for each in response.offers if not each.replied), None):
+        request = _request(offer.study_digest, offer.round, connection, site)
+        if request.ByteSize() <= _INLINE_REQUEST_BYTES:
+            offer.request.CopyFrom(request)
     return response
+
+
+def _request(digest: str, number: int, connection: Connection, site: Member) -> site_pb2.FetchResponse:
+    found = offers.request_for(connection, site.id, digest, number)
+    return site_pb2.FetchResponse(
+        study=found.definition,
+        hints=found.round.hints,
+        opened_by=found.opened_by,
+        deadline=timestamp(found.deadline),
+    )
 
 
 def _receipts_after(last_id: int, connection: Connection, site: Member) -> list[Row]:

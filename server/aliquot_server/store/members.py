@@ -5,6 +5,7 @@ import hashlib
 import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sqlalchemy as sa
 from cryptography import x509
@@ -29,6 +30,27 @@ class Member:
     id: int
     name: str
     role: Role
+
+
+@dataclass(frozen=True)
+class Presented:
+    """What a certificate that TLS has verified says of its holder."""
+
+    certificate: x509.Certificate
+    name: str
+    role: str
+    key_digest: str
+    expires_at: dt.datetime
+
+
+@lru_cache(maxsize=2_048)
+def presented(pem: bytes) -> Presented:
+    """Cached, since a member shows the same certificate on every call. Its standing is never cached."""
+    certificate = x509.load_pem_x509_certificate(pem)
+    name, role = certificates.name_of(certificate), certificates.role_of(certificate)
+    return Presented(
+        certificate, name, role, key_digest(certificate.public_key()), certificate.not_valid_after_utc
+    )
 
 
 def key_digest(key: PublicKeyTypes) -> str:
@@ -71,18 +93,18 @@ def in_good_standing(row: Row) -> Member:
     return Member(row.id, row.name, Role(row.role))
 
 
-def authenticate(connection: Connection, certificate: x509.Certificate) -> Member:
-    """The holder of a certificate that TLS has verified. A connection can outlive either one."""
-    name = certificates.name_of(certificate)
+def authenticate(connection: Connection, shown: Presented) -> Member:
+    """A connection can outlive its certificate and its member's standing, so every call asks again."""
+    name = shown.name
     again = (
         f"Ask the curator for a new invite for {name!r} and run `aliquot join INVITE` with the same --home."
     )
-    if certificate.not_valid_after_utc <= utc_now():
+    if shown.expires_at <= utc_now():
         raise NotAuthenticated(f"The certificate has expired. {again}")
     row = find(connection, name)
-    if row is None or row.role != certificates.role_of(certificate):
+    if row is None or row.role != shown.role:
         raise NotAuthenticated(f"The coordinator has no record of this member. {again}")
-    if row.key_digest != key_digest(certificate.public_key()):
+    if row.key_digest != shown.key_digest:
         raise NotAuthenticated(f"This certificate was revoked when {name!r} joined with another key. {again}")
     return in_good_standing(row)
 

@@ -115,20 +115,26 @@ class Offer(_message.Message):
     STUDY_DIGEST_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
     REPLIED_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     round: _builtins.int
     replied: Global___Reason.ValueType
     """The caller's standing reply, if any."""
+    @_builtins.property
+    def request(self) -> Global___FetchResponse:
+        """What Fetch would give, to save that call. Set on the first offer with no reply, if it is small."""
+
     def __init__(
         self,
         *,
         study_digest: _builtins.str = ...,
         round: _builtins.int = ...,
         replied: Global___Reason.ValueType = ...,
+        request: Global___FetchResponse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["replied", b"replied", "round", b"round", "study_digest", b"study_digest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["replied", b"replied", "request", b"request", "round", b"round", "study_digest", b"study_digest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
