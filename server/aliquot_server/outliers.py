@@ -15,11 +15,15 @@ _FEWEST_ROWS = 30
 # Hospitals differ, so only gross differences are flagged.
 _FAR_IN_SPREADS = 1.0
 _FAR_IN_SHARE = 0.6
+_PILE_SHARE = 0.25
 _MOST_FLAGS = 200
 
 
 def summarise(study: Study, values: Floats) -> str | None:
-    """For each column, the missing share and then its levels' shares, or its 10th, 50th and 90th centiles."""
+    """For each column, the missing share and then its levels' shares.
+
+    A number has its 10th, 50th and 90th centiles instead, and the shares at its two bounds.
+    """
     if len(values) < _FEWEST_ROWS:
         return None
     summary = []
@@ -32,6 +36,7 @@ def summarise(study: Study, values: Floats) -> str | None:
             shape = np.round(counts / len(present), 3).tolist()
         else:
             shape = np.quantile(present, [0.1, 0.5, 0.9], method="nearest").tolist()
+            shape += [round(float(np.mean(present == bound)), 3) for bound in (column.lower, column.upper)]
         summary.append([round(1 - len(present) / len(cells), 3), *shape])
     return json.dumps(summary)
 
@@ -71,7 +76,11 @@ def _compare_levels(column: Column, own: Floats, others: Floats) -> str | None:
 
 
 def _compare_centiles(column: Column, own: Floats, others: Floats) -> str | None:
-    low, middle, high = others
+    # A small site's rows are pulled to the middle, which hides its median but not a pile of clamped cells.
+    for bound, share, usual in zip(("min", "max"), own[3:], others[3:], strict=True):
+        if share >= _PILE_SHARE > 3 * usual:
+            return f"{share:.0%} at the study's {bound}, against {usual:.0%} elsewhere; check its units"
+    low, middle, high = others[:3]
     far = abs(own[1] - middle) > _FAR_IN_SPREADS * max(high - low, float(column.is_whole))
     # A unit that is too large leaves a positive measurement near zero, which is not many spreads away.
     shrunk = column.type != "date" and low > 0 and 0 <= own[1] < low / 2 and own[2] < middle
