@@ -55,7 +55,10 @@ class Ledger:
         self._inode = self._current_inode()
         with self._explained():
             self._connection = sqlite3.connect(
-                f"{self.path.absolute().as_uri()}?mode=rw", _BUSY_SECONDS, isolation_level=None, uri=True
+                f"{self.path.absolute().as_uri()}?mode=rw",
+                timeout=_BUSY_SECONDS,
+                isolation_level=None,
+                uri=True,
             )
         self._connection.row_factory = sqlite3.Row
         try:
