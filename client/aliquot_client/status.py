@@ -1,9 +1,9 @@
 """A site's state as plain data: what `--json` prints, and what `wording` puts into words."""
 
-import math
 from pathlib import Path
 from typing import Any
 
+from aliquot.privacy.risk import best_guess
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
@@ -20,9 +20,7 @@ Facts = dict[str, Any]
 
 
 def attacker_success(cost: Cost) -> float:
-    """The most often that any attacker tells which of two equally likely records is in the table."""
-    epsilon, delta = float(cost.epsilon), float(cost.delta)
-    return min(1.0, (1 + delta * math.exp(-epsilon)) / (1 + math.exp(-epsilon)))
+    return best_guess(float(cost.epsilon), float(cost.delta))
 
 
 def site_facts(home: Path, ledger: Ledger | None) -> Facts:

@@ -1,10 +1,10 @@
 """A site's state in plain words, for a steward and a privacy officer."""
 
-import math
 import shlex
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
+from aliquot.privacy.risk import percent_rounded_up
 from aliquot_client.budget import Cost
 from aliquot_client.status import Facts, attacker_success
 
@@ -24,11 +24,6 @@ def _field(label: str, text: str) -> str:
     return textwrap.fill(
         text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
     )
-
-
-def _percent(chance: float) -> str:
-    """Rounded against the site."""
-    return f"{math.ceil(chance * 1000) / 10:g}%"
 
 
 def _amount(facts: Facts, suffix: str = "") -> Cost:
@@ -132,11 +127,11 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     meaning = (
         f"Suppose an attacker knows every other {unit} and must tell which of two equally likely records is "
         f"this {unit}'s. Guessing is right 50% of the time. With all that this study sends, the attacker is "
-        f"right at most {_percent(request['attacker_success'])} of the time"
+        f"right at most {percent_rounded_up(request['attacker_success'])} of the time"
     )
     if table["epsilon_spent"]:
         together = attacker_success(cost + _amount(table, "_spent"))
-        meaning += f", and at most {_percent(together)} with this table's earlier studies too"
+        meaning += f", and at most {percent_rounded_up(together)} with this table's earlier studies too"
         if unit == "patient" and table["drawn_per_row"]:
             meaning += ", for a patient who had one row in those that were drawn per row"
     yield _field("Risk", meaning + ".")

@@ -155,6 +155,11 @@ class Column(Frozen):
         return _WIDEST[self.type][1]
 
 
+def levels_of(column: Column) -> tuple[str, ...]:
+    """Empty for a column of numbers or dates."""
+    return ("false", "true") if column.type == "boolean" else column.levels
+
+
 def code_of(value: float | dt.date) -> float:
     return float((value - EPOCH).days if isinstance(value, dt.date) else value)
 

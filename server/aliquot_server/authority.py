@@ -17,10 +17,9 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
 from aliquot.wire import certificates
-from aliquot.wire.certificates import CLOCK_ALLOWANCE, PrivateKey, Role, utc_now
+from aliquot.wire.certificates import CLOCK_ALLOWANCE, COORDINATOR_ROLE, PrivateKey, Role, utc_now
 
 AUTHORITY_FILES = ("authority/key.pem", "authority/certificate.pem")
-COORDINATOR_ROLE = "coordinator"
 _AUTHORITY_LIFETIME = dt.timedelta(days=30 * 365)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aliquot.column import EPOCH
+from aliquot.column import EPOCH, levels_of
 from aliquot.rows import Floats
 from aliquot.study import Column, Study
 from aliquot.wire.v1 import curator_pb2
@@ -31,7 +31,7 @@ def summarise(study: Study, values: Floats) -> str | None:
         present = cells[~np.isnan(cells)]
         if len(present) < _FEWEST_ROWS:
             shape = []
-        elif _has_levels(column):
+        elif levels_of(column):
             counts = np.bincount(present.astype(np.int64), minlength=int(column.upper) + 1)
             shape = np.round(counts / len(present), 3).tolist()
         else:
@@ -47,7 +47,7 @@ def flag_sites(study: Study, summaries: Mapping[str, str]) -> list[curator_pb2.F
     for index, column in enumerate(study.columns):
         missing = {site: summary[index][:1] for site, summary in parsed.items()}
         shapes = {site: summary[index][1:] for site, summary in parsed.items() if summary[index][1:]}
-        compare = _compare_levels if _has_levels(column) else _compare_centiles
+        compare = _compare_levels if levels_of(column) else _compare_centiles
         for figures, comparison in ((missing, _compare_missing), (shapes, compare)):
             matrix = np.array(list(figures.values()))
             for place, site in enumerate(figures if len(figures) > 1 else ()):
@@ -55,10 +55,6 @@ def flag_sites(study: Study, summaries: Mapping[str, str]) -> list[curator_pb2.F
                 if finding := comparison(column, matrix[place], others):
                     flags.append(curator_pb2.Flag(site=site, column=column.name, finding=finding))
     return flags[:_MOST_FLAGS]
-
-
-def _has_levels(column: Column) -> bool:
-    return column.type in ("boolean", "category")
 
 
 def _compare_missing(_: Column, own: Floats, others: Floats) -> str | None:
@@ -71,7 +67,7 @@ def _compare_levels(column: Column, own: Floats, others: Floats) -> str | None:
     if np.abs(own - others).sum() / 2 < _FAR_IN_SHARE:
         return None
     level = int(np.argmax(own - others))
-    name = (column.levels or ("false", "true"))[level]
+    name = levels_of(column)[level]
     return f"{own[level]:.0%} are {name!r}, against {others[level]:.0%} at the other sites; check its codes"
 
 

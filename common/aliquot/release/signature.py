@@ -13,7 +13,6 @@ from aliquot.wire import certificates
 from aliquot.wire.certificates import PrivateKey
 
 _CONTEXT = "aliquot manifest v1"
-_SIGNING_ROLE = "coordinator"
 
 
 class _SignatureFile(Frozen):
@@ -76,7 +75,7 @@ def open_manifest(manifest: bytes, signature: bytes, fingerprint: str | None) ->
         )
     if not (is_signed and certificates.is_issued_by(certificate, authority)):
         raise ReleaseError("The signature does not match the manifest. Do not use this release.")
-    if role != _SIGNING_ROLE:
+    if role != certificates.COORDINATOR_ROLE:
         raise ReleaseError("The release is signed by a member and not by the coordinator. Do not use it.")
     return SignedManifest(Manifest.from_bytes(manifest), certificate, authority)
 

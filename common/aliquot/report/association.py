@@ -4,8 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from aliquot.column import Frozen
-from aliquot.report.summary import levels_of
+from aliquot.column import Frozen, levels_of
 from aliquot.rows import Floats, Integers
 from aliquot.study import Column, Study
 

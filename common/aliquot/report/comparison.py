@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from aliquot.column import levels_of
 from aliquot.errors import TableError
 from aliquot.release.reading import read_release
 from aliquot.report.association import Associations, associations_of
 from aliquot.report.inference import infer_study
-from aliquot.report.summary import ColumnSummary, bin_edges, levels_of, summarise_column, thin
+from aliquot.report.summary import ColumnSummary, bin_edges, summarise_column, thin
 from aliquot.rows import Rows
 from aliquot.study import Study
 from aliquot.tables import ReadOptions, read_rows

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aliquot.column import EPOCH, code_of
+from aliquot.column import EPOCH, code_of, levels_of
 from aliquot.report.association import Associations, is_ordered
-from aliquot.report.summary import ColumnSummary, levels_of, show_number
+from aliquot.report.summary import ColumnSummary, show_number
 from aliquot.study import Column, Study
 
 _MOST_LEVELS = 8

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aliquot.column import EPOCH, Frozen
+from aliquot.column import EPOCH, Frozen, levels_of
 from aliquot.rows import Floats, Rows
 from aliquot.study import Column, Study
 
@@ -28,11 +28,6 @@ class ColumnSummary(Frozen):
     mean: float | None = None
     deviation: float | None = None
     quartiles: tuple[float, float, float] | None = None
-
-
-def levels_of(column: Column) -> tuple[str, ...]:
-    """Empty for a column of numbers or dates."""
-    return ("false", "true") if column.type == "boolean" else column.levels
 
 
 class Thinning:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from aliquot.column import EPOCH
+from aliquot.column import EPOCH, levels_of
 from aliquot.rows import Floats, Integers
 from aliquot.tables.arrays import as_text
 from aliquot.tables.cells import UNKNOWN
@@ -81,8 +81,7 @@ class ColumnSummary:
             "unknown": self.unknown.count,
             "clamped": self.below.count + self.above.count,
         }
-        if self.column.type in ("boolean", "category"):
-            levels = self.column.levels or ("false", "true")
+        if levels := levels_of(self.column):
             return summary | {"levels": {level: self._levels[code] for code, level in enumerate(levels)}}
         if not self.read:
             return summary | dict.fromkeys(("min", "max", "mean"))

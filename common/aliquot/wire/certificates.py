@@ -12,6 +12,8 @@ from cryptography.x509.oid import NameOID
 PrivateKey = ec.EllipticCurvePrivateKey
 # Certificates start this much early, so that a slow clock still accepts them.
 CLOCK_ALLOWANCE = dt.timedelta(hours=1)
+# The role in the server's own certificates, which no member can be given.
+COORDINATOR_ROLE = "coordinator"
 
 
 class Role(StrEnum):

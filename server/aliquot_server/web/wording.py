@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from dataclasses import dataclass
 
+from aliquot.privacy.risk import best_guess, percent_rounded_up
 from aliquot.samplers import sampler_for
 from aliquot.study import Column, Study
 from aliquot.wire.certificates import utc_now
@@ -68,9 +69,7 @@ def sampler_summary(study: Study) -> str:
 
 
 def attacker_success(study: Study) -> str:
-    """(e^ε + δ) / (e^ε + 1), rounded up: the best chance of telling two equally likely tables apart."""
-    chance = 1 - (1 - study.delta) / (math.exp(study.epsilon) + 1)
-    return f"{math.ceil(chance * 1000) / 10:g}%"
+    return percent_rounded_up(best_guess(study.epsilon, study.delta))
 
 
 def allowed_values(column: Column) -> str:
