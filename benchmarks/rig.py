@@ -25,15 +25,15 @@ from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import make_receipt, sign_receipt, upload_requests
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc, site_pb2
 from aliquot_server.config import Config
-from aliquot_server.coordinator import Coordinator
-from aliquot_server.ports import free_ports
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.simulation.processes import free_ports
 
-_LONGEST_RELEASE_SECONDS = 1_800
+_MAX_RELEASE_SECONDS = 1_800
 
 
 @dataclass(frozen=True)
 class Rig:
-    coordinator: Coordinator
+    coordinator: CoordinatorHome
     process: psutil.Process
     curator: curator_pb2_grpc.CuratorServiceStub
 
@@ -47,7 +47,7 @@ class Rig:
         self.curator.OpenStudy(curator_pb2.OpenStudyRequest(study=study.to_bytes(), access="public"))
 
     def await_release(self, study: Study) -> curator_pb2.StudyStatus:
-        for _ in range(_LONGEST_RELEASE_SECONDS):
+        for _ in range(_MAX_RELEASE_SECONDS):
             (headline,) = self.curator.ListStudies(curator_pb2.ListStudiesRequest()).studies
             if headline.state != "open":
                 return self.curator.GetStudy(curator_pb2.GetStudyRequest(name=study.name)).status
@@ -72,7 +72,7 @@ def running_rig(database: str | None) -> Iterator[Rig]:
         config = Config.build(
             {"host": "127.0.0.1", "database": database, "enrolments_per_second": 5_000, **ports}
         )
-        coordinator = Coordinator.create(home, config)
+        coordinator = CoordinatorHome.create(home, config)
         command = [sys.executable, "-m", "aliquot", "server", "run", "--home", str(home)]
         with (Path(folder) / "log").open("wb") as log, subprocess.Popen(command, stderr=log) as server:
             try:

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+from aliquot import _moved
+
 if TYPE_CHECKING:
-    from aliquot_client.downloading.api import download, save
+    from aliquot_client.researcher.fetch import download, save
 
 __all__ = ["download", "save"]
 
@@ -11,7 +13,7 @@ __all__ = ["download", "save"]
 def __getattr__(name: str) -> object:
     # On demand, so that the daemon starts without them.
     if name in __all__:
-        from aliquot_client.downloading import api
+        from aliquot_client.researcher import fetch
 
-        return getattr(api, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(fetch, name)
+    return _moved.forward(__name__, name)

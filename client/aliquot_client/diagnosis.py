@@ -13,6 +13,7 @@ from urllib.parse import SplitResult, unquote
 import grpc
 from cryptography import x509
 
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.wire import certificates
 from aliquot.wire.address import Address, chosen_proxy
@@ -20,14 +21,14 @@ from aliquot.wire.channel import open_channel
 from aliquot.wire.identity import Identity
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
-from aliquot_client.link import how_to_rejoin, one_line
+from aliquot_client.connection import how_to_rejoin, one_line
 
 _SECONDS = 5
 _CLOCK_TOLERANCE = dt.timedelta(minutes=5)
 
 
 @dataclass(frozen=True)
-class Finding:
+class DiagnosticStep:
     check: str
     detail: str
     cause: str | None = None
@@ -36,19 +37,19 @@ class Finding:
 
 class _FaultError(Exception):
     def __init__(self, check: str, cause: str, detail: str) -> None:
-        self.finding = Finding(check, detail, cause)
+        self.finding = DiagnosticStep(check, detail, cause)
 
 
-def diagnose_member(identity: Identity) -> list[Finding]:
+def diagnose_member(identity: Identity) -> list[DiagnosticStep]:
     return _until_fault(_member_checks(identity))
 
 
-def diagnose_invite(invite: Invite, proxy: str | None) -> list[Finding]:
+def diagnose_invite(invite: Invite, proxy: str | None) -> list[DiagnosticStep]:
     """The invite's token is never sent, so the invite stays usable."""
     return _until_fault(_invite_checks(invite, proxy))
 
 
-def _until_fault(checks: Iterator[Finding]) -> list[Finding]:
+def _until_fault(checks: Iterator[DiagnosticStep]) -> list[DiagnosticStep]:
     findings = []
     try:
         for finding in checks:
@@ -63,55 +64,59 @@ def _when(moment: dt.datetime) -> str:
 
 
 def _wrong_clock(check: str, finding: str) -> _FaultError:
-    now = _when(certificates.utc_now())
+    now = _when(utc_now())
     return _FaultError(
         check, "clock", f"{finding} This machine's clock says {now}: set it right if it is wrong."
     )
 
 
-def _member_checks(identity: Identity) -> Iterator[Finding]:
+def _member_checks(identity: Identity) -> Iterator[DiagnosticStep]:
     held = identity.certificate
     if identity.has_expired:
         detail = (
             f"This home's certificate expired on {_when(held.not_valid_after_utc)}, and this machine's clock "
-            f"says {_when(certificates.utc_now())}. {how_to_rejoin(identity)}"
+            f"says {_when(utc_now())}. {how_to_rejoin(identity)}"
         )
         raise _FaultError("certificate", "expired", detail)
-    if certificates.utc_now() < held.not_valid_before_utc:
+    if utc_now() < held.not_valid_before_utc:
         raise _wrong_clock(
             "certificate", f"This home's certificate starts on {_when(held.not_valid_before_utc)}."
         )
-    yield Finding(
+    yield DiagnosticStep(
         "certificate", f"{identity.role} {identity.name!r}, until {_when(held.not_valid_after_utc)}"
     )
     yield from _route_checks(identity.address, identity.authority, identity.proxy)
     yield from _membership_checks(identity)
 
 
-def _invite_checks(invite: Invite, proxy: str | None) -> Iterator[Finding]:
-    if certificates.utc_now() >= invite.expires_at:
+def _invite_checks(invite: Invite, proxy: str | None) -> Iterator[DiagnosticStep]:
+    if utc_now() >= invite.expires_at:
         detail = (
             f"The invite expired on {_when(invite.expires_at)}, and this machine's clock says "
-            f"{_when(certificates.utc_now())}. Ask the curator for a new one."
+            f"{_when(utc_now())}. Ask the curator for a new one."
         )
         raise _FaultError("invite", "expired", detail)
-    yield Finding("invite", f"for the {invite.role} {invite.name!r}, until {_when(invite.expires_at)}")
+    yield DiagnosticStep("invite", f"for the {invite.role} {invite.name!r}, until {_when(invite.expires_at)}")
     for address in (invite.enrol_address, invite.address):
         yield from _route_checks(address, invite.authority, proxy)
 
 
-def _route_checks(address: Address, authority: x509.Certificate, configured: str | None) -> Iterator[Finding]:
+def _route_checks(
+    address: Address, authority: x509.Certificate, configured: str | None
+) -> Iterator[DiagnosticStep]:
     try:
         proxy = chosen_proxy(address.host, configured)
     except AliquotError as error:
         raise _FaultError("connection", "proxy", str(error)) from None
     with closing(_tunnel(proxy, address) if proxy else _dial(address)) as connection:
-        yield Finding(
+        yield DiagnosticStep(
             "connection", f"{address}, " + (f"through {_shown(proxy)}" if proxy else "with no proxy")
         )
         presented = _presented_certificate(connection, address)
     _check_coordinator(presented, address, authority)
-    yield Finding("coordinator", f"its certificate is from the right CA, names {address.host} and is in date")
+    yield DiagnosticStep(
+        "coordinator", f"its certificate is from the right CA, names {address.host} and is in date"
+    )
 
 
 def _dial(address: Address) -> socket.socket:
@@ -195,7 +200,7 @@ def _check_coordinator(presented: x509.Certificate, address: Address, authority:
         )
         raise _FaultError("coordinator", "wrong_name", detail)
     start, end = presented.not_valid_before_utc, presented.not_valid_after_utc
-    if not start <= certificates.utc_now() <= end:
+    if not start <= utc_now() <= end:
         finding = (
             f"The coordinator's certificate is valid from {_when(start)} to {_when(end)}; tell the curator."
         )
@@ -210,19 +215,21 @@ def _names_in(certificate: x509.Certificate) -> list[str]:
     return [str(name.value).lower() for name in names]
 
 
-def _membership_checks(identity: Identity) -> Iterator[Finding]:
+def _membership_checks(identity: Identity) -> Iterator[DiagnosticStep]:
     try:
         with open_channel(identity) as channel:
             stub = membership_pb2_grpc.MemberServiceStub(channel)
             described = stub.Describe(membership_pb2.DescribeRequest(), timeout=_SECONDS)
     except grpc.RpcError as error:
         raise _refusal(error, identity) from None
-    yield Finding("membership", f"accepted as the {one_line(described.role)} {one_line(described.name)!r}")
-    ahead = certificates.utc_now().timestamp() - described.now.seconds
+    yield DiagnosticStep(
+        "membership", f"accepted as the {one_line(described.role)} {one_line(described.name)!r}"
+    )
+    ahead = utc_now().timestamp() - described.now.seconds
     if abs(ahead) > _CLOCK_TOLERANCE.total_seconds():
         side = "ahead of" if ahead > 0 else "behind"
         raise _wrong_clock("clock", f"This machine is {abs(ahead) / 60:,.0f} minutes {side} the coordinator.")
-    yield Finding("clock", "agrees with the coordinator's")
+    yield DiagnosticStep("clock", "agrees with the coordinator's")
 
 
 def _refusal(error: grpc.RpcError, identity: Identity) -> _FaultError:

@@ -6,10 +6,11 @@ from typing import Annotated, Self
 from pydantic import Field, ValidationError
 
 from aliquot import limits
-from aliquot.column import Frozen, Name
+from aliquot.column import Name
 from aliquot.errors import AliquotError
+from aliquot.frozen import Frozen
 from aliquot.study import SamplerName, Study
-from aliquot_client.budget import Cost
+from aliquot_client.accounting import Cost
 
 Epsilon = Annotated[float, Field(gt=0, le=1_000)]
 Delta = Annotated[float, Field(ge=0, le=0.1)]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from aliquot.rows import Rows
 from aliquot.study import Study
-from aliquot_client.ledger import Ledger, tables
-from aliquot_client.ledger.tables import Table
+from aliquot_client.ledger import Ledger, offered_tables
+from aliquot_client.ledger.offered_tables import Table
 
 if TYPE_CHECKING:
     from aliquot.tables import Source
@@ -28,7 +28,7 @@ def source_of(table: Table) -> "Source":
 
 
 def on_offer(ledger: Ledger) -> dict[str, "Source"]:
-    return {table.name: source_of(table) for table in tables.every(ledger) if not table.removed}
+    return {table.name: source_of(table) for table in offered_tables.every(ledger) if not table.removed}
 
 
 def missing_columns(table: Table, study: Study) -> list[str]:

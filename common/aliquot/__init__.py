@@ -3,12 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from aliquot import _moved
 from aliquot.errors import AliquotError
 
 if TYPE_CHECKING:
     from aliquot.api import Column, Plan, SampleResult, Study, plan, sample
 
 __all__ = ["AliquotError", "Column", "Plan", "SampleResult", "Study", "plan", "sample"]
+
+_moved.install()
 
 
 def __getattr__(name: str) -> object:

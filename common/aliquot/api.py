@@ -41,7 +41,7 @@ def sample(study: Study, table: object) -> SampleResult:
     No ledger records it: each call spends the study's epsilon and delta again.
     """
     from aliquot.tables import read_rows
-    from aliquot.tables.arrow import to_table
+    from aliquot.tables.write import to_table
 
     sampler = sampler_for(study)
     with read_rows(study, table) as rows:

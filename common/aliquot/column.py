@@ -4,9 +4,10 @@ import datetime as dt
 import unicodedata
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from aliquot import limits
+from aliquot.frozen import Frozen
 
 EPOCH = dt.date(1970, 1, 1)
 ColumnType = Literal["integer", "real", "boolean", "category", "date"]
@@ -39,12 +40,6 @@ Prose = Annotated[
 ]
 Number = Annotated[float, Field(strict=True)]
 Whole = Annotated[int, Field(strict=True)]
-
-
-class Frozen(BaseModel):
-    """An immutable, hashable record that validates when built."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Column(Frozen):

@@ -13,8 +13,9 @@ from pydantic import Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from aliquot import limits
-from aliquot.column import Column, Frozen, Name, Number, Prose, Whole
+from aliquot.column import Column, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
+from aliquot.frozen import Frozen
 
 __all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study"]
 

@@ -14,10 +14,11 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
 from aliquot.wire import certificates
-from aliquot.wire.certificates import CLOCK_ALLOWANCE, COORDINATOR_ROLE, PrivateKey, Role, utc_now
+from aliquot.wire.certificates import CLOCK_ALLOWANCE, COORDINATOR_ROLE, PrivateKey, Role
 
 AUTHORITY_FILES = ("authority/key.pem", "authority/certificate.pem")
 _AUTHORITY_LIFETIME = dt.timedelta(days=30 * 365)

@@ -13,7 +13,7 @@ from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, sync_folder, write_private
 from aliquot_server.authority import AUTHORITY_FILES, Authority
 from aliquot_server.config import CONFIG_FILE, Config, sqlite_url
-from aliquot_server.coordinator import Coordinator, new_database
+from aliquot_server.home import CoordinatorHome, new_database
 from aliquot_server.store import migrations
 from aliquot_server.store.database import Connection, Database
 from aliquot_server.store.schema import metadata
@@ -28,7 +28,7 @@ _HOME_FILES = sa.Table(
 _ROWS_AT_ONCE = 16
 
 
-def back_up(coordinator: Coordinator, destination: Path) -> None:
+def back_up(coordinator: CoordinatorHome, destination: Path) -> None:
     """Safe while the coordinator runs."""
     if destination.exists():
         raise AliquotError(f"{destination} already exists. Choose another name, so that no backup is lost.")
@@ -51,7 +51,7 @@ def back_up(coordinator: Coordinator, destination: Path) -> None:
     sync_folder(destination.parent)
 
 
-def restore(backup: Path, home: Path, database_url: str | None) -> Coordinator:
+def restore(backup: Path, home: Path, database_url: str | None) -> CoordinatorHome:
     """Make a new home, on SQLite or on an empty PostgreSQL database, whichever the backup came from."""
     make_private_folder(home)
     with tempfile.TemporaryDirectory(dir=home) as scratch:
@@ -70,7 +70,7 @@ def restore(backup: Path, home: Path, database_url: str | None) -> Coordinator:
             with original.snapshot() as source, database.write() as target:
                 migrations.upgrade_within(target)
                 _copy_tables(source, target)
-    coordinator = Coordinator(home, config, authority, database)
+    coordinator = CoordinatorHome(home, config, authority, database)
     coordinator.save()
     return coordinator
 

@@ -8,9 +8,9 @@ from typing import Annotated, Literal, Self
 import tomli_w
 from pydantic import Field, ValidationError, model_validator
 
-from aliquot.column import Frozen
 from aliquot.errors import AliquotError
 from aliquot.files import write_private
+from aliquot.frozen import Frozen
 from aliquot.wire.address import Address, Host, Port, is_loopback
 
 CONFIG_FILE = "coordinator.toml"

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from aliquot_client.budget import Cost
-from aliquot_client.status import attacker_success
+from aliquot_client.accounting import Cost
+from aliquot_client.steward.status import attacker_success
 from support.site import Site, small_study, write_ward
 
 

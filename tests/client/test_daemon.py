@@ -10,7 +10,7 @@ import grpc
 
 from aliquot.wire.certificates import Role
 from aliquot.wire.identity import Identity
-from aliquot_client.daemon.clock import backoff
+from aliquot_client.daemon.signals_and_retries import backoff
 from support.cli import aliquot, aliquot_process
 from support.coordinator import running_hub
 from support.fake_coordinator import FakeCoordinator

@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from aliquot.clock import utc_now
 from aliquot.wire.address import Address
-from aliquot.wire.certificates import utc_now
 from aliquot_server.authority import Authority
 from support.cli import aliquot
 from support.coordinator import running_hub
@@ -84,7 +84,7 @@ def test_a_site_joins_and_contributes_through_a_proxy_whatever_no_proxy_says(
         unused = hub.invite("south").encode()
         assert diagnose(unused, "--proxy", proxy.url)[0] is None
         assert aliquot("join", unused, "--home", tmp_path / "south").code == 0
-        monkeypatch.setattr("aliquot.wire.certificates.utc_now", lambda: utc_now() + dt.timedelta(days=1))
+        monkeypatch.setattr("aliquot_client.diagnosis.utc_now", lambda: utc_now() + dt.timedelta(days=1))
         assert diagnose(unused)[0] == "expired"
 
 
@@ -159,5 +159,5 @@ def test_an_expired_certificate_and_a_wrong_clock(site, fake, monkeypatch):
     fake.enrol(site.home, lifetime=dt.timedelta(minutes=-1))
     assert diagnose("--home", site.home)[0] == "expired"
     assert "keeps its ledger" in aliquot("diagnose", "--home", site.home).out
-    monkeypatch.setattr("aliquot.wire.certificates.utc_now", lambda: utc_now() - dt.timedelta(days=9))
+    monkeypatch.setattr("aliquot_client.diagnosis.utc_now", lambda: utc_now() - dt.timedelta(days=9))
     assert diagnose("--home", site.home)[0] == "clock"

@@ -12,9 +12,9 @@ import pytest
 
 from aliquot.samplers.table import TableSampler
 from aliquot.wire.address import Address
-from aliquot_client import schedule, sources
-from aliquot_client.daemon import drawing, silence
-from aliquot_client.daemon.clock import Stop
+from aliquot_client import sources
+from aliquot_client.daemon import drawing, reply_delay
+from aliquot_client.daemon.signals_and_retries import Stop
 from support.site import MARKER, small_study
 
 
@@ -47,7 +47,7 @@ def wire(site, fake):
 @pytest.fixture
 def readings(monkeypatch):
     """When each reading began, by the silence's own clock, and the moment that it slept until."""
-    found, sleep_until = [], silence.sleep_until
+    found, sleep_until = [], reply_delay.sleep_until
 
     def keep(self):
         found.append({"start": self._started})
@@ -58,9 +58,9 @@ def readings(monkeypatch):
             found[-1].setdefault("delay", moment - found[-1]["start"])
         sleep_until(moment)
 
-    real_keep = silence.Silence.keep
-    monkeypatch.setattr(silence.Silence, "keep", keep)
-    monkeypatch.setattr(silence, "sleep_until", sleep)
+    real_keep = reply_delay.ReplyDelay.keep
+    monkeypatch.setattr(reply_delay.ReplyDelay, "keep", keep)
+    monkeypatch.setattr(reply_delay, "sleep_until", sleep)
     return found
 
 
@@ -113,7 +113,7 @@ def test_a_restart_does_not_send_early(site, fake, monkeypatch):
     site.add(reply_after=1)
     fake.offer(small_study())
     with monkeypatch.context() as interrupted:
-        interrupted.setattr(silence, "sleep_until", stop)
+        interrupted.setattr(reply_delay, "sleep_until", stop)
         site.once()
     assert (fake.uploads, site.spent(), site.request()["state"]) == ([], 1, "sending")
     calls = len(fake.calls)
@@ -126,11 +126,11 @@ def test_the_default_delay_follows_public_sizes():
     def study(columns, **changes):
         return small_study(columns=[{"name": f"c{n}", "type": "boolean"} for n in range(columns)], **changes)
 
-    assert schedule.default_delay(study(15), 1_500) == 5
-    assert schedule.default_delay(study(15), 10**7) == 305
+    assert reply_delay.default_delay(study(15), 1_500) == 5
+    assert reply_delay.default_delay(study(15), 10**7) == 305
     diagnoses = {"name": "diagnosis", "type": "category", "levels": list(range(200))}
-    assert schedule.default_delay(small_study(columns=[diagnoses]), 10**6) == 47
-    assert schedule.default_delay(study(100), 10**5) > schedule.default_delay(
+    assert reply_delay.default_delay(small_study(columns=[diagnoses]), 10**6) == 47
+    assert reply_delay.default_delay(study(100), 10**5) > reply_delay.default_delay(
         study(100, sampler="product"), 10**5
     )
 
@@ -175,7 +175,7 @@ def test_a_draw_lost_before_its_commit_is_redone_but_not_for_ever(site, fake, mo
     def die(*_):
         raise Stop
 
-    monkeypatch.setattr(drawing, "_MOST_ATTEMPTS", 2)
+    monkeypatch.setattr(drawing, "_MAX_ATTEMPTS", 2)
     site.add()
     fake.offer(small_study())
     with monkeypatch.context() as dying:

@@ -10,7 +10,7 @@ from pyarrow import csv
 
 from aliquot.rows import ArrayRows
 from aliquot.study import Study
-from aliquot.tables.arrow import to_table
+from aliquot.tables.write import to_table
 from support.cli import COMMAND, aliquot, aliquot_process
 from support.studies import mixed_study, mixed_table
 

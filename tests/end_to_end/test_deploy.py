@@ -26,8 +26,8 @@ from aliquot.wire.address import chosen_proxy
 from aliquot.wire.channel import KEEPALIVE_MS
 from aliquot_server.authority import Authority
 from aliquot_server.config import Config
-from aliquot_server.ports import free_ports
 from aliquot_server.services.site import MAX_WAIT_SECONDS
+from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store.database import Database
 from support.cli import COMMAND, aliquot
 from support.coordinator import wait_for

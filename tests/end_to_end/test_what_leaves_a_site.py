@@ -12,7 +12,7 @@ from google.protobuf import descriptor_pool, message_factory
 from pyarrow import csv
 
 from aliquot.rows import ArrayRows
-from aliquot.tables.arrow import to_table
+from aliquot.tables.write import to_table
 from aliquot.wire import certificates
 from aliquot.wire.channel import open_enrolment_channel
 from aliquot.wire.chunks import SampleDigest, decode_chunk

@@ -1,6 +1,6 @@
 """Deliberate bugs, each of which the checker must catch."""
 
-from aliquot_client.link import Link
+from aliquot_client.connection import CoordinatorConnection
 from faults.steps import replace
 
 
@@ -9,7 +9,7 @@ def send_before_commit():
 
     def wrap(store):
         def send_first(ledger, job, table, result):
-            Link(ledger.home).upload(bytes.fromhex(result.drawn.receipt), result.chunks)
+            CoordinatorConnection(ledger.home).upload(bytes.fromhex(result.drawn.receipt), result.chunks)
             store(ledger, job, table, result)
 
         return send_first
@@ -26,7 +26,7 @@ def acknowledge_without_storing():
 
 
 def pool_twice():
-    replace("aliquot_server.closing:_usable", lambda usable: lambda stored: usable(stored) * 2)
+    replace("aliquot_server.studies.closing:_usable", lambda usable: lambda stored: usable(stored) * 2)
 
 
 def release_twice():

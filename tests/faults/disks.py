@@ -6,12 +6,12 @@ import resource
 import subprocess
 
 _BLOCK = 4_096
-_MOST_SPARE_BLOCKS = 6
+_MAX_SPARE_BLOCKS = 6
 
 
 def _spare_blocks(chance):
     """Often none; otherwise room for a part of a transaction."""
-    return int(chance**3 * _MOST_SPARE_BLOCKS)
+    return int(chance**3 * _MAX_SPARE_BLOCKS)
 
 
 class SmallDisk:

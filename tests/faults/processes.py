@@ -10,7 +10,7 @@ import sys
 import threading
 import traceback
 
-from aliquot_server.ports import free_ports
+from aliquot_server.simulation.processes import free_ports
 
 _PR_SET_PDEATHSIG = 1
 

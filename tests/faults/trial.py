@@ -21,7 +21,7 @@ from faults.supervisor import Supervisor
 from faults.wiretap import Wiretap
 
 _SET_UP_SECONDS = 180
-_LONGEST_DISK_FAULT_SECONDS = 5
+_MAX_DISK_FAULT_SECONDS = 5
 _HARNESS = ("people", "wiretap", "set-up")
 _STORE_TROUBLE = ("store_unavailable", "closing_postponed", "database_lost", "error: ")
 _BUGS_IN_LOGS = ("Traceback", '"call_failed"', '"closing_failed"', '"table_paused"', '"upload_refused"')
@@ -210,7 +210,7 @@ class Trial:
                 self._disks[owner].fill(fault.chance, self._pids_of(owner))
                 self._full[owner] = fault
                 self._note("harness", f"the disk of {owner} is full")
-                self._supervisor.later(_LONGEST_DISK_FAULT_SECONDS, self._clear_disk, owner)
+                self._supervisor.later(_MAX_DISK_FAULT_SECONDS, self._clear_disk, owner)
         return None
 
     def _kill(self, fault, near):

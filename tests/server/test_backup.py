@@ -8,7 +8,7 @@ from alembic.migration import MigrationContext
 
 from aliquot.errors import AliquotError
 from aliquot.wire.identity import Identity
-from aliquot_server.coordinator import Coordinator
+from aliquot_server.home import CoordinatorHome
 from aliquot_server.store.schema import metadata
 from support.cli import aliquot
 from support.coordinator import new_coordinator, running_hub, served
@@ -41,7 +41,7 @@ def test_a_restored_coordinator_serves_its_releases_and_finishes_its_studies(
     target = ["--database", postgres.new_database()] if restore_to == "postgres" else []
     result = aliquot("server", "restore", backup, "--home", tmp_path / "restored", *target)
     assert result.code == 0, result.err
-    with served(Coordinator.open(tmp_path / "restored")) as hub:
+    with served(CoordinatorHome.open(tmp_path / "restored")) as hub:
         aliquot("download", done.name, "--out", tmp_path / "after.zip", "--home", hub.home)
         assert (tmp_path / "after.zip").read_bytes() == (tmp_path / "before.zip").read_bytes()
         hub.member("newcomer")
@@ -73,4 +73,4 @@ def test_a_database_from_a_newer_release_is_left_alone(tmp_path, database):
     with new_coordinator(tmp_path / "hub", database=database).database.write() as connection:
         connection.execute(sa.text("UPDATE alembic_version SET version_num = '9999'"))
     with pytest.raises(AliquotError, match="newer Aliquot"):
-        Coordinator.open(tmp_path / "hub")
+        CoordinatorHome.open(tmp_path / "hub")

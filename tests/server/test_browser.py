@@ -5,7 +5,7 @@ import pytest
 
 from aliquot.release.links import release_path
 from aliquot.rows import ArrayRows
-from aliquot.tables.writing import write_table
+from aliquot.tables.write import write_table
 from support.browser import DESKTOP, PHONE, running_browser
 from support.cli import aliquot
 from support.coordinator import running_hub

@@ -15,9 +15,9 @@ from aliquot.wire.enrolment import enrol
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
-from aliquot_server.ports import free_ports
-from aliquot_server.services import gate
+from aliquot_server.services import auth
 from aliquot_server.services import site as site_service
+from aliquot_server.simulation.processes import free_ports
 from support.cli import COMMAND, aliquot, aliquot_process
 from support.coordinator import refused, running_hub, wait_for
 from support.studies import constant_rows, simple_study
@@ -106,7 +106,7 @@ def test_one_members_open_calls_are_limited_and_others_are_still_served(tmp_path
         request = site_pb2.PollRequest(
             cursor=greedy.site.Poll(site_pb2.PollRequest()).cursor, wait_seconds=60
         )
-        calls = [greedy.site.Poll.future(request) for _ in range(gate.MAX_CALLS_PER_MEMBER)]
+        calls = [greedy.site.Poll.future(request) for _ in range(auth.MAX_CALLS_PER_MEMBER)]
         wait_for(lambda: open_calls() == len(calls))
         with refused("RESOURCE_EXHAUSTED", "calls open"):
             greedy.offers()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aliquot_server.outliers import flag_sites, summarise
+from aliquot_server.studies.outliers import flag_sites, summarise
 from support.studies import mixed_study, mixed_table
 
 

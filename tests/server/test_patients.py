@@ -7,7 +7,7 @@ from aliquot.errors import AliquotError
 from aliquot.rows import ArrayRows, legalise
 from aliquot.samplers.local import run_study
 from aliquot.study import SAMPLER_NAMES
-from aliquot_server.simulation.patients import demo_study, simulated_sites
+from aliquot_server.simulation.demo_data import demo_study, simulated_sites
 from support.randomness import SeededRandomness
 
 

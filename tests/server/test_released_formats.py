@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from aliquot.wire.certificates import Role, key_pem
 from aliquot.wire.identity import Identity
 from aliquot_server import backup
-from aliquot_server.ports import free_ports
+from aliquot_server.simulation.processes import free_ports
 from support.cli import aliquot
 from support.coordinator import PlayedMember, served
 from support.studies import mixed_study, mixed_table

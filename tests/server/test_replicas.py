@@ -3,11 +3,12 @@ import dataclasses
 import datetime as dt
 
 from aliquot.wire.address import Address
-from aliquot_server import closing, releases
-from aliquot_server.coordinator import Coordinator
-from aliquot_server.ports import free_ports
+from aliquot_server import releases
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store import rounds, studies
-from aliquot_server.store.tables import Phase
+from aliquot_server.store.schema import Phase
+from aliquot_server.studies import closing
 from support.coordinator import running_hub, served
 from support.studies import constant_rows, simple_study
 
@@ -15,7 +16,7 @@ from support.studies import constant_rows, simple_study
 @contextlib.contextmanager
 def replica_of(hub):
     port = free_ports(3)
-    with served(Coordinator.open(hub.home).listening_on(None, port)):
+    with served(CoordinatorHome.open(hub.home).listening_on(None, port)):
         yield Address(host="localhost", port=port)
 
 

@@ -20,9 +20,9 @@ from aliquot.errors import AliquotError
 from aliquot.release.links import release_path
 from aliquot.wire import certificates
 from aliquot_server.authority import Authority
-from aliquot_server.coordinator import Coordinator
 from aliquot_server.errors import StoreUnavailable
-from aliquot_server.ports import free_ports
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store import downloads
 from aliquot_server.web import files, server
 from support.cli import aliquot
@@ -310,9 +310,9 @@ def test_a_session_and_a_release_from_one_replica_work_on_another(tmp_path, post
     with running_hub(tmp_path, database=postgres_url) as hub, client_of(hub) as web:
         release_rows(hub, {"north": constant_rows(1)})
         sign_in(web, curate(hub, "token", "curator")["token"])
-    first, port = Coordinator.open(hub.home), free_ports(3)
+    first, port = CoordinatorHome.open(hub.home), free_ports(3)
     config = first.config.replace(port=port, enrol_port=port + 1, web_port=port + 2)
-    second = Coordinator(first.home, config, first.authority, first.database)
+    second = CoordinatorHome(first.home, config, first.authority, first.database)
     with served(second) as replica, client_of(replica, cookies=web.cookies) as web:
         assert web.get("/studies/heights/v1/pooled.csv").text == "height\n" + "1\n" * 5
         for path in ("/", "/studies/heights", "/curator", "/curator/heights"):

@@ -5,10 +5,10 @@ import pytest
 
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.samplers.table.budget import budget_of, public_binnings
-from aliquot.samplers.table.layout import cells_of
-from aliquot.samplers.table.marginal import Marginal
+from aliquot.samplers.table.design import cells_of
+from aliquot.samplers.table.fit.choose_design import choose_layout
+from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.measure import Histograms, Moments
-from aliquot.samplers.table.scores import choose_layout
 from support.randomness import SeededRandomness
 from support.table import study_of
 

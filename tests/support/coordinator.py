@@ -23,9 +23,9 @@ from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import make_receipt, sign_receipt, upload_requests
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc, site_pb2, site_pb2_grpc
 from aliquot_server.config import Config
-from aliquot_server.coordinator import Coordinator
-from aliquot_server.ports import free_ports
-from aliquot_server.serving import serving
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.runtime.serve import serving
+from aliquot_server.simulation.processes import free_ports
 from support.randomness import SeededRandomness
 
 
@@ -93,7 +93,7 @@ class PlayedMember:
 
 @dataclass
 class Hub:
-    coordinator: Coordinator
+    coordinator: CoordinatorHome
     channels: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __post_init__(self):
@@ -140,7 +140,7 @@ class Hub:
 def new_coordinator(home, **settings):
     port = free_ports(3)
     defaults = {"host": "localhost", "port": port, "enrol_port": port + 1, "web_port": port + 2}
-    return Coordinator.create(home, Config(**defaults | settings))
+    return CoordinatorHome.create(home, Config(**defaults | settings))
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
+from aliquot.clock import utc_now
 from aliquot.wire import certificates
 from aliquot.wire.address import Address
 from aliquot.wire.certificates import Role
@@ -136,7 +137,7 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
 
     def Describe(self, request, context):
         self._called("Describe", context)
-        now = certificates.utc_now() + self.clock_ahead
+        now = utc_now() + self.clock_ahead
         return membership_pb2.DescribeResponse(name="north", role="site", now=now)
 
     def Renew(self, request, context):

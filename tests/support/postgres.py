@@ -9,7 +9,7 @@ import tempfile
 import uuid
 from pathlib import Path
 
-from aliquot_server.ports import free_ports
+from aliquot_server.simulation.processes import free_ports
 
 
 class Postgres:

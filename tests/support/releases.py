@@ -17,7 +17,7 @@ from aliquot.wire import certificates
 from aliquot.wire.chunks import encode_chunks
 from aliquot.wire.receipts import make_receipt, sign_receipt
 from aliquot_server.releases import build_release
-from aliquot_server.store.contributions import StoredContribution
+from aliquot_server.store.contributions import StoredSample
 from support.cli import aliquot
 from support.studies import simple_study
 
@@ -60,7 +60,7 @@ def contribution(coordinator, study, name, values, *, number=1, rows_in=100, exc
     signed = sign_receipt(make_receipt(study, Round(number), encode_chunks(study, values), **terms), key)
     rows = Contribution(hash(name), Round(number), rows_in, ArrayRows(values))
     pem = certificates.certificate_pem(certificate)
-    return StoredContribution(0, name, signed.receipt, signed.signature, pem, excluded, rows)
+    return StoredSample(0, name, signed.receipt, signed.signature, pem, excluded, rows)
 
 
 def build(folder, coordinator, study, contributions, effective=None):

@@ -40,7 +40,7 @@ def download(
     Example: aliquot download stroke --out pooled.csv --home me
     """
     from aliquot.release.manifest import Part
-    from aliquot_client.downloading.api import save
+    from aliquot_client.researcher.fetch import save
 
     signed = save(study, out, home, part=part, version=version, token=token, url=url, fingerprint=fingerprint)
     manifest, is_archive = signed.manifest, out.suffix.lower() == ".zip"
@@ -83,7 +83,7 @@ def token(
     import datetime as dt
 
     from aliquot.wire.channel import printable
-    from aliquot_client.downloading.member import request_token
+    from aliquot_client.researcher.over_grpc import request_token
 
     issued = request_token(home, parse_duration(valid_for, "--valid-for"))
     expires = issued.expires.ToDatetime(dt.UTC).replace(microsecond=0)

@@ -19,7 +19,7 @@ Proxy = Annotated[
         "--proxy", metavar="URL", help="An HTTP CONNECT proxy, as http://[USER:PASSWORD@]HOST:PORT."
     ),
 ]
-_LONGEST_INPUT = 16_384
+_MAX_INPUT = 16_384
 _NEXT_STEP = {
     "site": "Add a table with `aliquot site add-table`, then start `aliquot site run`.",
     "curator": "Open a study with `aliquot study open`.",
@@ -36,7 +36,7 @@ def read_invite(argument: str) -> "Invite":
         return Invite.decode(argument)
     if sys.stdin.isatty():
         print_note("Paste the invite, then press Enter and Ctrl-D:")
-    return Invite.decode(sys.stdin.buffer.read(_LONGEST_INPUT).decode("utf-8-sig", errors="replace"))
+    return Invite.decode(sys.stdin.buffer.read(_MAX_INPUT).decode("utf-8-sig", errors="replace"))
 
 
 def join(
@@ -56,7 +56,7 @@ def join(
     Example: aliquot join --home north < invite.txt
     """
     from aliquot.wire import certificates, enrolment
-    from aliquot_client.presence import check_owner
+    from aliquot_client.home import check_owner
 
     check_owner(home)
     decoded = read_invite(invite)

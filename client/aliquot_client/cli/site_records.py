@@ -34,18 +34,23 @@ def sent(
     Example: aliquot site sent stroke --out sent.csv --home north
     """
     from aliquot.rows import chain
-    from aliquot_client import records, sources, wording
-    from aliquot_client.ledger.soundness import open_sound
-    from aliquot_client.status import sample_facts
+    from aliquot_client import sources
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import status_text
+    from aliquot_client.steward.exports import (
+        rows_of,
+        samples_named,
+    )
+    from aliquot_client.steward.status import sample_facts
 
     if out and study is None:
         raise AliquotError("--out needs a study. Run `aliquot site sent` to list them.")
     with open_sound(home) as ledger:
-        samples = records.samples_named(ledger, study, round)
-        opened = [records.rows_of(ledger, sample) if study else None for sample in samples]
+        samples = samples_named(ledger, study, round)
+        opened = [rows_of(ledger, sample) if study else None for sample in samples]
         exports = [source.location for source in sources.on_offer(ledger).values()] if out else []
     if out:
-        from aliquot.tables.writing import check_destination, write_table
+        from aliquot.tables.write import check_destination, write_table
 
         check_destination(out, inputs=exports)
         held = [each for each in opened if each]
@@ -60,14 +65,14 @@ def sent(
         print_json({"samples": facts, "out": out})
         return
     for sample, rows in zip(facts, opened, strict=True):
-        print(*wording.sample_lines(sample, with_receipt=study is not None), sep="\n")
+        print(*status_text.sample_lines(sample, with_receipt=study is not None), sep="\n")
         if rows:
             _preview(*rows)
     print(f"Wrote the rows to {out}." if out else "" if samples else "No sample has been drawn.")
 
 
 def _preview(study: "Study", rows: "Rows") -> None:
-    from aliquot.tables.arrow import to_batch
+    from aliquot.tables.write import to_batch
 
     if (batch := next(rows.batches(), None)) is not None:
         first = to_batch(study, batch[:_PREVIEW_ROWS]).to_pylist()
@@ -95,16 +100,21 @@ def audit(
     """
     from dataclasses import asdict
 
-    from aliquot_client import records
+    from aliquot_client.connection import one_line
     from aliquot_client.ledger.audit import verify
-    from aliquot_client.link import one_line
+    from aliquot_client.steward.exports import (
+        check_continues,
+        read_export,
+        read_log,
+        write_export,
+    )
 
-    chain = records.read_export(file) if file else records.read_log(home)
+    chain = read_export(file) if file else read_log(home)
     head = verify(chain)
     if against:
-        records.check_continues(chain, against)
+        check_continues(chain, against)
     if out:
-        records.write_export(chain, out)
+        write_export(chain, out)
     if as_json:
         print_json({"verified": True, "head": head, "entries": [asdict(entry) for entry in chain]})
         return
@@ -139,7 +149,7 @@ def recover(
 
     Example: aliquot site recover --home north
     """
-    from aliquot_client import recovery
+    from aliquot_client.steward import recovery
 
     done = recovery.recover(home, offline=offline, earlier_keys=earlier_keys)
     if as_json:

@@ -32,9 +32,9 @@ def status(
     """
     from aliquot.wire.identity import has_joined
     from aliquot_client.ledger.database import has_ledger
-    from aliquot_client.ledger.soundness import open_sound
-    from aliquot_client.status import site_facts
-    from aliquot_client.wording import site_paragraphs
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward.status import site_facts
+    from aliquot_client.steward.status_text import site_paragraphs
 
     with nullcontext() if has_joined(home) and not has_ledger(home) else open_sound(home) as ledger:
         facts = site_facts(home, ledger)
@@ -54,23 +54,24 @@ def approve(
 
     Example: aliquot site approve stroke --home north
     """
-    from aliquot_client import presence, steward, wording
-    from aliquot_client.ledger import requests, tables
-    from aliquot_client.ledger.soundness import open_sound
-    from aliquot_client.status import request_facts, table_facts
+    from aliquot_client.home import is_running
+    from aliquot_client.ledger import offered_tables, requests
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import actions, status_text
+    from aliquot_client.steward.status import request_facts, table_facts
 
     with open_sound(home) as ledger:
-        request = steward.request_to_decide(ledger, study, requests.Decision.APPROVED)
-        steward.check_approvable(ledger, request)
+        request = actions.request_to_decide(ledger, study, requests.Decision.APPROVED)
+        actions.check_approvable(ledger, request)
         if not as_json:
             facts = request_facts(ledger, request)
-            table = table_facts(ledger, tables.get(ledger, request.table_name))
-            print(*wording.request_lines(facts, table, deciding=True), sep="\n")
+            table = table_facts(ledger, offered_tables.get(ledger, request.table_name))
+            print(*status_text.request_lines(facts, table, deciding=True), sep="\n")
             if sys.stdin.isatty() and not yes and not typer.confirm("Approve it?"):
                 raise AliquotError("Nothing was approved.")
-        steward.approve(ledger, request, _steward_name())
+        actions.approve(ledger, request, _steward_name())
         _report(ledger, request, as_json, f"Approved {request.name!r}.")
-    if not presence.is_running(home):
+    if not is_running(home):
         print_note("The daemon is not running. It will answer when you start `aliquot site run`.")
 
 
@@ -79,16 +80,16 @@ def reject(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = Fals
 
     Example: aliquot site reject stroke --home north
     """
-    from aliquot_client import steward
-    from aliquot_client.ledger import outbox, requests
-    from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client.ledger import requests, spends
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import actions
 
     with open_sound(home) as ledger:
-        request = steward.request_to_decide(ledger, study, requests.Decision.REJECTED)
+        request = actions.request_to_decide(ledger, study, requests.Decision.REJECTED)
         requests.decide(ledger, request, requests.Decision.REJECTED, _steward_name())
         effect = (
             "Nothing more will be sent; what was sent cannot be called back, and its cost stays spent."
-            if outbox.times_paid(ledger, request.digest)
+            if spends.times_paid(ledger, request.digest)
             else "Nothing was spent."
         )
         _report(ledger, request, as_json, f"Rejected {request.name or request.short_digest!r}. {effect}")
@@ -96,7 +97,7 @@ def reject(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = Fals
 
 def _report(ledger: "Ledger", request: "Request", as_json: bool, words: str) -> None:
     from aliquot_client.ledger import requests
-    from aliquot_client.status import request_facts
+    from aliquot_client.steward.status import request_facts
 
     if as_json:
         print_json(request_facts(ledger, requests.find(ledger, request.digest) or request))

@@ -57,10 +57,10 @@ def add_table(
     Example: aliquot site add-table stroke stroke.csv --epsilon 3 --delta 1e-5 --patient-id mrn
     """
     from aliquot.wire.identity import has_joined
-    from aliquot_client import steward
-    from aliquot_client.ledger.soundness import open_sound
-    from aliquot_client.link import load_site_identity
+    from aliquot_client.connection import load_site_identity
+    from aliquot_client.ledger.integrity import open_sound
     from aliquot_client.policy import Policy
+    from aliquot_client.steward import actions
 
     chosen = options.given(
         epsilon=epsilon,
@@ -79,9 +79,9 @@ def add_table(
     if has_joined(home):
         load_site_identity(home)
     with open_sound(home, create=True) as ledger:
-        steward.check_new_name(ledger, name)
+        actions.check_new_name(ledger, name)
         settled = _settle(source, told, study)
-        steward.add_table(ledger, name, settled, told, policy, same_as)
+        actions.add_table(ledger, name, settled, told, policy, same_as)
         _show(ledger, name, as_json, settled)
         _note_separate_budgets(ledger, name)
     if not has_joined(home):
@@ -117,13 +117,14 @@ def refresh_table(
     Example: aliquot site refresh-table stroke stroke-2027.csv
     """
     from aliquot.tables import ReadOptions
-    from aliquot_client import sources, steward
-    from aliquot_client.ledger import tables
-    from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client import sources
+    from aliquot_client.ledger import offered_tables
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import actions
 
     told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     with open_sound(home) as ledger:
-        table = tables.get(ledger, name)
+        table = offered_tables.get(ledger, name)
         before = ReadOptions.model_validate_json(table.options)
         if fresh:
             # Approvals were given for a guarantee per patient, which must not lapse by the way.
@@ -138,7 +139,7 @@ def refresh_table(
         except TableError as error:
             hint = f" Options given before still hold ({', '.join(kept)}); --fresh forgets them."
             raise TableError(f"{error}{hint if kept else ''}") from None
-        steward.refresh_table(ledger, name, settled, told)
+        actions.refresh_table(ledger, name, settled, told)
         _show(ledger, name, as_json, settled)
 
 
@@ -163,8 +164,8 @@ def policy(
 
     Example: aliquot site policy stroke --max-study-epsilon 1 --allow-columns age,sex,died
     """
-    from aliquot_client import steward
-    from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import actions
 
     changes = options.defaults_of(unset) | options.given(
         epsilon=epsilon,
@@ -180,7 +181,7 @@ def policy(
     )
     with open_sound(home) as ledger:
         if changes or same_as is not None:
-            steward.change_policy(ledger, name, changes, same_as)
+            actions.change_policy(ledger, name, changes, same_as)
         _show(ledger, name, as_json)
 
 
@@ -189,13 +190,13 @@ def remove_table(name: Name, home: Home = DEFAULT_HOME) -> None:
 
     Example: aliquot site remove-table stroke
     """
-    from aliquot_client import steward
-    from aliquot_client.ledger import tables
-    from aliquot_client.ledger.soundness import open_sound
+    from aliquot_client.ledger import spends
+    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.steward import actions
 
     with open_sound(home) as ledger:
-        steward.remove_table(ledger, name)
-        spent = tables.spent(ledger, name)
+        actions.remove_table(ledger, name)
+        spent = spends.spent(ledger, name)
     print(f"Removed {name}. It has spent {spent}, which counts again if that name or data is added back.")
 
 
@@ -208,10 +209,10 @@ def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
 
 def _note_separate_budgets(ledger: "Ledger", name: str) -> None:
     """A later export of the same patients, under a new name, cannot be recognised."""
-    from aliquot_client.ledger import tables
+    from aliquot_client.ledger import offered_tables, spends
 
-    kin = tables.kin(ledger, name)
-    if others := [table.name for table in tables.every(ledger) if table.name not in kin]:
+    kin = spends.sharing_budget(ledger, name)
+    if others := [table.name for table in offered_tables.every(ledger) if table.name not in kin]:
         print_note(
             f"Its budget is separate from that of {', '.join(others)}. If they have patients in common, "
             f"run `aliquot site policy {shlex.quote(name)} --same-patients-as {shlex.quote(others[0])}`."
@@ -219,13 +220,13 @@ def _note_separate_budgets(ledger: "Ledger", name: str) -> None:
 
 
 def _show(ledger: "Ledger", name: str, as_json: bool, settled: "Source | None" = None) -> None:
-    from aliquot_client import status, wording
-    from aliquot_client.ledger import tables
+    from aliquot_client.ledger import offered_tables
+    from aliquot_client.steward import status, status_text
 
-    facts = status.table_facts(ledger, tables.get(ledger, name))
+    facts = status.table_facts(ledger, offered_tables.get(ledger, name))
     if as_json:
         print_json(facts)
         return
-    title, place, *rest = wording.table_lines(facts)
-    header = [wording.header_line(settled.header)] if settled else []
-    print(title, place, *header, *rest, *wording.policy_lines(facts), sep="\n")
+    title, place, *rest = status_text.table_lines(facts)
+    header = [status_text.header_line(settled.header)] if settled else []
+    print(title, place, *header, *rest, *status_text.policy_lines(facts), sep="\n")

@@ -13,14 +13,14 @@ from aliquot.wire.chunks import encode_chunks
 from aliquot.wire.receipts import make_receipt
 from aliquot.wire.v1 import site_pb2
 from aliquot_client import sources
-from aliquot_client.daemon.silence import Silence
-from aliquot_client.ledger import Ledger, LedgerError, audit, outbox, requests, tables, witness
-from aliquot_client.ledger.outbox import Drawn
+from aliquot_client.authorisation import Authorisation, Outcome, authorise, refusal
+from aliquot_client.daemon.reply_delay import ReplyDelay
+from aliquot_client.ledger import Ledger, LedgerError, audit, offered_tables, outbox, requests, witness
+from aliquot_client.ledger.outbox import SampleFacts
 from aliquot_client.ledger.requests import Decision, Request
-from aliquot_client.verdict import Outcome, Verdict, judge, refusal
 
 # A crash can depend on cells too (memory, say), so it is not retried without end.
-_MOST_ATTEMPTS = 10
+_MAX_ATTEMPTS = 10
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Job:
 
 @dataclass(frozen=True)
 class _Drew:
-    drawn: Drawn
+    drawn: SampleFacts
     chunks: list[bytes]
 
 
@@ -43,13 +43,13 @@ class _Failed:
 
 def run_job(ledger: Ledger, job: Job) -> None:
     """Returns at the reply time, with the result in the ledger."""
-    table = tables.find(ledger, job.request.table_name)
+    table = offered_tables.find(ledger, job.request.table_name)
     if table is None:
         return
     sources.warm_up()
     with ledger.transaction():
         requests.update(ledger, job.request.digest, attempts=job.request.attempts + 1, bad_round="")
-        silence = Silence(ledger, table, job.request.study)
+        silence = ReplyDelay(ledger, table, job.request.study)
     result = _read_and_draw(job, table, silence)
     with ledger.transaction():
         requests.update(ledger, job.request.digest, attempts=0)
@@ -61,10 +61,12 @@ def run_job(ledger: Ledger, job: Job) -> None:
     silence.keep()
 
 
-def _read_and_draw(job: Job, table: tables.Table, silence: Silence) -> _Drew | _Failed | Verdict:
-    if job.request.attempts >= _MOST_ATTEMPTS:
+def _read_and_draw(
+    job: Job, table: offered_tables.Table, silence: ReplyDelay
+) -> _Drew | _Failed | Authorisation:
+    if job.request.attempts >= _MAX_ATTEMPTS:
         advice = "Check its memory limit and the free disk space."
-        return _Failed(f"The daemon died {_MOST_ATTEMPTS} times while sampling it. {advice}")
+        return _Failed(f"The daemon died {_MAX_ATTEMPTS} times while sampling it. {advice}")
     try:
         with sources.read(table, job.request.study) as rows:
             silence.set_rows(rows.count)
@@ -80,7 +82,7 @@ def _read_and_draw(job: Job, table: tables.Table, silence: Silence) -> _Drew | _
         return _Failed(f"It could not be read: {cause}")
 
 
-def _objection_to_size(job: Job, table: tables.Table, count: int) -> Verdict | None:
+def _objection_to_size(job: Job, table: offered_tables.Table, count: int) -> Authorisation | None:
     study = job.request.study
     if count < table.policy.min_rows:
         note = f"The table has {count:,} rows and the policy asks for {table.policy.min_rows:,}."
@@ -95,7 +97,7 @@ def _objection_to_size(job: Job, table: tables.Table, count: int) -> Verdict | N
     return None
 
 
-def _draw(job: Job, table: tables.Table, rows: Rows) -> _Drew | _Failed:
+def _draw(job: Job, table: offered_tables.Table, rows: Rows) -> _Drew | _Failed:
     study = job.request.study
     try:
         values = sampler_for(study).draw(study, rows, Randomness(), job.round).values
@@ -114,19 +116,21 @@ def _draw(job: Job, table: tables.Table, rows: Rows) -> _Drew | _Failed:
         may_name=table.policy.may_name,
         per_patient=table.per_patient,
     )
-    return _Drew(Drawn.of(study, job.round.number, receipt), chunks)
+    return _Drew(SampleFacts.of(study, job.round.number, receipt), chunks)
 
 
-def _store(ledger: Ledger, job: Job, table: tables.Table, result: _Drew | _Failed | Verdict) -> None:
+def _store(
+    ledger: Ledger, job: Job, table: offered_tables.Table, result: _Drew | _Failed | Authorisation
+) -> None:
     digest = job.request.digest
-    if isinstance(result, Verdict):
+    if isinstance(result, Authorisation):
         requests.update(
             ledger, digest, unfit_reason=result.reason, unfit_note=result.note, unfit_revision=table.revision
         )
     elif isinstance(result, _Failed):
         if result.after_noise:
             # Drawing again until the noise allows would change the output's law.
-            outbox.add(ledger, Drawn.of(job.request.study, job.round.number, b""), [])
+            outbox.add(ledger, SampleFacts.of(job.request.study, job.round.number, b""), [])
         _pause(ledger, table, result.note)
     elif request := _still_allowed(ledger, job, table):
         if request.decision != Decision.APPROVED:
@@ -134,18 +138,18 @@ def _store(ledger: Ledger, job: Job, table: tables.Table, result: _Drew | _Faile
         outbox.add(ledger, result.drawn, result.chunks)
 
 
-def _still_allowed(ledger: Ledger, job: Job, table: tables.Table) -> Request | None:
+def _still_allowed(ledger: Ledger, job: Job, table: offered_tables.Table) -> Request | None:
     """The steward may have acted during the draw, which is then dropped unseen."""
-    request, now = requests.find(ledger, job.request.digest), tables.find(ledger, table.name)
+    request, now = requests.find(ledger, job.request.digest), offered_tables.find(ledger, table.name)
     if request is None or now is None or now.revision != table.revision:
         return None
     is_new = outbox.find(ledger, request.digest, job.round.number) is None
-    return request if is_new and judge(ledger, request).outcome == Outcome.ALLOWED else None
+    return request if is_new and authorise(ledger, request).outcome == Outcome.ALLOWED else None
 
 
-def _pause(ledger: Ledger, table: tables.Table, note: str) -> None:
+def _pause(ledger: Ledger, table: offered_tables.Table, note: str) -> None:
     """No study reads the table again until the steward says so: the coordinator cannot probe a failure."""
-    tables.update(ledger, table.name, paused=note)
+    offered_tables.update(ledger, table.name, paused=note)
     audit.record(ledger, "table_paused", table=table.name)
     advice = "`aliquot site status` says why; `aliquot site refresh-table TABLE` goes on."
     log_event("table_paused", logging.ERROR, table=table.name, advice=advice)

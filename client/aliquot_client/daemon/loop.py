@@ -13,30 +13,37 @@ from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.logs import log_event
 from aliquot.wire.channel import STARTUP_SECONDS, explain
 from aliquot.wire.v1 import site_pb2
-from aliquot_client import presence
+from aliquot_client.connection import CoordinatorConnection, how_to_rejoin, one_line
 from aliquot_client.daemon import sending
-from aliquot_client.daemon.clock import Retries, Stop, backoff, heed_stop, sleep_until, stopping_on_signals
 from aliquot_client.daemon.drawing import Job, run_job
-from aliquot_client.daemon.offers import Desk, well_formed
-from aliquot_client.daemon.silence import keep_interrupted_silence
-from aliquot_client.ledger import Ledger, audit, outbox, soundness
-from aliquot_client.link import Link, how_to_rejoin, one_line
-from aliquot_client.receipts import unknown_receipts
+from aliquot_client.daemon.offers import OfferHandler, well_formed
+from aliquot_client.daemon.reply_delay import finish_interrupted_delay
+from aliquot_client.daemon.signals_and_retries import (
+    Retries,
+    Stop,
+    backoff,
+    heed_stop,
+    sleep_until,
+    stopping_on_signals,
+)
+from aliquot_client.home import EARLIER_KEYS_NOTE, TROUBLE_NOTE, sole_daemon
+from aliquot_client.ledger import Ledger, audit, integrity, outbox
+from aliquot_client.reconcile import unknown_receipts
 
 _POLL_SECONDS = 50
 # A coordinator that answers every poll at once must not make the daemon spin.
 _LEAST_POLL_GAP = 0.2
-_LONGEST_BACKOFF = 30
+_MAX_BACKOFF = 30
 
 
 def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
     """Serve until SIGTERM; with `once`, until nothing is left to do but wait longer than `wait` seconds."""
-    link = Link(home)
+    link = CoordinatorConnection(home)
     with (
         suppress(Stop),
         stopping_on_signals(),
-        presence.sole_daemon(home),
-        soundness.open_sound(home, create=True, every_page=True) as ledger,
+        sole_daemon(home),
+        integrity.open_sound(home, create=True, every_page=True) as ledger,
     ):
         log_event("started", site=link.identity.name, coordinator=str(link.identity.address))
         try:
@@ -47,17 +54,17 @@ def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
 
 
 class Daemon:
-    def __init__(self, ledger: Ledger, link: Link, patience: float | None) -> None:
+    def __init__(self, ledger: Ledger, link: CoordinatorConnection, patience: float | None) -> None:
         self._ledger, self._link, self._patience = ledger, link, patience
         self._retries = Retries()
-        self._desk = Desk(ledger, link, self._retries)
+        self._desk = OfferHandler(ledger, link, self._retries)
         self._changes = ledger.outside_changes
         self._failures = 0
         self._last_contact = self._last_work = time.monotonic()
         self._unfinished: set[str] = set()
 
     def serve(self) -> None:
-        keep_interrupted_silence(self._ledger)
+        finish_interrupted_delay(self._ledger)
         while True:
             try:
                 return self._converse()
@@ -98,7 +105,7 @@ class Daemon:
 
     def _draw(self, job: Job) -> None:
         self._compare_receipts()
-        soundness.check(self._ledger)
+        integrity.check(self._ledger)
         self._link.hang_up()
         log_event("sampling", study=job.request.name, study_digest=job.request.digest, round=job.round.number)
         run_job(self._ledger, job)
@@ -125,11 +132,11 @@ class Daemon:
         """Stop if the coordinator proves that this site drew something that its ledger lacks."""
         unknown = unknown_receipts(self._link, {s.drawn.receipt for s in outbox.every(self._ledger)})
         outbox.add_unrecorded(self._ledger, unknown.signed_here, told_by="coordinator")
-        soundness.check_complete(self._ledger)
+        integrity.check_complete(self._ledger)
         count = str(len(unknown.signed_by_another_key) or "")
-        if count and count != self._ledger.note(presence.EARLIER_KEYS_NOTE):
+        if count and count != self._ledger.note(EARLIER_KEYS_NOTE):
             log_event("receipts_under_another_key", logging.WARNING, advice="See `aliquot site status`.")
-        self._ledger.set_note(presence.EARLIER_KEYS_NOTE, count)
+        self._ledger.set_note(EARLIER_KEYS_NOTE, count)
 
     def _renew(self) -> None:
         try:
@@ -170,7 +177,7 @@ class Daemon:
         if self._failures:
             log_event("connected")
         self._failures, self._last_contact = 0, time.monotonic()
-        self._ledger.set_note(presence.TROUBLE_NOTE, "")
+        self._ledger.set_note(TROUBLE_NOTE, "")
 
     def _recover_from(self, error: grpc.RpcError) -> None:
         """Wait to try again, or raise where trying again cannot help."""
@@ -179,12 +186,12 @@ class Daemon:
         if error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
             cause = message.partition(" Ask the curator")[0]
             message = f'The coordinator no longer accepts this site: "{cause}" {how_to_rejoin(identity)}'
-            self._ledger.set_note(presence.TROUBLE_NOTE, message)
+            self._ledger.set_note(TROUBLE_NOTE, message)
             raise AliquotError(message) from None
         if self._patience is not None and time.monotonic() > self._last_contact + STARTUP_SECONDS:
             raise CoordinatorError(message) from None
-        self._ledger.set_note(presence.TROUBLE_NOTE, message)
-        pause = backoff(self._failures, first=0.25, longest=_LONGEST_BACKOFF if self._patience is None else 2)
+        self._ledger.set_note(TROUBLE_NOTE, message)
+        pause = backoff(self._failures, first=0.25, longest=_MAX_BACKOFF if self._patience is None else 2)
         self._failures += 1
         log_event("disconnected", logging.WARNING, message=message, retry_seconds=round(pause, 1))
         sleep_until(time.monotonic() + pause)

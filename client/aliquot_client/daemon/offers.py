@@ -15,15 +15,15 @@ from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.v1 import site_pb2
-from aliquot_client.daemon.clock import Retries, heed_stop
+from aliquot_client.authorisation import Authorisation, Outcome, authorise, check_permission, refusal
+from aliquot_client.connection import CoordinatorConnection, one_line
 from aliquot_client.daemon.drawing import Job
 from aliquot_client.daemon.sending import ends_connection, may_send, send
+from aliquot_client.daemon.signals_and_retries import Retries, heed_stop
+from aliquot_client.home import FLOOD_NOTE
 from aliquot_client.ledger import Ledger, audit, outbox, requests
-from aliquot_client.ledger.outbox import Sample, State
+from aliquot_client.ledger.outbox import OutboxSample, State
 from aliquot_client.ledger.requests import Request
-from aliquot_client.link import Link, one_line
-from aliquot_client.presence import FLOOD_NOTE
-from aliquot_client.verdict import Outcome, Verdict, judge, judge_permission, refusal
 
 MAX_OFFERS = 1_000
 MAX_HELD_REQUESTS = 200
@@ -36,8 +36,8 @@ def well_formed(offers: Sequence[site_pb2.Offer]) -> list[site_pb2.Offer]:
     return [offer for offer in distinct.values() if re.fullmatch("[0-9a-f]{64}", offer.study_digest)]
 
 
-class Desk:
-    def __init__(self, ledger: Ledger, link: Link, retries: Retries) -> None:
+class OfferHandler:
+    def __init__(self, ledger: Ledger, link: CoordinatorConnection, retries: Retries) -> None:
         self._ledger, self._link, self._retries = ledger, link, retries
 
     def answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
@@ -69,7 +69,7 @@ class Desk:
                 return None
         if sample := outbox.find(self._ledger, request.digest, offer.round):
             self._answer_again(offer, request, sample)
-        elif (verdict := judge(self._ledger, request)).outcome != Outcome.ALLOWED:
+        elif (verdict := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
             self._reply(offer, request, verdict)
         elif may_draw:
             return self._job(offer, request, fetched or self._link.fetch(offer))
@@ -124,9 +124,9 @@ class Desk:
             return None
         return Job(request, round)
 
-    def _answer_again(self, offer: site_pb2.Offer, request: Request, sample: Sample) -> None:
+    def _answer_again(self, offer: site_pb2.Offer, request: Request, sample: OutboxSample) -> None:
         """A round that was drawn gets the same bytes or none, whatever its hints are now."""
-        if barred := judge_permission(self._ledger, request):
+        if barred := check_permission(self._ledger, request):
             self._reply(offer, request, barred)
         elif sample.state == State.RECOVERED:
             self._tell(offer, site_pb2.REASON_POLICY)
@@ -137,13 +137,13 @@ class Desk:
                 self._tell(offer, site_pb2.REASON_INVALID_HINTS)
 
     def _reply(
-        self, offer: site_pb2.Offer, request: Request, verdict: Verdict, *, once: bool = False
+        self, offer: site_pb2.Offer, request: Request, verdict: Authorisation, *, once: bool = False
     ) -> None:
         if verdict.reason and verdict.reason != request.reply and not (once and request.reply):
             self._record(request, verdict)
         self._tell(offer, verdict.reason)
 
-    def _record(self, request: Request, verdict: Verdict) -> None:
+    def _record(self, request: Request, verdict: Authorisation) -> None:
         reason = site_pb2.Reason.Name(verdict.reason).removeprefix("REASON_").lower()
         facts = {
             "study": request.name,

@@ -5,10 +5,10 @@ import logging
 import grpc
 
 from aliquot.logs import log_event
+from aliquot_client.authorisation import check_permission
+from aliquot_client.connection import CoordinatorConnection, one_line
 from aliquot_client.ledger import Ledger, outbox, requests
-from aliquot_client.ledger.outbox import Sample, State
-from aliquot_client.link import Link, one_line
-from aliquot_client.verdict import judge_permission
+from aliquot_client.ledger.outbox import OutboxSample, State
 
 _Code = grpc.StatusCode
 _FINAL = (_Code.INVALID_ARGUMENT, _Code.ALREADY_EXISTS, _Code.NOT_FOUND, _Code.FAILED_PRECONDITION)
@@ -24,18 +24,18 @@ def ends_connection(error: grpc.RpcError) -> bool:
     )
 
 
-def may_send(ledger: Ledger, sample: Sample) -> bool:
+def may_send(ledger: Ledger, sample: OutboxSample) -> bool:
     """A rejection, a removed table or a tighter policy holds back even a sample that is paid for."""
     request = requests.find(ledger, sample.drawn.study_digest)
-    return request is not None and judge_permission(ledger, request) is None
+    return request is not None and check_permission(ledger, request) is None
 
 
-def waiting(ledger: Ledger) -> list[Sample]:
+def waiting(ledger: Ledger) -> list[OutboxSample]:
     """Offered or not: the coordinator keeps a late sample for a later version."""
     return [sample for sample in outbox.in_state(ledger, State.READY) if may_send(ledger, sample)]
 
 
-def send(ledger: Ledger, link: Link, sample: Sample) -> State:
+def send(ledger: Ledger, link: CoordinatorConnection, sample: OutboxSample) -> State:
     state, note = State.SENT, ""
     try:
         link.upload(sample.receipt, outbox.chunks_of(ledger, sample))

@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 
-from aliquot.column import Frozen
 from aliquot.errors import SampleError
+from aliquot.frozen import Frozen
 from aliquot.study import Study
 from aliquot.wire.chunks import SampleDigest
 from aliquot.wire.receipts import parse_receipt
-from aliquot_client.ledger import audit
+from aliquot_client.ledger import audit, spends
 from aliquot_client.ledger.database import Ledger
 
 
@@ -26,7 +26,7 @@ class State(StrEnum):
     RECOVERED = "recovered"
 
 
-class Drawn(Frozen):
+class SampleFacts(Frozen):
     """The public facts of one draw: enough to charge for it again."""
 
     study_digest: str
@@ -39,7 +39,7 @@ class Drawn(Frozen):
     """The serialised receipt in hexadecimal; empty for a failed draw."""
 
     @classmethod
-    def of(cls, study: Study, round: int, receipt: bytes) -> "Drawn":
+    def of(cls, study: Study, round: int, receipt: bytes) -> "SampleFacts":
         return cls(
             study_digest=study.digest,
             round=round,
@@ -61,8 +61,8 @@ class Drawn(Frozen):
 
 
 @dataclass(frozen=True)
-class Sample:
-    drawn: Drawn
+class OutboxSample:
+    drawn: SampleFacts
     state: State
     note: str
 
@@ -76,38 +76,38 @@ class Sample:
         return bytes.fromhex(self.drawn.receipt)
 
 
-def _select(ledger: Ledger, condition: str, *values: object) -> list[Sample]:
+def _select(ledger: Ledger, condition: str, *values: object) -> list[OutboxSample]:
     rows = ledger.run(f"SELECT * FROM samples WHERE {condition} ORDER BY rowid", *values)
     try:
         return [
-            Sample(Drawn(**{key: row[key] for key in Drawn.model_fields}), State(row["state"]), row["note"])
+            OutboxSample(
+                SampleFacts(**{key: row[key] for key in SampleFacts.model_fields}),
+                State(row["state"]),
+                row["note"],
+            )
             for row in rows
         ]
     except ValueError:
         raise ledger.damaged("holds a sample that cannot be read") from None
 
 
-def every(ledger: Ledger) -> list[Sample]:
+def every(ledger: Ledger) -> list[OutboxSample]:
     return _select(ledger, "1")
 
 
-def in_state(ledger: Ledger, state: State) -> list[Sample]:
+def in_state(ledger: Ledger, state: State) -> list[OutboxSample]:
     return _select(ledger, "state = ?", state.value)
 
 
-def of_study(ledger: Ledger, digest: str) -> list[Sample]:
+def of_study(ledger: Ledger, digest: str) -> list[OutboxSample]:
     return _select(ledger, "study_digest = ?", digest)
 
 
-def find(ledger: Ledger, digest: str, round: int) -> Sample | None:
+def find(ledger: Ledger, digest: str, round: int) -> OutboxSample | None:
     return next(iter(_select(ledger, "study_digest = ? AND round = ?", digest, round)), None)
 
 
-def times_paid(ledger: Ledger, digest: str) -> int:
-    return int(ledger.value("SELECT count(*) FROM spends WHERE study_digest = ?", digest))
-
-
-def add(ledger: Ledger, drawn: Drawn, chunks: Sequence[bytes]) -> None:
+def add(ledger: Ledger, drawn: SampleFacts, chunks: Sequence[bytes]) -> None:
     """Store a new draw, and pay for its study unless an earlier round did."""
     with ledger.transaction():
         _insert(ledger, drawn, 0, State.READY if drawn.receipt else State.FAILED)
@@ -119,7 +119,7 @@ def add(ledger: Ledger, drawn: Drawn, chunks: Sequence[bytes]) -> None:
         audit.record(ledger, "drawn" if drawn.receipt else "draw_failed", **drawn.names, **_digests(drawn))
 
 
-def add_unrecorded(ledger: Ledger, found: Sequence[Drawn], told_by: str) -> None:
+def add_unrecorded(ledger: Ledger, found: Sequence[SampleFacts], told_by: str) -> None:
     """Keep the evidence of draws that the ledger lacks, so that it cannot be withdrawn later."""
     with ledger.transaction():
         for drawn in found:
@@ -129,7 +129,7 @@ def add_unrecorded(ledger: Ledger, found: Sequence[Drawn], told_by: str) -> None
                 audit.record(ledger, "unrecorded", **drawn.names, **_digests(drawn), told_by=told_by)
 
 
-def pay_for_unrecorded(ledger: Ledger) -> list[Drawn]:
+def pay_for_unrecorded(ledger: Ledger) -> list[SampleFacts]:
     with ledger.transaction():
         found = [sample.drawn for sample in in_state(ledger, State.UNRECORDED)]
         for drawn in found:
@@ -138,7 +138,7 @@ def pay_for_unrecorded(ledger: Ledger) -> list[Drawn]:
     return found
 
 
-def set_state(ledger: Ledger, drawn: Drawn, state: State, note: str = "") -> None:
+def set_state(ledger: Ledger, drawn: SampleFacts, state: State, note: str = "") -> None:
     with ledger.transaction():
         ledger.run(
             "UPDATE samples SET state = ?, note = ? WHERE study_digest = ? AND round = ? AND receipt = ?",
@@ -147,7 +147,7 @@ def set_state(ledger: Ledger, drawn: Drawn, state: State, note: str = "") -> Non
         audit.record(ledger, f"sample_{state.value}", **drawn.names, **_digests(drawn))
 
 
-def chunks_of(ledger: Ledger, sample: Sample) -> list[bytes]:
+def chunks_of(ledger: Ledger, sample: OutboxSample) -> list[bytes]:
     """The stored bytes, checked against the receipt."""
     query = "SELECT CAST(content AS BLOB) FROM chunks WHERE study_digest = ? AND round = ? ORDER BY number"
     chunks = [row[0] for row in ledger.run(query, sample.drawn.study_digest, sample.drawn.round)]
@@ -157,7 +157,7 @@ def chunks_of(ledger: Ledger, sample: Sample) -> list[bytes]:
     raise ledger.damaged(f"holds rows for {sample.drawn.study_name!r} that do not match their receipt")
 
 
-def _insert(ledger: Ledger, drawn: Drawn, copy: int, state: State) -> None:
+def _insert(ledger: Ledger, drawn: SampleFacts, copy: int, state: State) -> None:
     ledger.run(
         "INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, '')",
         *(drawn.study_digest, drawn.round, copy, drawn.study_name, drawn.table_name),
@@ -165,21 +165,14 @@ def _insert(ledger: Ledger, drawn: Drawn, copy: int, state: State) -> None:
     )
 
 
-def _pay(ledger: Ledger, drawn: Drawn) -> None:
+def _pay(ledger: Ledger, drawn: SampleFacts) -> None:
     """One spend covers one sample of each round, so a round that was drawn twice is paid for twice."""
     owed = 1 + ledger.value("SELECT max(copy) FROM samples WHERE study_digest = ?", drawn.study_digest)
-    spend = {
-        "study_digest": drawn.study_digest,
-        "table": drawn.table_name,
-        "epsilon": str(drawn.epsilon),
-        "delta": str(drawn.delta),
-    }
-    for _ in range(owed - times_paid(ledger, drawn.study_digest)):
-        ledger.run("INSERT INTO spends VALUES (NULL, ?, ?, ?, ?)", *spend.values())
-        audit.record(ledger, "spent", study=drawn.study_name, **spend)
+    for _ in range(owed - spends.times_paid(ledger, drawn.study_digest)):
+        spends.record(ledger, drawn)
 
 
-def _digests(drawn: Drawn) -> dict[str, object]:
+def _digests(drawn: SampleFacts) -> dict[str, object]:
     if not drawn.receipt:
         return {}
     receipt = parse_receipt(bytes.fromhex(drawn.receipt))

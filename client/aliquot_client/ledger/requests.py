@@ -7,7 +7,7 @@ from enum import StrEnum
 from functools import cached_property
 
 from aliquot.study import Study
-from aliquot_client.budget import Cost
+from aliquot_client.accounting import Cost
 from aliquot_client.ledger import audit
 from aliquot_client.ledger.database import Ledger
 

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Literal
 
-from aliquot.column import Frozen
 from aliquot.files import write_private
+from aliquot.frozen import Frozen
 from aliquot_client.ledger import outbox
 from aliquot_client.ledger.database import Ledger, LedgerError, witness_file
 
 
 class Witness(Frozen):
     format: Literal[1] = 1
-    draws: tuple[outbox.Drawn, ...] = ()
+    draws: tuple[outbox.SampleFacts, ...] = ()
     marks: tuple[tuple[str, str], ...] = ()
     """Pairs of a table's name and one of its marks."""
 
@@ -37,7 +37,7 @@ def of(ledger: Ledger) -> Witness:
     )
 
 
-def missing_from(ledger: Ledger, witness: Witness) -> list[outbox.Drawn]:
+def missing_from(ledger: Ledger, witness: Witness) -> list[outbox.SampleFacts]:
     held = {sample.drawn.key for sample in outbox.every(ledger)}
     return [drawn for drawn in witness.draws if drawn.key not in held]
 

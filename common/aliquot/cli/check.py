@@ -15,8 +15,8 @@ from aliquot.study import Study
 
 if TYPE_CHECKING:
     from aliquot.tables import Source
-    from aliquot.tables.advice import Note
-    from aliquot.tables.checking import Report
+    from aliquot.tables.check.advice import Note
+    from aliquot.tables.check.run import Report
 
 _LEVELS_SHOWN = 6
 _LINE_LENGTH = 105
@@ -45,8 +45,8 @@ def check(
     Example: aliquot check study.toml export.csv --date-order dmy --save export.toml
     """
     from aliquot.tables import settle
-    from aliquot.tables.checking import check_table
-    from aliquot.tables.writing import check_destination, replacing
+    from aliquot.tables.check.run import check_table
+    from aliquot.tables.write import check_destination, replacing
 
     study = Study.load(study_file)
     options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
@@ -107,7 +107,7 @@ def _values(column: dict[str, Any]) -> str:
 
 
 def _note_text(note: "Note", place: str) -> str:
-    from aliquot.tables.spelling import shown
+    from aliquot.tables.text_values import shown
 
     count = f"{note.count:,} row{'s' * (note.count > 1)}" if note.count else None
     subject = ", ".join(filter(None, [note.column, count]))

@@ -73,7 +73,7 @@ def draft(
 
 def _write_new(files: list[tuple[Path | None, str]]) -> None:
     """A draft is finished by hand, so none is ever overwritten."""
-    from aliquot.tables.writing import check_destination, replacing
+    from aliquot.tables.write import check_destination, replacing
 
     wanted = [(path, text) for path, text in files if path]
     if len({path.resolve() for path, _ in wanted}) < len(wanted):

@@ -12,7 +12,7 @@ from aliquot.errors import AliquotError
 
 DEFAULT_HOME = Path("~/.aliquot")
 _SECONDS_IN = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
-_LONGEST_DAYS = 3_650
+_MAX_DAYS = 3_650
 
 Home = Annotated[
     Path,
@@ -33,8 +33,8 @@ def parse_duration(text: str, option: str) -> dt.timedelta:
     """90s, 15m, 12h or 7d; a bare number is seconds."""
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)", text.strip())
     seconds = float(match[1]) * _SECONDS_IN[match[2] or "s"] if match else 0
-    if not 0 < seconds <= _LONGEST_DAYS * _SECONDS_IN["d"]:
+    if not 0 < seconds <= _MAX_DAYS * _SECONDS_IN["d"]:
         raise AliquotError(
-            f"{option} {text!r} is not a duration of up to {_LONGEST_DAYS}d. Write it as 90s, 15m, 12h or 7d."
+            f"{option} {text!r} is not a duration of up to {_MAX_DAYS}d. Write it as 90s, 15m, 12h or 7d."
         )
     return dt.timedelta(seconds=seconds)

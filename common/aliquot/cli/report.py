@@ -36,7 +36,7 @@ def report(
     """
     from aliquot.report.comparison import compare_files
     from aliquot.report.page import write_report
-    from aliquot.tables.writing import check_destination
+    from aliquot.tables.write import check_destination
 
     check_destination(out, (".html", ".htm"), inputs=[real, synthetic])
     options = reading.read_options(mapping, query, sheet, decimal, date_order, settings=settings)

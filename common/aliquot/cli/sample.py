@@ -34,8 +34,8 @@ def sample(
     """
     from aliquot import api
     from aliquot.samplers import sampler_for
-    from aliquot.tables.settling import settle_from_start
-    from aliquot.tables.writing import check_destination, write_batches
+    from aliquot.tables.detect.settle import settle_from_start
+    from aliquot.tables.write import check_destination, write_batches
 
     study = Study.load(study_file)
     sampler_for(study)

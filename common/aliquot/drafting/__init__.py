@@ -9,11 +9,11 @@ from aliquot.drafting import frictionless, redcap
 from aliquot.drafting.fields import Dictionary, Field
 from aliquot.errors import StudyError
 from aliquot.tables import ReadOptions, Source
+from aliquot.tables.detect.header_row import is_numeric
+from aliquot.tables.detect.settle import lay_out
 from aliquot.tables.formats import open_grid
 from aliquot.tables.header import list_names
-from aliquot.tables.layout import is_numeric
-from aliquot.tables.settling import lay_out
-from aliquot.tables.spelling import shown
+from aliquot.tables.text_values import shown
 
 __all__ = ["Dictionary", "from_file", "from_names", "select"]
 

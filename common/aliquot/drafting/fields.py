@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from aliquot import limits
 from aliquot.column import ColumnType
-from aliquot.tables.spelling import parse_date, parse_number
+from aliquot.tables.text_values import parse_date, parse_number
 
 Bound = float | dt.date | None
 

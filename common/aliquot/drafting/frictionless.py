@@ -9,7 +9,7 @@ from aliquot.column import ColumnType
 from aliquot.drafting.fields import Dictionary, Field, bound, category
 from aliquot.errors import StudyError
 
-_MOST_BYTES = 16 << 20
+_MAX_BYTES = 16 << 20
 _TYPES: dict[str, ColumnType] = {
     "integer": "integer",
     "year": "integer",
@@ -23,10 +23,10 @@ _TYPES: dict[str, ColumnType] = {
 def read(path: Path) -> Dictionary:
     try:
         with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
+            content = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise StudyError(f"Cannot read the dictionary {path}: {error.strerror}. Check the path.") from None
-    if len(content) > _MOST_BYTES:
+    if len(content) > _MAX_BYTES:
         raise StudyError(
             f"{path} is larger than the limit of 16 MiB. Give the Table Schema without its data."
         )

@@ -10,9 +10,9 @@ from aliquot.errors import StudyError
 from aliquot.tables.arrays import as_text
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header
-from aliquot.tables.spelling import decode
+from aliquot.tables.text_values import decode
 
-_MOST_FIELDS = 50_000
+_MAX_FIELDS = 50_000
 _HEADINGS = {
     "name": ("Variable / Field Name", "field_name"),
     "type": ("Field Type",),
@@ -42,10 +42,8 @@ def read(grid: Grid) -> Dictionary:
             entry = dict.fromkeys(_HEADINGS, "") | dict(zip(places, texts, strict=True))
             if entry["name"] and entry["type"].lower() != "descriptive":
                 fields += _fields(entry, is_first=not fields)
-        if len(fields) > _MOST_FIELDS:
-            raise StudyError(
-                f"The dictionary has more than the limit of {_MOST_FIELDS:,} fields. Shorten it."
-            )
+        if len(fields) > _MAX_FIELDS:
+            raise StudyError(f"The dictionary has more than the limit of {_MAX_FIELDS:,} fields. Shorten it.")
     return Dictionary("a REDCap data dictionary", fields)
 
 

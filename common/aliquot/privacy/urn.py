@@ -17,7 +17,7 @@ Flags = NDArray[np.bool_]
 
 # Covers the relative error of a computed probability or cost.
 _MARGIN = 1e-9
-_LARGEST_NEGLECTED = 1e-12
+_MAX_NEGLECTED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Urns:
     def delta_at(self, draws: int, epsilon: float, aim: float) -> float:
         """A bound on δ(ε) when every count may move by one either way. It is tightest near δ = `aim`."""
         grid = LossGrid.suited_to(epsilon, aim, len(self.low))
-        neglected = min(_LARGEST_NEGLECTED, aim / (1000 * len(self.low)))
+        neglected = min(_MAX_NEGLECTED, aim / (1000 * len(self.low)))
         intervals = Counter(zip(self.low.tolist(), self.high.tolist(), strict=True))
         parts = (
             (_dominating_losses(self.size, low, high, draws, grid, neglected), times)

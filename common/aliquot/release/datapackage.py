@@ -8,7 +8,7 @@ from typing import Any
 from aliquot.release.links import plain_name
 from aliquot.release.manifest import FileEntry, Part
 from aliquot.study import Column, Study
-from aliquot.tables.formulas import neutralise
+from aliquot.tables.text_values import neutralise
 
 PART_DESCRIPTIONS = {
     Part.POOLED: "The pooled synthetic rows.",

@@ -16,7 +16,7 @@ _PLAIN = frozenset((string.ascii_letters + string.digits + "_-").encode())
 _TOKEN_PREFIX = "aqt1_"
 _SECRET_BYTES = 24
 _FINGERPRINT_BYTES = 32
-_LONGEST_TOKEN = 600
+_MAX_TOKEN = 600
 
 
 def slug_of(name: str) -> str:
@@ -79,4 +79,4 @@ class Token:
 
 def compact_token(text: str) -> str:
     """Mail programs wrap long lines."""
-    return "".join(text[: 2 * _LONGEST_TOKEN].split())
+    return "".join(text[: 2 * _MAX_TOKEN].split())

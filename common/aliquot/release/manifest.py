@@ -7,8 +7,9 @@ from typing import Annotated, Final, Literal, Self
 
 from pydantic import AwareDatetime, Field, ValidationError, model_validator
 
-from aliquot.column import Frozen, Name
+from aliquot.column import Name
 from aliquot.errors import AliquotError
+from aliquot.frozen import Frozen
 
 FORMAT: Final = 1
 ARCHIVE = "release.zip"

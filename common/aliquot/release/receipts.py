@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 from cryptography import x509
 from pydantic import Field
 
-from aliquot.column import Frozen, Name
+from aliquot.column import Name
 from aliquot.errors import SampleError
+from aliquot.frozen import Frozen
 from aliquot.release.manifest import Count, Digest, ReleaseError
 from aliquot.study import Study
 from aliquot.wire import certificates

@@ -18,8 +18,8 @@ from aliquot.release.receipts import ReceiptLine
 from aliquot.release.verification import VerifiedRelease
 from aliquot.rows import Floats
 from aliquot.study import Study
-from aliquot.tables.arrow import schema_of
-from aliquot.tables.formulas import neutralise
+from aliquot.tables.text_values import neutralise
+from aliquot.tables.write import schema_of
 from aliquot.wire.chunks import SampleDigest, encode_chunks, rows_per_chunk
 
 _BLOCK_BYTES = 1 << 20

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from cryptography import x509
 
-from aliquot.column import Frozen
 from aliquot.errors import AliquotError
+from aliquot.frozen import Frozen
 from aliquot.release.manifest import Manifest, ReleaseError
 from aliquot.wire import certificates
 from aliquot.wire.certificates import PrivateKey

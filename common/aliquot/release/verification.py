@@ -18,10 +18,10 @@ from aliquot.release.signature import SignedManifest, open_manifest, parse_finge
 from aliquot.study import Study
 
 _BLOCK_BYTES = 1 << 20
-_MOST_MEMBERS = 32
-_LONGEST_MANIFEST = 64 << 10
-_LONGEST_LINE = 8 << 10
-_MOST_NAMES = 1_000
+_MAX_MEMBERS = 32
+_MAX_MANIFEST = 64 << 10
+_MAX_LINE = 8 << 10
+_MAX_NAMES = 1_000
 _MALFORMED = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OverflowError)
 
 
@@ -77,8 +77,8 @@ def open_release(
             file.has_directory = True
             _check_directory(archive)
             signed = open_manifest(
-                _read(archive, MANIFEST, _LONGEST_MANIFEST),
-                _read(archive, SIGNATURE, _LONGEST_MANIFEST),
+                _read(archive, MANIFEST, _MAX_MANIFEST),
+                _read(archive, SIGNATURE, _MAX_MANIFEST),
                 fingerprint,
             )
             if sealing_key != signed.certificate.public_key():
@@ -93,7 +93,7 @@ def open_release(
 
 def _check_directory(archive: zipfile.ZipFile) -> None:
     members = archive.infolist()
-    if len(members) > _MOST_MEMBERS or len({member.filename for member in members}) < len(members):
+    if len(members) > _MAX_MEMBERS or len({member.filename for member in members}) < len(members):
         raise zipfile.BadZipFile("too many members, or one twice")
     # Python inflates the other methods with no bound on memory.
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
@@ -136,7 +136,7 @@ def _check_content(archive: zipfile.ZipFile, signed: SignedManifest) -> Verified
         rows += line.rows_out
         if line.proof is not None:
             signed_receipts += 1
-            if len(names) < _MOST_NAMES:
+            if len(names) < _MAX_NAMES:
                 names[line.site] = None
         if manifest.unit == "patient" and line.unit != "patient":
             raise ReleaseError("The manifest claims more than the receipts do. Do not use this release.")
@@ -147,5 +147,5 @@ def _check_content(archive: zipfile.ZipFile, signed: SignedManifest) -> Verified
 
 def _receipt_lines(archive: zipfile.ZipFile, study: Study, signed: SignedManifest) -> Iterator[ReceiptLine]:
     with archive.open(RECEIPTS) as member:
-        while content := member.readline(_LONGEST_LINE):
+        while content := member.readline(_MAX_LINE):
             yield open_line(content, study, signed.manifest.study_digest, signed.authority)

@@ -4,12 +4,13 @@ from itertools import combinations
 
 import numpy as np
 
-from aliquot.column import Frozen, levels_of
+from aliquot.column import levels_of
+from aliquot.frozen import Frozen
 from aliquot.rows import Floats, Integers
 from aliquot.study import Column, Study
 
-MOST_COLUMNS = 24
-_MOST_ROWS = 50_000
+MAX_COLUMNS = 24
+_MAX_ROWS = 50_000
 _FEWEST_ROWS = 5
 _GROUPS = 5
 
@@ -27,10 +28,10 @@ def is_ordered(column: Column) -> bool:
 
 def associations_of(study: Study, values: Floats) -> Associations:
     """Rank correlation, or Cramér's V where a column has three or more levels; over complete pairs."""
-    places = list(range(min(len(study.columns), MOST_COLUMNS)))
+    places = list(range(min(len(study.columns), MAX_COLUMNS)))
     if study.outcome is not None and (outcome := study.column_names.index(study.outcome)) not in places:
         places[-1] = outcome
-    values = values[:: len(values) // _MOST_ROWS + 1]
+    values = values[:: len(values) // _MAX_ROWS + 1]
     columns = [study.columns[place] for place in places]
     scores = [
         _ranks(values[:, place]) if is_ordered(column) else values[:, place]

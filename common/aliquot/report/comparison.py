@@ -15,7 +15,7 @@ from aliquot.report.summary import ColumnSummary, bin_edges, summarise_column, t
 from aliquot.rows import Rows
 from aliquot.study import Study
 from aliquot.tables import ReadOptions, read_rows
-from aliquot.tables.settling import settle_from_start
+from aliquot.tables.detect.settle import settle_from_start
 
 
 @dataclass(frozen=True)

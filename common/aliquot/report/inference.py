@@ -11,11 +11,11 @@ from aliquot.errors import TableError
 from aliquot.study import Column, Study
 from aliquot.tables import ReadOptions
 from aliquot.tables.arrays import as_text
+from aliquot.tables.detect.settle import lay_out
 from aliquot.tables.formats import open_grid
-from aliquot.tables.settling import lay_out
-from aliquot.tables.spelling import MISSING_WORDS, decode, fold, tidy
+from aliquot.tables.text_values import MISSING_WORDS, decode, fold, tidy
 
-_MOST_ROWS = 100_000
+_MAX_ROWS = 100_000
 _PATTERNS = {
     "boolean": r"(?i:true|false)",
     "integer": r"-?\d{1,15}(\.0)?",
@@ -42,7 +42,7 @@ def infer_study(real: str, options: ReadOptions, synthetic: str) -> Study:
             for seen, cells in zip(spellings, chunk.columns, strict=True):
                 if len(seen) <= limits.MAX_LEVELS:
                     seen.update(as_text(cells).unique()[: 5 * limits.MAX_LEVELS].to_pylist())
-            if (rows := rows + len(chunk)) >= _MOST_ROWS:
+            if (rows := rows + len(chunk)) >= _MAX_ROWS:
                 break
     columns = list(filter(None, map(_infer_column, names.values(), spellings)))
     if not columns:

@@ -12,15 +12,15 @@ from aliquot.report.association import Associations, is_ordered
 from aliquot.report.summary import ColumnSummary, show_number
 from aliquot.study import Column, Study
 
-_MOST_LEVELS = 8
-_MOST_TICKS = 5
+_MAX_LEVELS = 8
+_MAX_TICKS = 5
 _LABEL_ROOM = 40
 # A cell's shade steps up at each of these strengths.
 _SHADES = (0.05, 0.1, 0.2, 0.35, 0.55)
 
 
 @dataclass(frozen=True)
-class Histogram:
+class HistogramPlot:
     heights: list[list[float]]
     """For each series, each bin's."""
     ticks: list[tuple[float, str]]
@@ -48,7 +48,7 @@ class HeatMap:
     left_out: int
 
 
-def histogram_of(column: Column, series: Sequence[ColumnSummary]) -> Histogram:
+def histogram_of(column: Column, series: Sequence[ColumnSummary]) -> HistogramPlot:
     """The series must share their edges."""
     tallest = max(max(summary.shares) for summary in series) or 1.0
     heights = [[100 * share / tallest for share in summary.shares] for summary in series]
@@ -64,11 +64,11 @@ def histogram_of(column: Column, series: Sequence[ColumnSummary]) -> Histogram:
         marks = marks[::2]
     scale = math.log if in_logs else float
     ticks = [(100 * (scale(at) - scale(low)) / (scale(high) - scale(low)), label) for at, label in marks]
-    return Histogram(heights, ticks, in_logs)
+    return HistogramPlot(heights, ticks, in_logs)
 
 
 def _even_ticks(low: float, high: float, *, whole: bool) -> list[tuple[float, str]]:
-    least = max((high - low) / _MOST_TICKS, float(whole))
+    least = max((high - low) / _MAX_TICKS, float(whole))
     power = 10.0 ** math.floor(math.log10(least))
     step = next(power * factor for factor in (1, 2, 5, 10, 20) if power * factor >= least)
     multiples = range(math.ceil(low / step), math.floor(high / step) + 1)
@@ -97,10 +97,10 @@ def _date_ticks(low: float, high: float) -> list[tuple[float, str]]:
 def level_bars(column: Column, series: Sequence[ColumnSummary]) -> list[Level]:
     """In the study's order. Of many levels, the commonest, and the rest as one."""
     names, shares = levels_of(column), np.array([summary.shares for summary in series]).T
-    if len(names) <= _MOST_LEVELS + 1:
+    if len(names) <= _MAX_LEVELS + 1:
         return [Level(name, row.tolist()) for name, row in zip(names, shares, strict=True)]
     order = np.argsort(-shares.sum(axis=1), kind="stable")
-    common, rest = order[:_MOST_LEVELS], order[_MOST_LEVELS:]
+    common, rest = order[:_MAX_LEVELS], order[_MAX_LEVELS:]
     remainder = Level(f"{len(rest)} other levels", shares[rest].sum(axis=0).tolist(), is_remainder=True)
     return [*(Level(names[place], shares[place].tolist()) for place in common), remainder]
 

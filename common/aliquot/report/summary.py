@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aliquot.column import EPOCH, Frozen, levels_of
+from aliquot.column import EPOCH, levels_of
+from aliquot.frozen import Frozen
 from aliquot.rows import Floats, Rows
 from aliquot.study import Column, Study
 
-_MOST_ROWS = 200_000
-_MOST_CELLS = 2_000_000
+_MAX_ROWS = 200_000
+_MAX_CELLS = 2_000_000
 _BINS = 24
 # With more steps than this to a bin, one step more or less does not show.
 _STEPS_THAT_COMB = 30
@@ -35,7 +36,7 @@ class Thinning:
 
     def __init__(self, study: Study, count: int) -> None:
         self._columns = study.columns
-        self._share = min(_MOST_ROWS, _MOST_CELLS // len(study.columns)) / max(count, 1)
+        self._share = min(_MAX_ROWS, _MAX_CELLS // len(study.columns)) / max(count, 1)
         self._generator = np.random.default_rng(0)
         self._kept = [np.empty((0, len(study.columns)))]
 

@@ -12,6 +12,9 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows, chain
 from aliquot.study import Study
 
+FIRST_VERSION = 1
+"""What an offer or a receipt means where it names no version of its sampler."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -54,6 +57,8 @@ class Round:
     number: int = 1
     hints: bytes = b""
     """From the coordinator, so possibly dishonest. They may cost accuracy, never privacy."""
+    version: int = FIRST_VERSION
+    """Of the sampler. A site draws all of a study's rounds under one version."""
 
 
 FIRST_ROUND = Round()
@@ -99,6 +104,8 @@ class Sampler(ABC):
 
     summary: ClassVar[str]
     """One plain sentence on what the rows keep and what they assume."""
+    versions: ClassVar[tuple[int, ...]] = (FIRST_VERSION,)
+    """Those that it can draw and pool, oldest first. A released one is never dropped or changed."""
 
     @abstractmethod
     def check(self, study: Study) -> None:
@@ -125,8 +132,10 @@ class Sampler(ABC):
     def rounds(self, study: Study) -> int:
         return 1
 
-    def make_hints(self, study: Study, number: int, earlier: Sequence[Contribution]) -> bytes:
-        """The hints for round `number`, from the rows of earlier rounds (possibly none)."""
+    def make_hints(
+        self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
+    ) -> bytes:
+        """The hints for round `number` under `version`, from earlier rounds' rows of any version, or none."""
         return b""
 
     def check_round(self, study: Study, round: Round) -> None:

@@ -9,7 +9,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from aliquot.rows import Floats
-from aliquot.tables.spelling import spell
+from aliquot.tables.text_values import spell
+
+Hashes = NDArray[np.uint64]
 
 _TICKS_A_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _FIRST_DAY, _LAST_DAY = np.datetime64("0001-01-01"), np.datetime64("9999-12-31")
@@ -90,3 +92,10 @@ def _dates_as_text(cells: pa.Array) -> pa.Array:
     days = np.clip(ticks.astype(np.int64) // ticks_a_day, _FIRST_DAY.astype(int), _LAST_DAY.astype(int))
     dates = pa.array(days.astype(np.int32), mask=to_numpy(cells.is_null())).cast(pa.date32())
     return dates.cast(pa.large_string()).cast(pa.large_binary())
+
+
+def mix(values: Hashes) -> Hashes:
+    """The SplitMix64 finaliser: scatters bits, and keeps 0 as 0."""
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))

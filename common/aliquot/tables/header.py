@@ -4,16 +4,15 @@ import difflib
 from collections.abc import Sequence
 
 from aliquot.errors import TableError
-from aliquot.tables.formulas import neutralise
-from aliquot.tables.spelling import decode, fold, legacy_readings, shown, squeeze, tidy
+from aliquot.tables.text_values import decode, fold, legacy_readings, neutralise, shown, squeeze, tidy
 
 _NAMES_SHOWN = 12
-_LONGEST_NAME = 1_000
+_MAX_NAME = 1_000
 
 
 class Header:
     def __init__(self, cells: Sequence[bytes | None]) -> None:
-        self.cells = [(cell or b"")[:_LONGEST_NAME] for cell in cells]
+        self.cells = [(cell or b"")[:_MAX_NAME] for cell in cells]
         self.names = [tidy(decode(cell)) for cell in self.cells]
         self._indexes: list[dict[str, set[int]]] = [{}, {}, {}, {}]
         exact, folded, squeezed, loose = self._indexes

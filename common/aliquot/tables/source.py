@@ -9,13 +9,13 @@ from typing import Literal
 
 from pydantic import ConfigDict, Field
 
-from aliquot.column import Frozen
 from aliquot.errors import TableError
+from aliquot.frozen import Frozen
 from aliquot.study import Study
 from aliquot.tables.formats import open_grid
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header, list_names
-from aliquot.tables.settings import DELIMITERS, ReadOptions
+from aliquot.tables.read_options import DELIMITERS, ReadOptions
 
 
 class Source(Frozen):

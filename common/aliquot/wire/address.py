@@ -9,8 +9,8 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, Field
 
-from aliquot.column import Frozen
 from aliquot.errors import AliquotError
+from aliquot.frozen import Frozen
 
 
 def check_host(host: str) -> str:

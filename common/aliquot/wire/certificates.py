@@ -22,10 +22,6 @@ class Role(StrEnum):
     RESEARCHER = "researcher"
 
 
-def utc_now() -> dt.datetime:
-    return dt.datetime.now(dt.UTC)
-
-
 def new_key() -> PrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
 

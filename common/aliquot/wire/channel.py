@@ -21,7 +21,7 @@ KEEPALIVE_MS = 60_000
 Options = list[tuple[str, int | str]]
 
 _UNREACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED)
-_LONGEST_MESSAGE = 1_000
+_MAX_MESSAGE = 1_000
 
 
 def channel_options(address: Address, proxy: str | None) -> Options:
@@ -71,7 +71,7 @@ def open_enrolment_channel(address: Address, authority: x509.Certificate, proxy:
 
 def printable(text: str) -> str:
     """A peer's text, made safe for a terminal or a log."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text[:_LONGEST_MESSAGE])
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text[:_MAX_MESSAGE])
 
 
 def explain(error: grpc.RpcError, address: Address) -> str:

@@ -6,9 +6,10 @@ from typing import Literal, Self
 
 from cryptography import x509
 
-from aliquot.column import Frozen
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
+from aliquot.frozen import Frozen
 from aliquot.wire import certificates
 from aliquot.wire.address import Address
 from aliquot.wire.certificates import PrivateKey, Role
@@ -69,11 +70,11 @@ class Identity:
 
     @property
     def has_expired(self) -> bool:
-        return certificates.utc_now() >= self.certificate.not_valid_after_utc
+        return utc_now() >= self.certificate.not_valid_after_utc
 
     @property
     def is_due_for_renewal(self) -> bool:
-        return certificates.utc_now() >= certificates.renewal_time(self.certificate)
+        return utc_now() >= certificates.renewal_time(self.certificate)
 
     @classmethod
     def load(cls, home: Path) -> Self:

@@ -8,8 +8,9 @@ from typing import Annotated, Self
 from cryptography import x509
 from pydantic import Field
 
-from aliquot.column import Frozen, Name
+from aliquot.column import Name
 from aliquot.errors import AliquotError
+from aliquot.frozen import Frozen
 from aliquot.wire.address import Address, Host, Port
 from aliquot.wire.certificates import Role
 

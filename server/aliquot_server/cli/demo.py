@@ -37,10 +37,10 @@ def demo(
     from aliquot.release.reading import read_release
     from aliquot.rows import ArrayRows, gather
     from aliquot.samplers import sampler_for
-    from aliquot.tables.writing import write_table
+    from aliquot.tables.write import write_table
+    from aliquot_server.simulation.demo_data import demo_study, simulated_sites
     from aliquot_server.simulation.federation import local_federation
-    from aliquot_server.simulation.patients import demo_study, simulated_sites
-    from aliquot_server.store.tables import Access
+    from aliquot_server.store.schema import Access
 
     study = demo_study(sampler)
     tables = dict(

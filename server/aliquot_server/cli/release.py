@@ -13,7 +13,7 @@ from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
 
 if TYPE_CHECKING:
-    from aliquot_server.coordinator import Coordinator
+    from aliquot_server.home import CoordinatorHome
     from aliquot_server.store.database import Connection
 
 app = typer.Typer(
@@ -26,8 +26,8 @@ AnyStudy = Annotated[str | None, typer.Argument(metavar="[STUDY]", help="Only th
 Holders = Annotated[list[str], typer.Argument(metavar="NAME...", help="Researchers, or guests with a token.")]
 Version = Annotated[int | None, typer.Option(metavar="N", min=1, help="Only this version.")]
 
-_MOST_STUDIES = 1_000
-_LONGEST_REASON = 300
+_MAX_STUDIES = 1_000
+_MAX_REASON = 300
 _WHO = {
     "public": "anyone who can reach the web site",
     "invited": "every researcher whom you have invited or given a token",
@@ -36,10 +36,10 @@ _WHO = {
 
 
 @contextmanager
-def _opened(home: Path, *, write: bool = False) -> Iterator[tuple["Coordinator", "Connection"]]:
-    from aliquot_server.coordinator import Coordinator
+def _opened(home: Path, *, write: bool = False) -> Iterator[tuple["CoordinatorHome", "Connection"]]:
+    from aliquot_server.home import CoordinatorHome
 
-    coordinator = Coordinator.open(home)
+    coordinator = CoordinatorHome.open(home)
     with (
         closing(coordinator.database) as database,
         database.write() if write else database.read() as connection,
@@ -74,9 +74,7 @@ def list_releases(study: AnyStudy = None, home: Home = DEFAULT_HOME, as_json: Js
     from aliquot_server.store import releases, studies
 
     with _opened(home) as (coordinator, connection):
-        rows = (
-            [studies.named(connection, study)] if study else studies.list_studies(connection, _MOST_STUDIES)
-        )
+        rows = [studies.named(connection, study)] if study else studies.list_studies(connection, _MAX_STUDIES)
         records = [
             {
                 **each.manifest.model_dump(include={"study", "version", "rows", "effective_rows", "sites"}),
@@ -109,8 +107,8 @@ def withdraw(
     from aliquot_server.store import releases, studies
 
     reason = " ".join(reason.split())
-    if len(reason) > _LONGEST_REASON or not reason.isprintable():
-        raise AliquotError(f"The reason must be at most {_LONGEST_REASON} printable characters. Shorten it.")
+    if len(reason) > _MAX_REASON or not reason.isprintable():
+        raise AliquotError(f"The reason must be at most {_MAX_REASON} printable characters. Shorten it.")
     with _opened(home, write=True) as (_, connection):
         row = studies.named(connection, study)
         found = releases.find(connection, row, version)
@@ -141,7 +139,7 @@ def access(
     """
     from aliquot_server.store import access as access_store
     from aliquot_server.store import studies
-    from aliquot_server.store.tables import Access
+    from aliquot_server.store.schema import Access
 
     if level is not None and level not in _WHO:
         raise AliquotError(f"There is no access {level!r}. Choose one of: {', '.join(_WHO)}.")
@@ -219,7 +217,7 @@ def token(
 
     Example: aliquot release token statistics-unit --valid-for 90d --home hub
     """
-    from aliquot_server.releases.credentials import new_token
+    from aliquot_server.home import new_token
     from aliquot_server.store import tokens
 
     life = parse_duration(valid_for, "--valid-for")

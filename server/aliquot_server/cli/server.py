@@ -8,15 +8,16 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
-from aliquot.wire.certificates import Role, fingerprint, utc_now
+from aliquot.wire.certificates import Role, fingerprint
 
 if TYPE_CHECKING:
-    from aliquot_server.coordinator import Coordinator
+    from aliquot_server.home import CoordinatorHome
 
 app = typer.Typer(no_args_is_help=True, help="Set up and run a coordinator (curator).")
 
-_MOST_INVITES = 100_000
+_MAX_INVITES = 100_000
 DatabaseUrl = Annotated[
     str | None,
     typer.Option("--database", metavar="URL", help="An empty PostgreSQL database. Default: SQLite."),
@@ -28,10 +29,10 @@ def _port(help: str) -> typer.models.OptionInfo:
     return option
 
 
-def _open(home: Path) -> "Coordinator":
-    from aliquot_server.coordinator import Coordinator
+def _open(home: Path) -> "CoordinatorHome":
+    from aliquot_server.home import CoordinatorHome
 
-    return Coordinator.open(home)
+    return CoordinatorHome.open(home)
 
 
 @app.command()
@@ -55,7 +56,7 @@ def init(
     Example: aliquot server init --home hub --host localhost --port 7440
     """
     from aliquot_server.config import Config
-    from aliquot_server.coordinator import Coordinator
+    from aliquot_server.home import CoordinatorHome
 
     config = Config.build(
         {
@@ -72,7 +73,7 @@ def init(
             "web_url": web_url,
         }
     )
-    _describe(Coordinator.create(home, config), as_json)
+    _describe(CoordinatorHome.create(home, config), as_json)
 
 
 @app.command()
@@ -84,7 +85,7 @@ def info(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
     _describe(_open(home), as_json)
 
 
-def _describe(coordinator: "Coordinator", as_json: bool) -> None:
+def _describe(coordinator: "CoordinatorHome", as_json: bool) -> None:
     config, digest = coordinator.config, fingerprint(coordinator.authority.certificate)
     if as_json:
         fields = config.model_dump(include={"host", "port", "enrol_port", "web_port"})
@@ -121,7 +122,7 @@ def run(
 
     from aliquot.logs import configure_logging
     from aliquot.wire.address import Address
-    from aliquot_server.serving import serve_until_signalled
+    from aliquot_server.runtime.serve import serve_until_signalled
 
     configure_logging()
     coordinator = _open(home).listening_on(bind, listen_port)
@@ -145,7 +146,7 @@ def invite(
         str | None, typer.Option(metavar="TIME", help="End the membership after this long.")
     ] = None,
     count: Annotated[
-        int | None, typer.Option(min=1, max=_MOST_INVITES, help="Make a batch, NAME-1 to NAME-N, one a line.")
+        int | None, typer.Option(min=1, max=_MAX_INVITES, help="Make a batch, NAME-1 to NAME-N, one a line.")
     ] = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,

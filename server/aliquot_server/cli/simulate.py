@@ -38,9 +38,9 @@ def simulate(
     from aliquot.release.reading import read_release
     from aliquot.samplers import sampler_for
     from aliquot.tables import settle, split_by
-    from aliquot.tables.writing import check_destination, write_table
+    from aliquot.tables.write import check_destination, write_table
     from aliquot_server.simulation.federation import local_federation, site_names
-    from aliquot_server.store.tables import Access
+    from aliquot_server.store.schema import Access
 
     study = Study.load(study_file)
     sampler = sampler_for(study)

@@ -8,7 +8,7 @@ from google.protobuf.json_format import MessageToDict
 from aliquot.cli.output import print_table
 from aliquot.wire.v1 import curator_pb2
 
-_MOST_ANSWERS_SHOWN = 60
+_MAX_ANSWERS_SHOWN = 60
 
 
 def as_dict(status: curator_pb2.StudyStatus) -> dict[str, Any]:
@@ -41,9 +41,9 @@ def print_status(status: curator_pb2.StudyStatus) -> None:
         print()
         print_table(
             ["Round", "Site", "Answer", "Rows held", "Rows sent", "Note"],
-            map(_answer_row, status.answers[:_MOST_ANSWERS_SHOWN]),
+            map(_answer_row, status.answers[:_MAX_ANSWERS_SHOWN]),
         )
-    if len(status.answers) > _MOST_ANSWERS_SHOWN:
+    if len(status.answers) > _MAX_ANSWERS_SHOWN:
         print("--json lists more answers.")
     if status.flags:
         print("\nFar from the other sites (`aliquot study revise --exclude SITE` leaves one out):")

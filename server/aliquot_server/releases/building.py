@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from aliquot.clock import utc_now
 from aliquot.release.datapackage import datapackage_of
 from aliquot.release.manifest import ARCHIVE, DATAPACKAGE, FORMAT, README, RECEIPTS, STUDY, Manifest, Part
 from aliquot.release.signature import sign_manifest
@@ -13,13 +14,12 @@ from aliquot.release.writing import ArchiveWriter, Extent
 from aliquot.report.summary import Thinning
 from aliquot.samplers.base import Pool
 from aliquot.study import Study
-from aliquot.wire.certificates import utc_now
-from aliquot_server.coordinator import Coordinator
+from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases.overview import Overview
 from aliquot_server.releases.parts import PartWriter
 from aliquot_server.releases.roster import roster_of
 from aliquot_server.store import releases
-from aliquot_server.store.contributions import StoredContribution
+from aliquot_server.store.contributions import StoredSample
 from aliquot_server.store.database import Connection
 
 # The key signs one release and is dropped. Verification ignores expiry.
@@ -55,9 +55,9 @@ def build_release(
     folder: Path,
     study: Study,
     version: int,
-    contributions: Sequence[StoredContribution],
+    contributions: Sequence[StoredSample],
     pool: Pool,
-    coordinator: Coordinator,
+    coordinator: CoordinatorHome,
 ) -> BuiltRelease:
     """Write the archive into a scratch folder, with no transaction open."""
     roster, now = roster_of(contributions), utc_now().replace(microsecond=0)

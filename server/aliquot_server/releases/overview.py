@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from aliquot.column import Frozen
+from aliquot.frozen import Frozen
 from aliquot.release.receipts import ReceiptLine
 from aliquot.report.association import Associations, associations_of
 from aliquot.report.summary import ColumnSummary, show_code, summarise_column
@@ -14,7 +14,7 @@ from aliquot.rows import Floats
 from aliquot.study import Study
 
 _PREVIEW_ROWS = 10
-_MOST_SITES = 100
+_MAX_SITES = 100
 
 
 class SiteLine(Frozen):
@@ -48,8 +48,8 @@ class Overview(Frozen):
             associations=associations_of(study, values),
             preview=tuple(tuple(map(show_code, study.columns, row)) for row in values[shown]),
             rows_in=sum(site.rows_in for site in sites if site.rows_out),
-            sites=tuple(islice(sites, _MOST_SITES)),
-            sites_unlisted=max(0, len(sites) - _MOST_SITES),
+            sites=tuple(islice(sites, _MAX_SITES)),
+            sites_unlisted=max(0, len(sites) - _MAX_SITES),
         )
 
 

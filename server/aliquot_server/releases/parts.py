@@ -15,9 +15,8 @@ from aliquot.release.writing import ArchiveWriter
 from aliquot.report.summary import Thinning
 from aliquot.rows import Floats, Rows, batch_rows
 from aliquot.study import Study
-from aliquot.tables.arrow import schema_of, to_batch
-from aliquot.tables.writing import write_csv
-from aliquot_server.releases.roster import Published
+from aliquot.tables.write import schema_of, to_batch, write_csv
+from aliquot_server.releases.roster import PublishedSample
 
 # At some 400 bytes a cell at the very most, fewer cells than this stay within a plain zip's 2 GiB.
 _LARGE_CELLS = 5_000_000
@@ -38,7 +37,7 @@ class PartWriter:
 
         self._write(part, schema_of(self.study), batches(), rows.count)
 
-    def write_contributed(self, roster: Sequence[Published]) -> None:
+    def write_contributed(self, roster: Sequence[PublishedSample]) -> None:
         labels = pa.array([each.line.site for each in roster], pa.string())
         rounds = pa.array([each.line.round for each in roster], pa.int64())
         weights = pa.array([each.line.rows_in / max(each.line.rows_out, 1) for each in roster], pa.float64())

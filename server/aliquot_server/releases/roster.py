@@ -9,27 +9,27 @@ from itertools import count
 from aliquot.release.receipts import ReceiptLine
 from aliquot.rows import Rows
 from aliquot.wire.receipts import parse_receipt
-from aliquot_server.store.contributions import StoredContribution
+from aliquot_server.store.contributions import StoredSample
 
-_Site = list[StoredContribution]
+_Site = list[StoredSample]
 """One site's samples, by round."""
 
 
 @dataclass(frozen=True)
-class Published:
+class PublishedSample:
     line: ReceiptLine
     rows: Rows
 
 
-def in_published_order(contributions: Sequence[StoredContribution]) -> list[StoredContribution]:
+def in_published_order(contributions: Sequence[StoredSample]) -> list[StoredSample]:
     named, unnamed = _sites(contributions)
     return [each for own in (*named, *unnamed) for each in own]
 
 
-def roster_of(contributions: Sequence[StoredContribution]) -> list[Published]:
+def roster_of(contributions: Sequence[StoredSample]) -> list[PublishedSample]:
     named, unnamed = _sites(contributions)
     roster = [
-        Published(
+        PublishedSample(
             ReceiptLine.named(each.site_name, each.receipt, each.signature, each.certificate),
             each.contribution.rows,
         )
@@ -40,12 +40,12 @@ def roster_of(contributions: Sequence[StoredContribution]) -> list[Published]:
     labels = (label for number in count(1) if (label := f"unnamed site {number}") not in names)
     for own, label in zip(unnamed, labels, strict=False):
         roster += [
-            Published(ReceiptLine.unnamed(label, each.receipt), each.contribution.rows) for each in own
+            PublishedSample(ReceiptLine.unnamed(label, each.receipt), each.contribution.rows) for each in own
         ]
     return roster
 
 
-def _sites(contributions: Sequence[StoredContribution]) -> tuple[list[_Site], list[_Site]]:
+def _sites(contributions: Sequence[StoredSample]) -> tuple[list[_Site], list[_Site]]:
     """The named sites by name, and the others in an order that says nothing of who they are."""
     by_site: dict[str, _Site] = defaultdict(list)
     for each in sorted(contributions, key=lambda each: each.contribution.round.number):

@@ -13,18 +13,19 @@ from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
-from aliquot_server.services.gate import Caller, Context, Gate
-from aliquot_server.store import progress, studies
+from aliquot_server.services.auth import Authenticator, Caller, Context
+from aliquot_server.store import studies
 from aliquot_server.store.database import Connection
+from aliquot_server.store.schema import Access
 from aliquot_server.store.studies import Terms
-from aliquot_server.store.tables import Access
+from aliquot_server.studies import progress
 
-_MOST_STUDIES_LISTED = 1_000
-_LONGEST_SECONDS = 10**10
+_MAX_STUDIES_LISTED = 1_000
+_MAX_SECONDS = 10**10
 
 
 class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
-    def __init__(self, gate: Gate) -> None:
+    def __init__(self, gate: Authenticator) -> None:
         self._gate = gate
 
     async def OpenStudy(
@@ -50,7 +51,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
         async with self._gate.call(context, "ListStudies", Role.CURATOR) as caller:
             found = await caller.read(
                 lambda connection, _: progress.headlines(
-                    connection, studies.list_studies(connection, _MOST_STUDIES_LISTED)
+                    connection, studies.list_studies(connection, _MAX_STUDIES_LISTED)
                 )
             )
             return curator_pb2.ListStudiesResponse(studies=found)
@@ -116,7 +117,7 @@ def _prepare(definition: bytes) -> tuple[Study, Round, int]:
 
 def _terms(request: curator_pb2.OpenStudyRequest) -> Terms:
     def span(duration: Duration) -> dt.timedelta:
-        seconds = max(-_LONGEST_SECONDS, min(duration.seconds, _LONGEST_SECONDS))
+        seconds = max(-_MAX_SECONDS, min(duration.seconds, _MAX_SECONDS))
         return dt.timedelta(seconds=seconds + duration.nanos / 1e9)
 
     if request.access not in ("", *Access):

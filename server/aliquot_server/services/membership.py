@@ -3,15 +3,16 @@
 import asyncio
 import time
 
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
-from aliquot.wire.certificates import Role, certificate_pem, utc_now
+from aliquot.wire.certificates import Role, certificate_pem
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
 from aliquot_server.authority import requested_key
-from aliquot_server.coordinator import Coordinator
 from aliquot_server.errors import Busy
-from aliquot_server.services.gate import Context, Gate, answering
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.services.auth import Authenticator, Context, answering
 from aliquot_server.store import members
 from aliquot_server.store.database import Connection
 from aliquot_server.store.members import Member
@@ -33,7 +34,7 @@ class _TokenBucket:
 
 
 class EnrolmentService(membership_pb2_grpc.EnrolmentServiceServicer):
-    def __init__(self, coordinator: Coordinator) -> None:
+    def __init__(self, coordinator: CoordinatorHome) -> None:
         self._coordinator = coordinator
         self._rate = _TokenBucket(coordinator.config.enrolments_per_second)
 
@@ -58,7 +59,7 @@ class EnrolmentService(membership_pb2_grpc.EnrolmentServiceServicer):
 
 
 class MemberService(membership_pb2_grpc.MemberServiceServicer):
-    def __init__(self, coordinator: Coordinator, gate: Gate) -> None:
+    def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
         self._coordinator, self._gate = coordinator, gate
 
     async def Describe(

@@ -9,21 +9,20 @@ import grpc
 from aliquot.wire.certificates import Role
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
-from aliquot_server.coordinator import Coordinator
-from aliquot_server.releases.credentials import new_token
-from aliquot_server.services.gate import Context, Gate
+from aliquot_server.home import CoordinatorHome, new_token
+from aliquot_server.services.auth import Authenticator, Context
 from aliquot_server.store import downloads, tokens
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection
 from aliquot_server.store.members import Member
 
 
-def add_release_service(server: grpc.aio.Server, coordinator: Coordinator, gate: Gate) -> None:
+def add_release_service(server: grpc.aio.Server, coordinator: CoordinatorHome, gate: Authenticator) -> None:
     release_pb2_grpc.add_ReleaseServiceServicer_to_server(ReleaseService(coordinator, gate), server)
 
 
 class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
-    def __init__(self, coordinator: Coordinator, gate: Gate) -> None:
+    def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
         self._coordinator, self._gate = coordinator, gate
 
     async def Download(

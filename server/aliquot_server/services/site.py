@@ -17,12 +17,12 @@ from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.errors import Busy
-from aliquot_server.intake import Intake
-from aliquot_server.services.bulletin import Bulletin
-from aliquot_server.services.gate import Context, Gate
+from aliquot_server.services.auth import Authenticator, Context
+from aliquot_server.services.poll_wakeup import PollWakeup
 from aliquot_server.store import contributions, offers
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import Member
+from aliquot_server.studies.upload_checks import UploadValidator
 
 MAX_WAIT_SECONDS = 60
 MAX_OPEN_UPLOADS = 128
@@ -33,7 +33,7 @@ _RECEIPTS_A_QUERY = 20
 
 
 class SiteService(site_pb2_grpc.SiteServiceServicer):
-    def __init__(self, gate: Gate, bulletin: Bulletin, scratch: Path) -> None:
+    def __init__(self, gate: Authenticator, bulletin: PollWakeup, scratch: Path) -> None:
         self._gate, self._bulletin, self._scratch = gate, bulletin, scratch
         self._open_uploads = 0
 
@@ -73,10 +73,12 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
             with self._spool() as spool:
                 first = await _next_part(request_iterator)
 
-                def begin(connection: Connection, site: Member) -> tuple[str, Intake]:
+                def begin(connection: Connection, site: Member) -> tuple[str, UploadValidator]:
                     if first is None or not first.HasField("receipt"):
                         raise SampleError("An upload must start with its receipt.")
-                    return site.name, Intake(connection, site.id, first.receipt, caller.certificate, spool)
+                    return site.name, UploadValidator(
+                        connection, site.id, first.receipt, caller.certificate, spool
+                    )
 
                 name, intake = await caller.glance(begin)
                 while (part := await _next_part(request_iterator)) is not None:

@@ -11,17 +11,16 @@ from pathlib import Path
 from aliquot.errors import AliquotError
 from aliquot.rows import ArrayRows, Floats
 from aliquot.study import Study
-from aliquot.tables.writing import write_table
+from aliquot.tables.write import write_table
 from aliquot.wire.certificates import Role
 from aliquot.wire.channel import CALL_SECONDS
 from aliquot.wire.enrolment import connect, join
 from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.config import Config
-from aliquot_server.coordinator import Coordinator
-from aliquot_server.ports import free_ports
-from aliquot_server.simulation.processes import Children, supervised
-from aliquot_server.store.tables import Access, AnswerState, Phase
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.simulation.processes import Children, free_ports, supervised
+from aliquot_server.store.schema import Access, AnswerState, Phase
 
 MAX_SITES = 50
 _ROUND_DEADLINE = duration(dt.timedelta(minutes=30))
@@ -32,7 +31,7 @@ _TABLE_FILE = "table.parquet"
 
 class Federation:
     def __init__(
-        self, folder: Path, children: Children, coordinator: Coordinator, say: Callable[[str], None]
+        self, folder: Path, children: Children, coordinator: CoordinatorHome, say: Callable[[str], None]
     ) -> None:
         self.coordinator = coordinator
         self._folder, self._children, self._say = folder, children, say
@@ -168,6 +167,6 @@ def local_federation(say: Callable[[str], None]) -> Iterator[Federation]:
     with tempfile.TemporaryDirectory(prefix="aliquot-") as name, supervised(Path(name)) as children:
         port = free_ports(3)
         config = Config(host="127.0.0.1", port=port, enrol_port=port + 1, web_port=port + 2)
-        coordinator = Coordinator.create(Path(name) / "hub", config)
+        coordinator = CoordinatorHome.create(Path(name) / "hub", config)
         with closing(coordinator.database):
             yield Federation(Path(name), children, coordinator, say)

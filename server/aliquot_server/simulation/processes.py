@@ -1,12 +1,14 @@
 """`aliquot` commands as child processes that never outlive their parent's work."""
 
 import os
+import secrets
 import signal
+import socket
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -88,3 +90,17 @@ def supervised(logs: Path) -> Iterator[Children]:
         children.stop()
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def free_ports(count: int) -> int:
+    """The first of `count` consecutive free ports, below the range that outgoing connections take."""
+    for _ in range(100):
+        first = 10_000 + secrets.randbelow(22_000)
+        with ExitStack() as sockets:
+            try:
+                for port in range(first, first + count):
+                    sockets.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return first
+    raise AliquotError("No free port was found on 127.0.0.1. Stop some programs and try again.")

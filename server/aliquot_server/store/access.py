@@ -8,10 +8,9 @@ import sqlalchemy as sa
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated, NotFound
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.release_tables import grants
-from aliquot_server.store.tables import Access, studies
+from aliquot_server.store.schema import Access, grants, studies
 
-_MOST_STUDIES = 1_000
+_MAX_STUDIES = 1_000
 _WITHOUT_DEFINITION = [column for column in studies.c if column is not studies.c.definition]
 
 
@@ -39,7 +38,7 @@ def _is_open_to(reader: Reader) -> sa.ColumnElement[bool]:
 
 def visible_studies(connection: Connection, reader: Reader) -> Sequence[Row]:
     query = sa.select(studies).where(studies.c.name.is_not(None), _is_open_to(reader))
-    return connection.execute(query.order_by(studies.c.id.desc()).limit(_MOST_STUDIES)).all()
+    return connection.execute(query.order_by(studies.c.id.desc()).limit(_MAX_STUDIES)).all()
 
 
 def study_for(connection: Connection, reader: Reader, name: str) -> Row:

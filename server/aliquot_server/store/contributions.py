@@ -6,18 +6,18 @@ from functools import cache, partial
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.rows import Floats, StreamedRows
 from aliquot.samplers.base import Contribution, Round
 from aliquot.study import Study
-from aliquot.wire.certificates import utc_now
 from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
-from aliquot_server.store.offers import Request, record_answer
+from aliquot_server.store.offers import OfferedRound, record_answer
 from aliquot_server.store.rounds import await_latecomer, is_excluded
-from aliquot_server.store.tables import AnswerState, chunks, contributions, members, rounds, studies
+from aliquot_server.store.schema import AnswerState, chunks, contributions, members, rounds, studies
 
 _INSERT_CHUNK = chunks.insert()
 _CHUNK = sa.select(chunks.c.content).where(
@@ -26,10 +26,10 @@ _CHUNK = sa.select(chunks.c.content).where(
 
 
 @dataclass(frozen=True)
-class Upload:
+class CheckedSample:
     """A sample that has passed every check."""
 
-    request: Request
+    request: OfferedRound
     member_id: int
     signed: sample_pb2.SignedReceipt
     certificate: bytes
@@ -39,7 +39,7 @@ class Upload:
 
 
 @dataclass(frozen=True)
-class StoredContribution:
+class StoredSample:
     id: int
     site_name: str
     """To be published only where the receipt's `may_name` allows, like `certificate` and `signature`."""
@@ -56,7 +56,7 @@ def _insert_statement(dialect: str) -> sa.Insert:
     return upsert_for(dialect, contributions).on_conflict_do_nothing().returning(contributions.c.id)
 
 
-def store(connection: Connection, upload: Upload) -> bool:
+def store(connection: Connection, upload: CheckedSample) -> bool:
     """Keep the sample, once however often it comes. False if it was already held."""
     receipt = parse_receipt(upload.signed.receipt)
     place = {"study_id": upload.request.study_id, "round": receipt.round, "member_id": upload.member_id}
@@ -93,7 +93,7 @@ def store(connection: Connection, upload: Upload) -> bool:
     return True
 
 
-def load(database: Database, study_id: int, study: Study) -> list[StoredContribution]:
+def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
     """Every contribution, by site and round. Their rows are read from the database on each pass."""
     query = (
         sa.select(contributions, members.c.name, is_excluded().label("excluded"))
@@ -114,17 +114,17 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredContribu
                 ).scalar_one()
             yield decode_chunk(study, content)
 
-    def stored(row: Row) -> StoredContribution:
+    def stored(row: Row) -> StoredSample:
         rows = StreamedRows(row.rows_out, partial(read, row.id, row.chunks))
         contribution = Contribution(row.member_id, round_of[row.round], row.rows_in, rows)
-        return StoredContribution(
+        return StoredSample(
             row.id, row.name, row.receipt, row.signature, row.certificate, row.excluded, contribution
         )
 
     return [stored(row) for row in found]
 
 
-def mark_considered(connection: Connection, stored: Iterable[StoredContribution]) -> None:
+def mark_considered(connection: Connection, stored: Iterable[StoredSample]) -> None:
     """Record which of these the new release holds."""
     update = contributions.update().where(contributions.c.id == sa.bindparam("sample"))
     connection.execute(update, [{"sample": each.id, "considered": not each.excluded} for each in stored])

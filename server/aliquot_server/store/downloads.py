@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.release.manifest import DOWNLOADS
 from aliquot.release.writing import Extent
-from aliquot.wire.certificates import utc_now
 from aliquot_server.errors import NotFound
 from aliquot_server.store import access
 from aliquot_server.store import releases as release_store
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection, Row
-from aliquot_server.store.release_tables import downloads, releases
 from aliquot_server.store.releases import StoredRelease
-from aliquot_server.store.tables import studies
+from aliquot_server.store.schema import downloads, releases, studies
 
 
 @dataclass(frozen=True)

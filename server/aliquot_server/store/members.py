@@ -12,14 +12,15 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 
+from aliquot.clock import utc_now
 from aliquot.column import check_name
 from aliquot.errors import AliquotError
 from aliquot.wire import certificates
-from aliquot.wire.certificates import Role, utc_now
+from aliquot.wire.certificates import Role
 from aliquot_server.errors import Conflict, NotAuthenticated, NotFound
-from aliquot_server.store import news
+from aliquot_server.store import change_counter
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.tables import answers, invites, members
+from aliquot_server.store.schema import answers, invites, members
 
 _MAX_NAME_BYTES = 64
 _BY_NAME = sa.select(members).where(members.c.name == sa.bindparam("name"))
@@ -204,7 +205,7 @@ def revoke(connection: Connection, name: str) -> None:
     if row is not None:
         connection.execute(members.update().where(members.c.id == row.id).values(revoked_at=utc_now()))
         connection.execute(answers.update().where(answers.c.member_id == row.id).values(awaited=False))
-        news.announce(connection)
+        change_counter.announce(connection)
 
 
 def list_members(connection: Connection) -> Sequence[Row]:

@@ -13,10 +13,10 @@ from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import NotFound
 from aliquot_server.store.database import Connection, Row, upsert_for
 from aliquot_server.store.rounds import SAMPLED
+from aliquot_server.store.schema import AnswerState, Phase, answers, rounds, studies, study_sites
 from aliquot_server.store.studies import parse_definition
-from aliquot_server.store.tables import AnswerState, Phase, answers, rounds, studies, study_sites
 
-_MOST_OFFERS = 1_000
+_MAX_OFFERS = 1_000
 _MEMBER = sa.bindparam("member", type_=sa.Integer)
 _WITH_MARKS = studies.outerjoin(
     study_sites, (study_sites.c.study_id == studies.c.id) & (study_sites.c.member_id == _MEMBER)
@@ -43,7 +43,7 @@ _OFFERS = (
         answers.c.state.is_(None) | _NOT_SAMPLED,
     )
     .order_by(studies.c.id)
-    .limit(_MOST_OFFERS)
+    .limit(_MAX_OFFERS)
 )
 _REQUEST = (
     sa.select(
@@ -60,7 +60,7 @@ _REQUEST = (
 
 
 @dataclass(frozen=True)
-class Request:
+class OfferedRound:
     study_id: int
     study: Study
     definition: bytes
@@ -74,7 +74,7 @@ def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
     return connection.execute(_OFFERS, {"member": member_id}).all()
 
 
-def request_for(connection: Connection, member_id: int, digest: str, number: int) -> Request:
+def request_for(connection: Connection, member_id: int, digest: str, number: int) -> OfferedRound:
     """A round that was opened to this site. It may have closed since: a sample in flight is still kept."""
     row = None
     if digest.isalnum() and number < 2**31:
@@ -82,18 +82,18 @@ def request_for(connection: Connection, member_id: int, digest: str, number: int
     if row is None:
         raise NotFound("No such study and round is open to this site. Poll for the current offers.")
     study = parse_definition(row.definition)
-    return Request(
+    return OfferedRound(
         row.id, study, row.definition, Round(number, row.hints), row.rounds, row.opened_by, row.deadline
     )
 
 
-def record_reply(connection: Connection, request: Request, member_id: int, reason: int) -> None:
+def record_reply(connection: Connection, request: OfferedRound, member_id: int, reason: int) -> None:
     state = AnswerState.WAITING if reason == site_pb2.REASON_AWAITING_APPROVAL else AnswerState.REFUSED
     record_answer(connection, request, member_id, state, reason)
 
 
 def record_answer(
-    connection: Connection, request: Request, member_id: int, state: AnswerState, reason: int = 0
+    connection: Connection, request: OfferedRound, member_id: int, state: AnswerState, reason: int = 0
 ) -> None:
     """Replace the site's standing answer, unless that is a sample."""
     place = {"study_id": request.study_id, "round": request.round.number, "member_id": member_id}

@@ -8,17 +8,16 @@ from typing import IO
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.release.manifest import Manifest
 from aliquot.release.writing import Extent
-from aliquot.wire.certificates import utc_now
 from aliquot_server.errors import NotFound, NotNow
 from aliquot_server.store.database import Connection, Row
-from aliquot_server.store.release_tables import release_pieces, releases
-from aliquot_server.store.tables import Phase
+from aliquot_server.store.schema import Phase, release_pieces, releases
 
 PIECE_BYTES = 1 << 20
 _WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not releases.c.overview))
-_LARGEST_VERSION = 2**31 - 1
+_MAX_VERSION = 2**31 - 1
 
 
 class Withdrawn(NotNow):
@@ -92,7 +91,7 @@ def find(connection: Connection, study: Row, version: int | None) -> StoredRelea
             else f"in round {study.round} of {study.rounds}"
         )
         raise NotNow(f"The study {study.name!r} is not released yet: it is {stage}. Try again later.")
-    number = min(study.version if version is None else version, _LARGEST_VERSION)
+    number = min(study.version if version is None else version, _MAX_VERSION)
     query = _WITHOUT_OVERVIEW.where(releases.c.study_id == study.id, releases.c.version == number)
     row = connection.execute(query).first()
     if row is None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.samplers.base import Round
-from aliquot.wire.certificates import utc_now
+from aliquot_server.store import change_counter
 from aliquot_server.store import members as member_store
-from aliquot_server.store import news
 from aliquot_server.store.database import Connection, upsert
-from aliquot_server.store.tables import (
+from aliquot_server.store.schema import (
     AnswerState,
     Phase,
     answers,
@@ -129,7 +129,7 @@ def end_round(connection: Connection, study_id: int) -> Phase | None:
     else:
         phase = Phase.REVIEW if study.review and study.round == study.rounds else Phase.CLOSING
     update_study(connection, study_id, phase=phase, problem=problem)
-    news.announce(connection)
+    change_counter.announce(connection)
     return phase
 
 
@@ -167,4 +167,4 @@ def open_next_round(connection: Connection, study_id: int, round: Round) -> None
         _gave_rows(study_id), contributions.c.round == round.number - 1
     )
     begin_round(connection, study_id, round, sa.select(members.c.id).where(members.c.id.in_(gave_rows)))
-    news.announce(connection)
+    change_counter.announce(connection)

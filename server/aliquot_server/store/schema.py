@@ -1,6 +1,230 @@
-"""Every table, for code that must miss none."""
+"""Every table of the coordinator's database. A change needs a migration; a test compares the two."""
 
-from aliquot_server.store import release_tables
-from aliquot_server.store.tables import metadata
+import datetime as dt
+from enum import StrEnum
 
-__all__ = ["metadata", "release_tables"]
+import sqlalchemy as sa
+
+
+class Phase(StrEnum):
+    COLLECTING = "collecting"
+    CLOSING = "closing"
+    REVIEW = "review"
+    DONE = "done"
+    FAILED = "failed"
+
+
+class AnswerState(StrEnum):
+    WAITING = "waiting"
+    CONTRIBUTED = "contributed"
+    DECLINED = "declined"
+    REFUSED = "refused"
+
+
+class Access(StrEnum):
+    PUBLIC = "public"
+    INVITED = "invited"
+    LISTED = "listed"
+
+
+class Moment(sa.TypeDecorator[dt.datetime]):
+    """A time in UTC, which SQLite would hand back with no zone."""
+
+    impl = sa.DateTime
+    cache_ok = True
+
+    def process_bind_param(self, value: dt.datetime | None, dialect: sa.Dialect) -> dt.datetime | None:
+        return value and value.astimezone(dt.UTC).replace(tzinfo=None)
+
+    def process_result_value(self, value: dt.datetime | None, dialect: sa.Dialect) -> dt.datetime | None:
+        return value and value.replace(tzinfo=dt.UTC)
+
+
+metadata = sa.MetaData()
+
+members = sa.Table(
+    "members",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("name", sa.Text, nullable=False, unique=True),
+    sa.Column("role", sa.Text, nullable=False),
+    # Any unexpired certificate for this key is good, so renewals survive a restored backup.
+    sa.Column("key_digest", sa.Text, nullable=False),
+    sa.Column("enrolled_at", Moment, nullable=False),
+    sa.Column("certificate_expires_at", Moment, nullable=False),
+    sa.Column("access_ends_at", Moment),
+    sa.Column("revoked_at", Moment),
+    sa.Column("last_seen_at", Moment),
+)
+
+invites = sa.Table(
+    "invites",
+    metadata,
+    sa.Column("token_digest", sa.Text, primary_key=True),
+    sa.Column("name", sa.Text, nullable=False, index=True),
+    sa.Column("role", sa.Text, nullable=False),
+    sa.Column("expires_at", Moment, nullable=False),
+    sa.Column("access_ends_at", Moment),
+    sa.Column("used_by_key", sa.Text),
+    sa.Column("certificate", sa.LargeBinary),
+)
+
+studies = sa.Table(
+    "studies",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    # Null once a failed study has given up its name to a changed one.
+    sa.Column("name", sa.Text, unique=True),
+    sa.Column("digest", sa.Text, nullable=False, unique=True),
+    sa.Column("definition", sa.LargeBinary, nullable=False),
+    sa.Column("sampler", sa.Text, nullable=False),
+    sa.Column("opened_by", sa.Text, nullable=False),
+    sa.Column("opened_at", Moment, nullable=False),
+    sa.Column("access", sa.Text, nullable=False),
+    sa.Column("open_to_all", sa.Boolean, nullable=False),
+    sa.Column("quorum", sa.Integer, nullable=False),
+    sa.Column("later_seconds", sa.Float, nullable=False),
+    sa.Column("review", sa.Boolean, nullable=False),
+    sa.Column("phase", sa.Text, nullable=False, index=True),
+    sa.Column("round", sa.Integer, nullable=False),
+    # The last round to run: the sampler's last, unless the curator cuts the study short.
+    sa.Column("rounds", sa.Integer, nullable=False),
+    sa.Column("deadline", Moment, nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("problem", sa.Text, nullable=False),
+    sa.Column("lease_holder", sa.Text),
+    sa.Column("lease_ends_at", Moment),
+)
+
+rounds = sa.Table(
+    "rounds",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("hints", sa.LargeBinary, nullable=False),
+    sa.Column("opened_at", Moment, nullable=False),
+)
+
+study_sites = sa.Table(
+    "study_sites",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("member_id", sa.ForeignKey("members.id"), primary_key=True),
+    sa.Column("invited", sa.Boolean, nullable=False, default=False),
+    sa.Column("admitted", sa.Boolean, nullable=False, default=False),
+    sa.Column("excluded", sa.Boolean, nullable=False, default=False),
+)
+
+answers = sa.Table(
+    "answers",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("round", sa.Integer, primary_key=True),
+    sa.Column("member_id", sa.ForeignKey("members.id"), primary_key=True),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("reason", sa.Integer, nullable=False),
+    # Whether the round waits for this site. One that joins late is welcome but not waited for.
+    sa.Column("awaited", sa.Boolean, nullable=False),
+    sa.Index("ix_answers_outstanding", "study_id", "round", "awaited", "state"),
+)
+
+contributions = sa.Table(
+    "contributions",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("study_id", sa.ForeignKey("studies.id"), nullable=False),
+    sa.Column("round", sa.Integer, nullable=False),
+    sa.Column("member_id", sa.ForeignKey("members.id"), nullable=False, index=True),
+    sa.Column("receipt", sa.LargeBinary, nullable=False),
+    sa.Column("signature", sa.LargeBinary, nullable=False),
+    sa.Column("certificate", sa.LargeBinary, nullable=False),
+    sa.Column("rows_in", sa.Integer, nullable=False),
+    sa.Column("rows_out", sa.Integer, nullable=False),
+    sa.Column("chunks", sa.Integer, nullable=False),
+    # JSON about the synthetic rows, for flagging a site far from the others. Null for a tiny sample.
+    sa.Column("summary", sa.Text),
+    sa.Column("received_at", Moment, nullable=False),
+    # Whether the latest release holds it.
+    sa.Column("considered", sa.Boolean, nullable=False),
+    sa.UniqueConstraint("study_id", "round", "member_id", name="uq_one_contribution_a_round"),
+)
+
+chunks = sa.Table(
+    "chunks",
+    metadata,
+    sa.Column("contribution_id", sa.ForeignKey("contributions.id"), primary_key=True),
+    sa.Column("position", sa.Integer, primary_key=True),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+)
+
+# One row, raised whenever waiting calls on any replica should look again.
+change_counter = sa.Table("news", metadata, sa.Column("generation", sa.BigInteger, nullable=False))
+
+
+releases = sa.Table(
+    "releases",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("study_id", sa.ForeignKey("studies.id"), nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("manifest", sa.LargeBinary, nullable=False),
+    sa.Column("signature", sa.LargeBinary, nullable=False),
+    # JSON: where each file lies in the archive.
+    sa.Column("extents", sa.Text, nullable=False),
+    # JSON: what the release's page shows.
+    sa.Column("overview", sa.Text, nullable=False),
+    sa.Column("withdrawn_at", Moment),
+    sa.Column("withdrawn_because", sa.Text),
+    sa.UniqueConstraint("study_id", "version", name="uq_one_release_a_version"),
+)
+
+# The release's zip archive, cut up so that no query holds much of it.
+release_pieces = sa.Table(
+    "release_pieces",
+    metadata,
+    sa.Column("release_id", sa.ForeignKey("releases.id"), primary_key=True),
+    sa.Column("start", sa.BigInteger, primary_key=True),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+)
+
+grants = sa.Table(
+    "grants",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("holder", sa.Text, primary_key=True),
+)
+
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("digest", sa.Text, nullable=False, unique=True),
+    sa.Column("holder", sa.Text, nullable=False, index=True),
+    # The holder's `members.enrolled_at`, or null for a guest. Joining again changes it, so that
+    # a revoked member's tokens stay dead.
+    sa.Column("holder_enrolled_at", Moment),
+    sa.Column("issued_at", Moment, nullable=False),
+    sa.Column("expires_at", Moment, nullable=False),
+    sa.Column("revoked_at", Moment),
+)
+
+sessions = sa.Table(
+    "sessions",
+    metadata,
+    sa.Column("digest", sa.Text, primary_key=True),
+    sa.Column("token_id", sa.ForeignKey("tokens.id"), nullable=False, index=True),
+    sa.Column("expires_at", Moment, nullable=False),
+)
+
+downloads = sa.Table(
+    "downloads",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("release_id", sa.ForeignKey("releases.id"), nullable=False, index=True),
+    sa.Column("file", sa.Text, nullable=False),
+    # Null for an anonymous download of a public study.
+    sa.Column("holder", sa.Text),
+    sa.Column("credential", sa.Text, nullable=False),
+    sa.Column("started_at", Moment, nullable=False),
+    sa.Column("finished_at", Moment),
+)

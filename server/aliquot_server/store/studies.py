@@ -7,21 +7,22 @@ from functools import lru_cache
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round, Sampler
 from aliquot.study import Study
-from aliquot.wire.certificates import Role, utc_now
+from aliquot.wire.certificates import Role
 from aliquot_server.errors import Conflict, NotFound, NotNow
+from aliquot_server.store import change_counter, rounds
 from aliquot_server.store import members as member_store
-from aliquot_server.store import news, rounds
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.tables import Access, Phase, answers, contributions, members, studies, study_sites
+from aliquot_server.store.schema import Access, Phase, answers, contributions, members, studies, study_sites
 
 DEFAULT_DEADLINE = dt.timedelta(days=7)
 DEFAULT_LATER_DEADLINE = dt.timedelta(hours=1)
-_LONGEST_DEADLINE = dt.timedelta(days=3_650)
-_LARGEST_QUORUM = 100_000_000
+_MAX_DEADLINE = dt.timedelta(days=3_650)
+_MAX_QUORUM = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,10 @@ class Terms:
     access: Access = Access.INVITED
 
     def __post_init__(self) -> None:
-        if not 1 <= self.quorum <= (len(set(self.sites)) or _LARGEST_QUORUM):
+        if not 1 <= self.quorum <= (len(set(self.sites)) or _MAX_QUORUM):
             raise AliquotError("The quorum must be at least 1 and no more than the number of invited sites.")
-        if not all(
-            dt.timedelta() < wait <= _LONGEST_DEADLINE for wait in (self.deadline, self.later_deadline)
-        ):
-            raise AliquotError(f"A deadline must be positive and at most {_LONGEST_DEADLINE.days} days.")
+        if not all(dt.timedelta() < wait <= _MAX_DEADLINE for wait in (self.deadline, self.later_deadline)):
+            raise AliquotError(f"A deadline must be positive and at most {_MAX_DEADLINE.days} days.")
 
 
 @lru_cache(maxsize=32)
@@ -77,7 +76,7 @@ def open_study(
     connection: Connection, study: Study, first_round: Round, round_count: int, terms: Terms, curator: str
 ) -> None:
     # Taking this lock first also keeps two curators from opening one name at once.
-    news.announce(connection)
+    change_counter.announce(connection)
     holder = connection.execute(rounds.locked(sa.select(studies).where(studies.c.name == study.name))).first()
     if holder is not None and holder.phase != Phase.FAILED:
         if holder.digest == study.digest:
@@ -154,7 +153,7 @@ def _end_review(connection: Connection, study: Row) -> None:
         )
     else:
         rounds.update_study(connection, study.id, phase=Phase.FAILED, problem="Every site was excluded.")
-        news.announce(connection)
+        change_counter.announce(connection)
 
 
 def admit_site(connection: Connection, name: str, site: str) -> None:
@@ -167,7 +166,7 @@ def admit_site(connection: Connection, name: str, site: str) -> None:
         raise NotNow(f"{site!r} is revoked or its access has ended, so it cannot answer. Invite it again.")
     _mark_site(connection, study.id, member.id, invited=True, admitted=True, excluded=False)
     rounds.await_sites(connection, study.id, study.round, this_site)
-    news.announce(connection)
+    change_counter.announce(connection)
 
 
 def revise_study(connection: Connection, name: str, exclude: Sequence[str], include: Sequence[str]) -> None:
@@ -195,7 +194,7 @@ def revise_study(connection: Connection, name: str, exclude: Sequence[str], incl
             raise NotNow(
                 "No sample has come since the last version and no site is named, so nothing would change."
             )
-    news.announce(connection)
+    change_counter.announce(connection)
 
 
 def _start_version(connection: Connection, study: Row) -> None:

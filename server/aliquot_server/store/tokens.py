@@ -7,24 +7,24 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
+from aliquot.clock import utc_now
 from aliquot.column import check_name
 from aliquot.errors import AliquotError
 from aliquot.release.links import Token, compact_token
-from aliquot.wire.certificates import Role, utc_now
+from aliquot.wire.certificates import Role
 from aliquot_server.errors import Busy, NotAllowed, NotAuthenticated, NotFound
 from aliquot_server.store import members as member_store
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import token_digest
-from aliquot_server.store.release_tables import sessions, tokens
-from aliquot_server.store.tables import members
+from aliquot_server.store.schema import members, sessions, tokens
 
-LONGEST_LIFE = dt.timedelta(days=365)
+MAX_LIFETIME = dt.timedelta(days=365)
 SESSION_LIFE = dt.timedelta(hours=12)
-MOST_TOKENS_A_HOLDER = 100
-MOST_SESSIONS_A_TOKEN = 20
-_LONGEST_NAME = 64
-_LARGEST_ID = 2**31 - 1
+MAX_TOKENS_PER_HOLDER = 100
+MAX_SESSIONS_PER_TOKEN = 20
+_MAX_NAME = 64
+_MAX_ID = 2**31 - 1
 
 _WITH_HOLDER = sa.select(
     tokens,
@@ -44,8 +44,8 @@ class Issued:
 
 def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timedelta) -> Issued:
     """For a member, with the member's role; for any other name, as a guest researcher."""
-    if not dt.timedelta() < valid_for <= LONGEST_LIFE:
-        raise AliquotError(f"A token lasts for at most {LONGEST_LIFE.days} days. Ask for a time within that.")
+    if not dt.timedelta() < valid_for <= MAX_LIFETIME:
+        raise AliquotError(f"A token lasts for at most {MAX_LIFETIME.days} days. Ask for a time within that.")
     check_holder(holder)
     now, member = utc_now(), member_store.find(connection, holder)
     expires_at = now + valid_for
@@ -53,8 +53,10 @@ def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timed
         if member_store.in_good_standing(member).role == Role.SITE:
             raise NotAllowed(f"{holder!r} is a site, and only researchers and curators hold tokens.")
         expires_at = min(expires_at, member.access_ends_at or expires_at)
-    if sum(state_of(row) == "active" for row in list_tokens(connection, holder)) >= MOST_TOKENS_A_HOLDER:
-        raise Busy(f"{holder!r} already holds {MOST_TOKENS_A_HOLDER} tokens. Ask the curator to revoke them.")
+    if sum(state_of(row) == "active" for row in list_tokens(connection, holder)) >= MAX_TOKENS_PER_HOLDER:
+        raise Busy(
+            f"{holder!r} already holds {MAX_TOKENS_PER_HOLDER} tokens. Ask the curator to revoke them."
+        )
     insert = tokens.insert().values(
         digest=token_digest(token.encode()),
         holder=holder,
@@ -67,8 +69,8 @@ def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timed
 
 def check_holder(name: str) -> None:
     try:
-        if len(check_name(name)) > _LONGEST_NAME:
-            raise ValueError(f"must be at most {_LONGEST_NAME} characters")
+        if len(check_name(name)) > _MAX_NAME:
+            raise ValueError(f"must be at most {_MAX_NAME} characters")
     except ValueError as error:
         raise AliquotError(f"The name {name[:80]!r} {error}. Choose another.") from None
 
@@ -93,7 +95,7 @@ def revoke(connection: Connection, *, holder: str | None = None, token_id: int |
     """One token, or all of a holder's. Gives how many."""
     if holder is not None:
         check_holder(holder)
-    which = tokens.c.holder == holder if token_id is None else tokens.c.id == min(token_id, _LARGEST_ID)
+    which = tokens.c.holder == holder if token_id is None else tokens.c.id == min(token_id, _MAX_ID)
     first_time = sa.func.coalesce(tokens.c.revoked_at, sa.literal(utc_now(), tokens.c.revoked_at.type))
     count = connection.execute(tokens.update().where(which).values(revoked_at=first_time)).rowcount
     if not count:
@@ -129,7 +131,7 @@ def open_session(connection: Connection, text: str) -> str:
     """The secret for a browser's cookie. The session never outlives its token."""
     token, secret, now = _presented(connection, text), secrets.token_urlsafe(32), utc_now()
     own = sa.select(sessions.c.digest).where(sessions.c.token_id == token.id)
-    oldest = own.order_by(sessions.c.expires_at.desc()).offset(MOST_SESSIONS_A_TOKEN - 1)
+    oldest = own.order_by(sessions.c.expires_at.desc()).offset(MAX_SESSIONS_PER_TOKEN - 1)
     connection.execute(
         sessions.delete().where((sessions.c.expires_at <= now) | sessions.c.digest.in_(oldest))
     )

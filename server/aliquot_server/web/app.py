@@ -13,15 +13,15 @@ from starlette.routing import Route
 
 from aliquot.errors import AliquotError
 from aliquot.report.rendering import stylesheet
-from aliquot_server.coordinator import Coordinator
 from aliquot_server.errors import StoreUnavailable
+from aliquot_server.home import CoordinatorHome
 from aliquot_server.web import catalogue, curator, signing_in
 from aliquot_server.web.files import Files
-from aliquot_server.web.guard import Guard
-from aliquot_server.web.visit import Visit, page, refuse
+from aliquot_server.web.request_context import RequestContext, page, refuse
+from aliquot_server.web.security_headers import SecurityHeaders
 
 
-def build_app(coordinator: Coordinator) -> Starlette:
+def build_app(coordinator: CoordinatorHome) -> Starlette:
     static = files(__package__) / "static"
     release = "/studies/{study}/{version}"
     app = Starlette(
@@ -40,7 +40,9 @@ def build_app(coordinator: Coordinator) -> Starlette:
             _asset("site.js", "text/javascript", (static / "site.js").read_text("utf-8")),
             _asset("icon.svg", "image/svg+xml", (static / "icon.svg").read_text("utf-8")),
         ],
-        middleware=[Middleware(Guard, is_https=coordinator.config.public_web_url.startswith("https"))],
+        middleware=[
+            Middleware(SecurityHeaders, is_https=coordinator.config.public_web_url.startswith("https"))
+        ],
         exception_handlers={AliquotError: refuse, HTTPException: refuse},
     )
     # A redirect would be built from the request's own Host and scheme, which a proxy hides.
@@ -51,7 +53,7 @@ def build_app(coordinator: Coordinator) -> Starlette:
 
 def _health(request: Request) -> Response:
     try:
-        with Visit(request).database.read() as connection:
+        with RequestContext(request).database.read() as connection:
             connection.execute(sa.select(1))
     except StoreUnavailable:
         return PlainTextResponse("the database cannot be used\n", 503)

@@ -9,19 +9,19 @@ from aliquot_server.releases.overview import Overview
 from aliquot_server.store import access, releases, studies
 from aliquot_server.store.database import Connection
 from aliquot_server.store.downloads import Download
-from aliquot_server.store.tables import Access
+from aliquot_server.store.schema import Access
+from aliquot_server.web.request_context import RequestContext
 from aliquot_server.web.snippets import snippets_for
-from aliquot_server.web.visit import Visit
 
 
-def list_studies(visit: Visit, connection: Connection) -> Response:
+def list_studies(visit: RequestContext, connection: Connection) -> Response:
     rows = access.visible_studies(connection, visit.reader)
     latest = releases.latest_of(connection, rows)
     entries = [(row, studies.parse_definition(row.definition), latest.get(row.id)) for row in rows]
     return visit.render("catalogue.html", entries=entries)
 
 
-def show_release(visit: Visit, connection: Connection) -> Response:
+def show_release(visit: RequestContext, connection: Connection) -> Response:
     access.study_for(connection, visit.reader, visit.study_name)
     row = studies.named(connection, visit.study_name)
     study = studies.parse_definition(row.definition)

@@ -6,27 +6,29 @@ from collections import Counter, defaultdict
 import sqlalchemy as sa
 from starlette.responses import Response
 
-from aliquot.wire.certificates import Role, utc_now
+from aliquot.clock import utc_now
+from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated
-from aliquot_server.store import access, downloads, progress, releases, studies
+from aliquot_server.store import access, downloads, releases, studies
 from aliquot_server.store.database import Connection, Row
-from aliquot_server.store.tables import Phase, answers, members
-from aliquot_server.store.tables import studies as study_table
-from aliquot_server.web.visit import Visit
+from aliquot_server.store.schema import Phase, answers, members
+from aliquot_server.store.schema import studies as study_table
+from aliquot_server.studies import progress
+from aliquot_server.web.request_context import RequestContext
 
-_MOST_STUDIES = 200
-_MOST_MEMBERS = 500
-_MOST_DOWNLOADS = 20
+_MAX_STUDIES = 200
+_MAX_MEMBERS = 500
+_MAX_DOWNLOADS = 20
 
 
-def show_federation(visit: Visit, connection: Connection) -> Response:
+def show_federation(visit: RequestContext, connection: Connection) -> Response:
     _require_curator(visit)
-    rows = studies.list_studies(connection, _MOST_STUDIES)
+    rows = studies.list_studies(connection, _MAX_STUDIES)
     # A working member renews a third of the way through, so one with a third left has stopped.
     warning = visit.coordinator.certificate_lifetime / 3
 
     def listed(which: sa.ColumnElement[bool]) -> tuple[list[tuple[Row, str]], int]:
-        query = sa.select(members).where(which).order_by(members.c.name).limit(_MOST_MEMBERS)
+        query = sa.select(members).where(which).order_by(members.c.name).limit(_MAX_MEMBERS)
         count = connection.execute(sa.select(sa.func.count()).where(which)).scalar_one()
         return [(member, _standing(member, warning)) for member in connection.execute(query)], count
 
@@ -36,11 +38,11 @@ def show_federation(visit: Visit, connection: Connection) -> Response:
         answered=_answered(connection),
         sites=listed(members.c.role == Role.SITE),
         others=listed(members.c.role != Role.SITE),
-        downloads=downloads.recent(connection, _MOST_DOWNLOADS),
+        downloads=downloads.recent(connection, _MAX_DOWNLOADS),
     )
 
 
-def show_study(visit: Visit, connection: Connection) -> Response:
+def show_study(visit: RequestContext, connection: Connection) -> Response:
     _require_curator(visit)
     row = studies.named(connection, visit.study_name)
     return visit.render(
@@ -49,11 +51,11 @@ def show_study(visit: Visit, connection: Connection) -> Response:
         status=progress.status_of(connection, row.name),
         versions=releases.versions_of(connection, row.id),
         granted=access.granted(connection, row.id),
-        downloads=downloads.recent(connection, _MOST_DOWNLOADS, row.id),
+        downloads=downloads.recent(connection, _MAX_DOWNLOADS, row.id),
     )
 
 
-def _require_curator(visit: Visit) -> None:
+def _require_curator(visit: RequestContext) -> None:
     if visit.reader.name is None:
         raise NotAuthenticated("This page needs a curator's token: `aliquot release token curator`.")
     if visit.reader.role != Role.CURATOR:

@@ -19,7 +19,7 @@ from aliquot.release.manifest import MANIFEST, SIGNATURE
 from aliquot_server.errors import Busy
 from aliquot_server.store import downloads
 from aliquot_server.store.downloads import Download
-from aliquot_server.web.visit import Visit
+from aliquot_server.web.request_context import RequestContext
 
 MAX_DOWNLOADS = 32
 MAX_DOWNLOADS_A_HOLDER = 8
@@ -34,7 +34,7 @@ class Files:
         self._open: Counter[str | None] = Counter()
 
     async def send(self, request: Request) -> Response:
-        visit = Visit(request)
+        visit = RequestContext(request)
         found = await run_in_threadpool(_find, visit)
         if isinstance(found, bytes):
             return Response(found, media_type="application/json")
@@ -57,7 +57,7 @@ class Files:
             self._open -= Counter([holder])
 
 
-def _find(visit: Visit) -> Download | bytes:
+def _find(visit: RequestContext) -> Download | bytes:
     file = visit.request.path_params["file"]
     with visit.database.read() as connection:
         reader = visit.identify(connection)
@@ -70,7 +70,7 @@ def _find(visit: Visit) -> Download | bytes:
 class _Stream(StreamingResponse):
     def __init__(
         self,
-        visit: Visit,
+        visit: RequestContext,
         download: Download,
         place: AbstractContextManager[None],
         headers: dict[str, str],

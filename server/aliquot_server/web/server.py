@@ -12,7 +12,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from aliquot.errors import AliquotError
 from aliquot.wire.address import Address
-from aliquot_server.coordinator import Coordinator
+from aliquot_server.home import CoordinatorHome
 from aliquot_server.web.app import build_app
 
 MAX_CONNECTIONS = 500
@@ -69,7 +69,7 @@ class _Server(uvicorn.Server):
 
 
 class WebServer:
-    def __init__(self, coordinator: Coordinator) -> None:
+    def __init__(self, coordinator: CoordinatorHome) -> None:
         self._coordinator = coordinator
         self._running: tuple[_Server, asyncio.Task[None]] | None = None
 

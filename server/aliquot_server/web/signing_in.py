@@ -13,28 +13,28 @@ from starlette.responses import RedirectResponse, Response
 from aliquot_server.errors import NotAllowed, NotAuthenticated
 from aliquot_server.store import tokens
 from aliquot_server.store.database import Connection
-from aliquot_server.web.visit import FORM_COOKIE, SESSION_COOKIE, Visit
+from aliquot_server.web.request_context import FORM_COOKIE, SESSION_COOKIE, RequestContext
 
 MAX_FORM_BYTES = 8 << 10
 _FORM_SECONDS = 30
 
 
-def show_form(visit: Visit, _: Connection) -> Response:
+def show_form(visit: RequestContext, _: Connection) -> Response:
     return visit.render("login.html", problem=None, is_needed=False, next="/")
 
 
 async def sign_in(request: Request) -> Response:
-    visit = Visit(request)
+    visit = RequestContext(request)
     return await asyncio.to_thread(_open_session, visit, await _own_form(visit))
 
 
 async def sign_out(request: Request) -> Response:
-    visit = Visit(request)
+    visit = RequestContext(request)
     await _own_form(visit)
     return await asyncio.to_thread(_close_session, visit)
 
 
-def _open_session(visit: Visit, form: dict[str, str]) -> Response:
+def _open_session(visit: RequestContext, form: dict[str, str]) -> Response:
     # Only a page of this site, so that nobody can use the form to send a visitor elsewhere.
     is_ours = re.fullmatch(r"/(studies|curator)(/[A-Za-z0-9_~.-]+)*", form.get("next", ""))
     destination, token = form["next"] if is_ours else "/", form.get("token", "")
@@ -53,7 +53,7 @@ def _open_session(visit: Visit, form: dict[str, str]) -> Response:
     return response
 
 
-def _close_session(visit: Visit) -> Response:
+def _close_session(visit: RequestContext) -> Response:
     if secret := visit.cookie(SESSION_COOKIE):
         with visit.database.write() as connection:
             tokens.close_session(connection, secret)
@@ -62,7 +62,7 @@ def _close_session(visit: Visit) -> Response:
     return response
 
 
-async def _own_form(visit: Visit) -> dict[str, str]:
+async def _own_form(visit: RequestContext) -> dict[str, str]:
     """The fields of a form that this site served to this browser."""
     body = b""
     try:

@@ -4,12 +4,12 @@ import datetime as dt
 import math
 from dataclasses import dataclass
 
+from aliquot.clock import utc_now
 from aliquot.privacy.risk import best_guess, percent_rounded_up
 from aliquot.samplers import sampler_for
 from aliquot.study import Column, Study
-from aliquot.wire.certificates import utc_now
 from aliquot_server.store.database import Row
-from aliquot_server.store.tables import Phase
+from aliquot_server.store.schema import Phase
 
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
 FEW_EFFECTIVE_ROWS = 100

@@ -6,7 +6,7 @@ import tomli_w
 import aliquot as library
 from aliquot.samplers import sampler_for
 from aliquot.study import SAMPLER_NAMES
-from aliquot_server.simulation.patients import demo_study
+from aliquot_server.simulation.demo_data import demo_study
 from support.cli import aliquot, aliquot_process
 from support.product import flags_study
 

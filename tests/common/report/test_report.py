@@ -9,7 +9,7 @@ import tomli_w
 
 from aliquot.release.reading import read_release
 from aliquot.rows import ArrayRows
-from aliquot.tables.writing import write_table
+from aliquot.tables.write import write_table
 from support.cli import aliquot
 from support.studies import mixed_study, mixed_table
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from aliquot.report.association import MOST_COLUMNS, associations_of
+from aliquot.report.association import MAX_COLUMNS, associations_of
 from aliquot.report.plots import histogram_of, level_bars
 from aliquot.report.summary import describe, summarise_column, summarise_rows, thin
 from aliquot.rows import ArrayRows, StreamedRows
@@ -84,5 +84,5 @@ def test_a_wide_heat_map_keeps_the_outcome_and_a_constant_column_has_no_associat
     values = np.random.default_rng(0).integers(0, 2, (50, 40)).astype(float)
     values[:, 0] = 1
     found = associations_of(mixed_study(columns=columns, outcome="c39"), values)
-    assert (len(found.columns), found.columns[-1]) == (MOST_COLUMNS, 39)
+    assert (len(found.columns), found.columns[-1]) == (MAX_COLUMNS, 39)
     assert {row[0] for row in found.strengths[1:]} == {None}

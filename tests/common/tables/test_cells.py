@@ -11,8 +11,8 @@ from aliquot import Column
 from aliquot.column import code_of
 from aliquot.errors import TableError
 from aliquot.tables import ReadOptions
-from aliquot.tables.cells import CellRule
-from aliquot.tables.columns import ColumnReader
+from aliquot.tables.parse.cell_rule import CellRule
+from aliquot.tables.parse.column_reader import ColumnReader
 from support.exports import NAN
 
 REAL = {"type": "real", "min": 0, "max": 2000}

@@ -16,8 +16,10 @@ from pyarrow import parquet
 
 from aliquot.errors import TableError
 from aliquot.rows import batch_rows
-from aliquot.tables import read_rows, settling, spool
+from aliquot.tables import read_rows
+from aliquot.tables.detect import settle
 from aliquot.tables.formats import text
+from aliquot.tables.parse import spool
 from support.exports import CODES, HEADER, NAN, ROWS, STUDY, as_csv, read, respelled, save, settled, study_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -134,7 +136,7 @@ def test_stored_conventions_outlast_the_cells_that_showed_them(tmp_path):
 
 
 def test_a_bare_path_is_settled_from_its_first_rows_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(settling, "START_ROWS", 3)
+    monkeypatch.setattr(settle, "START_ROWS", 3)
     path = save(
         tmp_path, as_csv(respelled("admitted", ["2020-03-14", "2021-11-02", "2019-01-30", "03/04/2020"]))
     )

@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 from pyarrow import csv, parquet
 
 from aliquot.errors import TableError
-from aliquot.tables import Source, patients, split_by
+from aliquot.tables import Source, split_by
+from aliquot.tables.parse import one_per_patient
 from support.exports import CODES, HEADER, NAN, ROWS, STUDY, as_csv, read, respelled, save, settled, study_of
 
 VISITS = study_of({"name": "visit", "type": "integer"})
@@ -74,7 +75,7 @@ def test_one_row_a_patient_and_none_without_an_id(tmp_path):
 
 
 def test_patients_are_found_across_chunks_and_passes(tmp_path, monkeypatch):
-    monkeypatch.setattr(patients, "ROWS_A_PASS", 400)
+    monkeypatch.setattr(one_per_patient, "ROWS_A_PASS", 400)
     monkeypatch.setattr("aliquot.tables.formats.text.BLOCK_BYTES", 4_000)
     ids = np.random.default_rng(0).integers(0, 900, 3_000)
     rows = ([f"p{id}" if id % 2 else id, visit] for visit, id in enumerate(ids))

@@ -7,8 +7,7 @@ from pyarrow import parquet
 
 from aliquot.errors import TableError
 from aliquot.rows import ArrayRows, StreamedRows
-from aliquot.tables.arrow import schema_of
-from aliquot.tables.writing import check_destination, write_table
+from aliquot.tables.write import check_destination, schema_of, write_table
 from support.exports import CODES, NAN, STUDY, as_csv, read, save, settled, study_of
 
 

@@ -89,7 +89,7 @@ def rough_means(start: Population, epsilon: float, delta: float, risk: float) ->
         planned = plan_rough_mean(rows, start, largest_mu(epsilon, delta / 2), delta / 2, risk)
         return planned if planned and planned.population.radius < start.radius else None
 
-    fewest = smallest(lambda rows: plan(rows) is not None, 2, pilot.MOST_CELLS // start.dimension)
+    fewest = smallest(lambda rows: plan(rows) is not None, 2, pilot.MAX_CELLS // start.dimension)
     return tuple(filter(None, map(plan, pilot.sizes(start.dimension, fewest))))
 
 

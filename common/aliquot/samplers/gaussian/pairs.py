@@ -24,8 +24,8 @@ from aliquot.study import Study
 # 128 MiB in each of a few passes over the table, or one batch of up to twice that.
 _PASS_CELLS = 1 << 25
 _PASS_ROWS = 1 << 22
-_LARGEST_BATCH_CELLS = 1 << 26
-_LARGEST_BATCH_ROWS = 1 << 24
+_MAX_BATCH_CELLS = 1 << 26
+_MAX_BATCH_ROWS = 1 << 24
 _PASSES = 3
 
 
@@ -166,7 +166,7 @@ def _one_batch(task: Task, size: int) -> PairsStage | None:
 
 
 def _largest_batch(task: Task) -> int:
-    return min(task.rows, _LARGEST_BATCH_ROWS, _LARGEST_BATCH_CELLS // task.population.dimension)
+    return min(task.rows, _MAX_BATCH_ROWS, _MAX_BATCH_CELLS // task.population.dimension)
 
 
 class PairsSampler(BoundedFamily):

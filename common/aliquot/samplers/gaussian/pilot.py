@@ -15,7 +15,7 @@ from aliquot.samplers.gaussian.tails import Population
 # The share of alpha for a pilot that fails or misleads.
 RISK_SHARE = 0.2
 # A pilot is held in memory: 256 MiB at most, and past 32 MiB only if it is near the smallest that works.
-MOST_CELLS = 1 << 25
+MAX_CELLS = 1 << 25
 _USUAL_CELLS = 1 << 22
 _SIZES_PAST_USUAL = 4
 
@@ -51,7 +51,7 @@ def sizes(dimension: int, fewest: int | None) -> Iterator[int]:
     if fewest is None:
         return
     size = fewest
-    most = min(MOST_CELLS // dimension, max(_USUAL_CELLS // dimension, _SIZES_PAST_USUAL * fewest))
+    most = min(MAX_CELLS // dimension, max(_USUAL_CELLS // dimension, _SIZES_PAST_USUAL * fewest))
     while size <= most:
         yield size
         size += 1 + size // (12 if size < 2 * fewest else 3)

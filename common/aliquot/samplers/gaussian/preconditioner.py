@@ -26,8 +26,8 @@ from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
 # Shares of μ²: the scales, the whitening steps, the last estimate, the centre.
 _SHARES = (0.08, 0.54, 0.30, 0.08)
 # A step lifts the narrowest direction by at least the inverse of this, in variance.
-_LARGEST_NOISE = 0.2
-_LARGEST_ERROR = 0.6
+_MAX_NOISE = 0.2
+_MAX_ERROR = 0.6
 # The last estimate must find every variance in this range, or the columns count as collinear.
 _ROUND = (0.3, 3.0)
 
@@ -37,7 +37,7 @@ _BIN_OCTAVES = 4
 _SCALE_SLACK = 16.0
 _MIDDLES_IN_A_SPREAD = 2.6
 _ZERO_BIN = -1e6
-_LARGEST_OCTAVE = 400
+_MAX_OCTAVE = 400
 
 # Entries off the diagonal count twice in the Frobenius norm, so they can weigh 7/5 < √2 times as much.
 _DIAGONAL_WEIGHT, _OFF_DIAGONAL_WEIGHT = 5, 7
@@ -98,7 +98,7 @@ class Preconditioner(pilot.Pilot):
         whitening = whitening.whitened(np.eye(d), np.full(d, self.largest_variance))
         if self.scales is not None:
             octaves = _BIN_OCTAVES * fullest_bins(self.scales, _log_differences(held), randomness)
-            if not (np.abs(octaves) <= _LARGEST_OCTAVE).all():
+            if not (np.abs(octaves) <= _MAX_OCTAVE).all():
                 return None
             whitening = Frame.scaled(np.zeros(d), _MIDDLES_IN_A_SPREAD * 2.0**octaves)
         differences = StreamedRows(len(held) // 2, lambda: _differences(held))
@@ -124,7 +124,7 @@ def preconditioners(
 
     With `find_scales` it is that of the correlations; without, I ⪯ Σ ⪯ condition·I in the study's frame.
     """
-    steps = 2 + math.ceil(math.log(condition * (_SCALE_SLACK if find_scales else 1), 1 / _LARGEST_NOISE))
+    steps = 2 + math.ceil(math.log(condition * (_SCALE_SLACK if find_scales else 1), 1 / _MAX_NOISE))
     shares = _SHARES if find_scales else _SHARES[1:]
     *for_scales, for_steps, for_last, for_centre = split_mu(largest_mu(epsilon, delta / 2), shares)
     scales = StableModes(len(GRID_OFFSETS) * dimension, for_scales[0], delta / 4) if find_scales else None
@@ -139,8 +139,8 @@ def preconditioners(
 
     def plan(rows: int) -> Preconditioner | None:
         pairs = rows // 2
-        error = edge * math.hypot(last.noise(pairs) / (1 - _LARGEST_NOISE), pairs**-0.5) + (1 - last.kept)
-        if error > _LARGEST_ERROR or _spectral_noise(step, pairs) > _LARGEST_NOISE:
+        error = edge * math.hypot(last.noise(pairs) / (1 - _MAX_NOISE), pairs**-0.5) + (1 - last.kept)
+        if error > _MAX_ERROR or _spectral_noise(step, pairs) > _MAX_NOISE:
             return None
         lead = pairs / 2 + float(ndtri(risk / (8 * dimension))) * math.sqrt(pairs)
         if scales and scales.mu < scales.mu_needed(
@@ -164,7 +164,7 @@ def preconditioners(
             centre=centre,
         )
 
-    fewest = smallest(lambda rows: plan(rows) is not None, 2, pilot.MOST_CELLS // dimension)
+    fewest = smallest(lambda rows: plan(rows) is not None, 2, pilot.MAX_CELLS // dimension)
     return tuple(filter(None, map(plan, pilot.sizes(dimension, fewest))))
 
 

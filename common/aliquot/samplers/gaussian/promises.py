@@ -11,7 +11,7 @@ from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.tails import Population
 from aliquot.study import GaussianSettings, Study
 
-_LARGEST_CONDITION = 1e12
+_MAX_CONDITION = 1e12
 
 
 def check_columns_and_budget(study: Study) -> None:
@@ -79,7 +79,7 @@ def covariance_frame(study: Study) -> Frame:
     if np.abs(correlation - correlation.T).max() > 1e-6:
         raise StudyError("gaussian.covariance is not symmetric. Make each row equal to its column.")
     eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
-    if eigenvalues[0] * _LARGEST_CONDITION <= eigenvalues[-1]:
+    if eigenvalues[0] * _MAX_CONDITION <= eigenvalues[-1]:
         raise StudyError(
             "gaussian.covariance is not positive definite. Check its entries, or drop a column that the "
             "others determine."

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, gammaln, xlogy
 
 # Past this the triangle inequality is nearly as good as the Poisson series, and much quicker.
-_LARGEST_NONCENTRALITY = 200.0
+_MAX_NONCENTRALITY = 200.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def _norm_bound(population: Population, risk: float) -> float:
     offset = population.radius / spread
     low = chi_quantile(population.dimension, risk)
     triangle = high = low + offset
-    if not 0 < offset**2 <= _LARGEST_NONCENTRALITY:
+    if not 0 < offset**2 <= _MAX_NONCENTRALITY:
         return spread * triangle
     # A noncentral chi-square is a Poisson mixture of central ones; the terms left out weigh below 1e-40.
     terms = np.arange(int(offset**2 + 20 * offset + 30))

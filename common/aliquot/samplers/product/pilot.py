@@ -83,15 +83,15 @@ class Rung:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ProductPilot:
     bounds: Bounds
     rungs_used: int
     rows_left: int
 
 
-def climb(study: Study, rows_in: int, measure: Callable[[Rung], Integers]) -> Pilot:
+def climb(study: Study, rows_in: int, measure: Callable[[Rung], Integers]) -> ProductPilot:
     """Run the ladder. `measure` gives a rung's noisy counts, and is the only way in for the data."""
-    pilot = Pilot(Bounds.unknown(len(study.columns)), 0, rows_in)
+    pilot = ProductPilot(Bounds.unknown(len(study.columns)), 0, rows_in)
     for size in budget.rung_sizes(study, rows_in):
         bounds = pilot.bounds
         unplaced = bounds.lower < PLACED * bounds.upper
@@ -99,11 +99,11 @@ def climb(study: Study, rows_in: int, measure: Callable[[Rung], Integers]) -> Pi
             break
         rung = _next_rung(study, pilot, size, unplaced)
         bounds = bounds.narrowed(unplaced, *rung.limits(measure(rung), budget.tail_risk(study)))
-        pilot = Pilot(bounds, pilot.rungs_used + 1, pilot.rows_left - size)
+        pilot = ProductPilot(bounds, pilot.rungs_used + 1, pilot.rows_left - size)
     return pilot
 
 
-def _next_rung(study: Study, pilot: Pilot, size: int, columns: Flags) -> Rung:
+def _next_rung(study: Study, pilot: ProductPilot, size: int, columns: Flags) -> Rung:
     upper = pilot.bounds.upper[columns]
     moved, truncation = len(upper), None
     most_ones = ones_seldom_reached(upper, DROPPED_SHARE)
@@ -113,7 +113,7 @@ def _next_rung(study: Study, pilot: Pilot, size: int, columns: Flags) -> Rung:
     return Rung(pilot.rungs_used, size, columns, pilot.bounds.flipped, truncation, CountNoise(study, moved))
 
 
-def _good_enough(study: Study, rows_in: int, pilot: Pilot, next_size: int) -> bool:
+def _good_enough(study: Study, rows_in: int, pilot: ProductPilot, next_size: int) -> bool:
     """Whether the bounds already give a row, and another rung would likely cost more rows than it gains."""
     bounds, floor = pilot.bounds, budget.prevalence_floor(study, rows_in)
     hoped = bounds.lower + (bounds.upper - bounds.lower) / 4

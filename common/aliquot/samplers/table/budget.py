@@ -21,7 +21,7 @@ _EARLY_MOMENT_ERROR = 0.1
 # Its associations only stand in for a site that misses the last round, so this much is enough, and quick.
 _AMPLE_ERROR, _AMPLE_ROWS = 0.01, 100_000
 # This many rows carry all that an early round has to tell.
-_MOST_EARLY_ROWS = 20_000
+_MAX_EARLY_ROWS = 20_000
 _PUBLIC_BINS = 14
 
 
@@ -71,7 +71,7 @@ def budget_of(study: Study, number: int, rows_in: int) -> Budget:
     if not early:
         return Budget(rows_in, rows_out, histogram_mu, moment_mu, rows_in)
     moment_rows = min(rows_in, max(_AMPLE_ROWS, int(rows_in * error / _AMPLE_ERROR)))
-    return Budget(rows_in, min(rows_out, _MOST_EARLY_ROWS), histogram_mu, moment_mu, moment_rows)
+    return Budget(rows_in, min(rows_out, _MAX_EARLY_ROWS), histogram_mu, moment_mu, moment_rows)
 
 
 def histogram_weights(counts: Sequence[int]) -> Floats:

@@ -13,7 +13,7 @@ from aliquot import limits
 from aliquot.errors import HintError
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, Lattice, lattice_of
-from aliquot.samplers.table.layout import (
+from aliquot.samplers.table.design import (
     MAX_BINS,
     MAX_CATEGORY_SCORES,
     MAX_NUMBER_SCORES,
@@ -21,7 +21,7 @@ from aliquot.samplers.table.layout import (
     ColumnLayout,
     Layout,
 )
-from aliquot.samplers.table.marginal import LEAST_SHARE, Marginal
+from aliquot.samplers.table.fit.marginal import LEAST_SHARE, Marginal
 from aliquot.study import Study
 
 _MAGIC = b"AQTH"

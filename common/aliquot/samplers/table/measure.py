@@ -10,7 +10,7 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Integers, Rows
 from aliquot.samplers.table.budget import histogram_weights
 from aliquot.samplers.table.cells import Binning
-from aliquot.samplers.table.layout import Layout, cells_of, look_up
+from aliquot.samplers.table.design import Layout, cells_of, look_up
 
 # A count is multiplied by about this much, so that the noise's being discrete costs nothing.
 _COUNT_UNIT = 1 << 10
@@ -19,7 +19,7 @@ RADIUS = 1 << 16
 # Keeps a block's sums of products below 2**53, where float64 adds integers exactly, and in the cache.
 _BLOCK_ROWS = 1 << 11
 # Keeps the sum of a row's squared scores below 2**53.
-_LARGEST_SCORE = 1 << 22
+_MAX_SCORE = 1 << 22
 
 
 def cell_blocks(
@@ -72,7 +72,7 @@ class Moments:
         self.unit = self.length / math.sqrt(layout.clip)
         # Whatever the layout holds, these are bounded whole numbers, so that every sum below is exact.
         tables = (np.nan_to_num(own.scores * own.weights[:, None] * self.unit) for own in layout.columns)
-        self.tables = [np.rint(np.clip(table, -_LARGEST_SCORE, _LARGEST_SCORE)) for table in tables]
+        self.tables = [np.rint(np.clip(table, -_MAX_SCORE, _MAX_SCORE)) for table in tables]
 
     def add(self, cells: Sequence[Integers]) -> None:
         for start in range(0, len(cells[0]), _BLOCK_ROWS):

@@ -6,12 +6,22 @@ from aliquot.errors import HintError, StudyError
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Rows
-from aliquot.samplers.base import FIRST_ROUND, Contribution, Draw, Forecast, Plan, Pool, Round, Sampler
+from aliquot.samplers.base import (
+    FIRST_ROUND,
+    FIRST_VERSION,
+    Contribution,
+    Draw,
+    Forecast,
+    Plan,
+    Pool,
+    Round,
+    Sampler,
+)
 from aliquot.samplers.table import hints
-from aliquot.samplers.table.accuracy import forecast_of
 from aliquot.samplers.table.budget import budget_of, round_count
-from aliquot.samplers.table.layout import Layout
-from aliquot.samplers.table.pooling import next_hints, pool_rows
+from aliquot.samplers.table.design import Layout
+from aliquot.samplers.table.pool.combine import next_hints, pool_rows
+from aliquot.samplers.table.pool.effective_rows import forecast_of
 from aliquot.samplers.table.site import draw_rows
 from aliquot.study import Study
 
@@ -76,7 +86,9 @@ class TableSampler(Sampler):
             return Draw.decline(study)
         return Draw(draw_rows(study, rows, budget_of(study, round.number, rows.count), layout, randomness))
 
-    def make_hints(self, study: Study, number: int, earlier: Sequence[Contribution]) -> bytes:
+    def make_hints(
+        self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
+    ) -> bytes:
         return next_hints(study, [each for each in earlier if each.round.number < number])
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:

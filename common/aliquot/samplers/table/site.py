@@ -8,16 +8,16 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.table.budget import Budget, public_binnings
 from aliquot.samplers.table.cells import Binning
-from aliquot.samplers.table.damping import offset_kept, score_damping, share_damping
-from aliquot.samplers.table.density import Histogram, estimate_marginal
-from aliquot.samplers.table.layout import Layout
-from aliquot.samplers.table.marginal import nearest_shares
+from aliquot.samplers.table.design import Layout
+from aliquot.samplers.table.fit.choose_design import choose_layout
+from aliquot.samplers.table.fit.damping import offset_kept, score_damping, share_damping
+from aliquot.samplers.table.fit.density import Histogram, estimate_marginal
+from aliquot.samplers.table.fit.marginal import nearest_shares
+from aliquot.samplers.table.fit.model import fit_model
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, some_batches
-from aliquot.samplers.table.model import fit_model
-from aliquot.samplers.table.scores import choose_layout
 from aliquot.study import Study
 
-_LEAST_FIT_ROWS, _MOST_FIT_ROWS = 1024, 4096
+_LEAST_FIT_ROWS, _MAX_FIT_ROWS = 1024, 4096
 # The fit treats the noise as this much smaller than it is: smoothing is left to the coordinator.
 _SLACK = 0.3
 
@@ -46,7 +46,7 @@ def draw_rows(
         sent,
         covariance,
         errors,
-        fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), _MOST_FIT_ROWS),
+        fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), _MAX_FIT_ROWS),
         generator=randomness.generator,
     )
     marginals = [column.marginal for column in layout.columns]

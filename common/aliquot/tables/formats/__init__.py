@@ -10,7 +10,7 @@ from aliquot.errors import TableError
 from aliquot.tables.formats.delimited import open_delimited
 from aliquot.tables.formats.grid import Grid, trim
 from aliquot.tables.formats.typed import open_parquet
-from aliquot.tables.settings import Format, ReadOptions
+from aliquot.tables.read_options import Format, ReadOptions
 
 _SIGNATURES: dict[bytes, Format] = {
     b"PAR1\x15": "parquet",

@@ -16,7 +16,7 @@ from aliquot.tables.arrays import from_values
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header
-from aliquot.tables.spelling import spell
+from aliquot.tables.text_values import spell
 
 _FETCHED_ROWS = 5_000
 _CONNECT_SECONDS = 15

@@ -16,13 +16,13 @@ from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
 from aliquot.tables.formats.records import Splitter
 from aliquot.tables.formats.text import line_blocks
 from aliquot.tables.header import Header
-from aliquot.tables.settings import ReadOptions
+from aliquot.tables.read_options import ReadOptions
 
 _BLANK_LINE = re.compile(rb"[ \r\x0c\x1a]*+\n|\t[ \t\r]*+\n")
 _BLANK_LINE_BETWEEN_TABS = re.compile(rb"[ \r\x0c\x1a]*+\n")
 _NO_DELIMITER = b"\x1f"
-_LONGEST_KEPT_CELL = 1 << 16
-_LONGEST_PLAIN_BLOCK = 64 << 20
+_MAX_KEPT_CELL = 1 << 16
+_MAX_PLAIN_BLOCK = 64 << 20
 
 
 def first_rows(text: bytes, delimiter: str, first_line: int = 1) -> list[tuple[int, Cells]]:
@@ -71,7 +71,7 @@ def _start_of_line(text: bytes, line: int) -> int:
 def _shortened(cell: bytes) -> bytes:
     """Within what Arrow can hold, and still too long to be any value."""
     cell = cell.strip()
-    return cell if len(cell) <= _LONGEST_KEPT_CELL else cell[:_LONGEST_KEPT_CELL] + b"..."
+    return cell if len(cell) <= _MAX_KEPT_CELL else cell[:_MAX_KEPT_CELL] + b"..."
 
 
 @contextmanager
@@ -111,7 +111,7 @@ class _Parser:
             rest, line = text[end:], line + text.count(b"\n", 0, end)
 
     def _parse_if_regular(self, text: bytes) -> list[pa.Array] | None:
-        if len(text) > _LONGEST_PLAIN_BLOCK:
+        if len(text) > _MAX_PLAIN_BLOCK:
             return None
         codes = np.frombuffer(text, np.uint8)
         line_ends = codes == ord("\n")
@@ -138,7 +138,7 @@ class _Parser:
         lines: list[int] = []
         oddities = bytearray()
         position = 0
-        may_copy = len(text) <= _LONGEST_PLAIN_BLOCK
+        may_copy = len(text) <= _MAX_PLAIN_BLOCK
         while position < len(text):
             if may_copy and (run := self._splitter.regular_lines.match(text, position)):
                 count = run[0].count(b"\n")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from aliquot.rows import Integers
 from aliquot.tables.arrays import to_numpy
 from aliquot.tables.header import Header
-from aliquot.tables.settings import ReadOptions
+from aliquot.tables.read_options import ReadOptions
 
 Cells = list[bytes | None]
 HEAD_ROWS = 200

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from aliquot.tables.formats.grid import Cells, Oddity
 
-LONGEST_MULTILINE_ROW = 32 << 20
+MAX_MULTILINE_ROW_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class Splitter:
             elif (match := self._plain.match(text, position)) and b'"' not in match[1]:
                 cells.append(match[1].rstrip(b"\r") or None)
             else:
-                may_close = not is_all and len(text) - start <= LONGEST_MULTILINE_ROW
+                may_close = not is_all and len(text) - start <= MAX_MULTILINE_ROW_BYTES
                 return None if may_close and self._unclosed.match(text, position) else line
             position = match.end()
             if match[2] != self._delimiter:
                 break
-        if position - start > LONGEST_MULTILINE_ROW or self._misfit(cells) != Oddity.NONE:
+        if position - start > MAX_MULTILINE_ROW_BYTES or self._misfit(cells) != Oddity.NONE:
             return line
         widths = {part.count(self._delimiter) + 1 for part in text[start : position - 1].split(b"\n")}
         return Record(cells, position, Oddity.ROWS_IN_CELL if widths == {self._width} else Oddity.MULTILINE)

@@ -12,7 +12,7 @@ from aliquot.rows import batch_rows
 from aliquot.tables.arrays import from_values
 from aliquot.tables.formats.grid import Chunk, Grid
 from aliquot.tables.header import Header
-from aliquot.tables.spelling import spell
+from aliquot.tables.text_values import spell
 
 
 def numbered(batches: Iterable[list[pa.Array]], line: int = 1) -> Iterator[Chunk]:

@@ -14,10 +14,10 @@ from aliquot.rows import batch_rows
 from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header, list_names
-from aliquot.tables.settings import ReadOptions
-from aliquot.tables.spelling import UNSPELLABLE, fold, shown, spell
+from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.text_values import UNSPELLABLE, fold, shown, spell
 
-_MOST_UNPACKED_BYTES = 1 << 30
+_MAX_UNPACKED_BYTES = 1 << 30
 
 
 def first_rows_by_sheet(path: Path, options: ReadOptions) -> dict[str, list[tuple[int, Cells]]]:
@@ -87,7 +87,7 @@ def _open(path: Path) -> Iterator[CalamineWorkbook]:
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
+                if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
                     raise TableError(f"{path} unpacks to more than the limit of 1 GiB. Export it as CSV.")
         with path.open("rb") as file:
             yield CalamineWorkbook.from_filelike(file)

@@ -11,9 +11,9 @@ from aliquot.rows import ArrayRows
 from aliquot.samplers.base import Round
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.cells import Binning, lattice_of
-from aliquot.samplers.table.layout import ColumnLayout, Layout
-from aliquot.samplers.table.marginal import Marginal
-from aliquot.samplers.table.scores import choose_layout, quantile_binning
+from aliquot.samplers.table.design import ColumnLayout, Layout
+from aliquot.samplers.table.fit.choose_design import choose_layout, quantile_binning
+from aliquot.samplers.table.fit.marginal import Marginal
 from support.randomness import SeededRandomness
 from support.studies import mixed_study, mixed_table, mutations
 from support.table import SAMPLER, assert_legal, contribute, study_of

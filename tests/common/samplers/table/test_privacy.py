@@ -12,7 +12,7 @@ from aliquot.rows import ArrayRows
 from aliquot.samplers.base import Round
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import budget_of, histogram_weights, round_mus
-from aliquot.samplers.table.layout import MAX_SCORES, cells_of
+from aliquot.samplers.table.design import MAX_SCORES, cells_of
 from aliquot.samplers.table.measure import RADIUS, Moments, some_batches
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
 from support.studies import mixed_study, mixed_table

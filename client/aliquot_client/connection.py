@@ -1,0 +1,123 @@
+"""A site's calls to its coordinator. Everything that a site sends goes through here."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import grpc
+
+from aliquot.clock import utc_now
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event
+from aliquot.wire import certificates, enrolment
+from aliquot.wire.certificates import Role
+from aliquot.wire.channel import CALL_SECONDS, open_channel, printable
+from aliquot.wire.identity import Identity
+from aliquot.wire.receipts import sign_receipt, upload_requests
+from aliquot.wire.v1 import site_pb2, site_pb2_grpc
+
+_GLANCE_SECONDS = 0.4
+_RECEIPTS_SECONDS = 300
+_UPLOAD_SECONDS_PER_CHUNK = 30
+_MAX_RENEWAL_PAUSE = 600
+
+
+def one_line(text: str, length: int = 400) -> str:
+    """A coordinator's text, unable to pass for a line of ours."""
+    return " ".join(printable(text).split())[:length]
+
+
+def how_to_rejoin(identity: Identity) -> str:
+    return (
+        f"To come back, ask the curator for a new invite for {identity.name!r} and run `aliquot site join "
+        "INVITE` with the same --home. The site keeps its ledger, tables and budgets."
+    )
+
+
+def load_site_identity(home: Path) -> Identity:
+    identity = Identity.load(home)
+    if identity.role != Role.SITE:
+        raise AliquotError(
+            f"{home} belongs to the {identity.role} {identity.name!r}, not to a site. Give a site's --home, "
+            "or ask the curator for an invite with --role site."
+        )
+    return identity
+
+
+class CoordinatorConnection:
+    """It connects on first use, and again on the first use after `hang_up`."""
+
+    def __init__(self, home: Path) -> None:
+        self._home = home
+        self._channel: grpc.Channel | None = None
+        self._no_renewal_before = 0.0
+        self.identity = load_site_identity(home)
+
+    def hang_up(self) -> None:
+        if self._channel is not None:
+            self._channel.close()
+            self._channel = None
+
+    def _connected(self) -> grpc.Channel:
+        if self._channel is None:
+            # Read afresh, since the steward may have joined again meanwhile.
+            self.identity = load_site_identity(self._home)
+            self._channel = open_channel(self.identity)
+        return self._channel
+
+    @property
+    def _stub(self) -> site_pb2_grpc.SiteServiceStub:
+        return site_pb2_grpc.SiteServiceStub(self._connected())
+
+    def poll(self, cursor: str, wait: int, give_up: Callable[[], bool]) -> site_pb2.PollResponse | None:
+        """A long poll; None if `give_up` ends it."""
+        request = site_pb2.PollRequest(cursor=cursor, wait_seconds=wait)
+        call = self._stub.Poll.future(request, timeout=wait + CALL_SECONDS)
+        done = threading.Event()
+        call.add_done_callback(lambda _: done.set())
+        try:
+            while not done.wait(_GLANCE_SECONDS):
+                if give_up():
+                    return None
+            response: site_pb2.PollResponse = call.result()
+            return response
+        finally:
+            call.cancel()
+
+    def fetch(self, offer: site_pb2.Offer) -> site_pb2.FetchResponse:
+        if offer.HasField("request"):
+            return offer.request
+        request = site_pb2.FetchRequest(study_digest=offer.study_digest, round=offer.round)
+        return self._stub.Fetch(request, timeout=CALL_SECONDS)
+
+    def reply(self, digest: str, round: int, reason: "site_pb2.Reason.ValueType") -> None:
+        request = site_pb2.ReplyRequest(study_digest=digest, round=round, reason=reason)
+        self._stub.Reply(request, timeout=CALL_SECONDS)
+
+    def upload(self, receipt: bytes, chunks: Sequence[bytes]) -> None:
+        stub = self._stub
+        requests = upload_requests(sign_receipt(receipt, self.identity.key), chunks)
+        stub.Upload(requests, timeout=CALL_SECONDS + _UPLOAD_SECONDS_PER_CHUNK * len(chunks))
+
+    def receipts(self) -> Iterator[site_pb2.ListReceiptsResponse]:
+        return self._stub.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=_RECEIPTS_SECONDS)
+
+    @property
+    def seconds_to_renewal(self) -> float:
+        due = certificates.renewal_time(self.identity.certificate) - utc_now()
+        return max(due.total_seconds(), self._no_renewal_before - time.monotonic())
+
+    def renew_if_due(self) -> bool:
+        """True if there is a new certificate."""
+        channel = self._connected()
+        if self.seconds_to_renewal > 0:
+            return False
+        # Whatever comes of this try, the next waits for a tenth of the time that is left.
+        left = self.identity.certificate.not_valid_after_utc - utc_now()
+        pause = min(_MAX_RENEWAL_PAUSE, max(1.0, left.total_seconds() / 10))
+        self._no_renewal_before = time.monotonic() + pause
+        self.identity = enrolment.renew(self.identity, channel, self._home)
+        self.hang_up()
+        log_event("certificate_renewed", expires=self.identity.certificate.not_valid_after_utc.isoformat())
+        return True

@@ -1,0 +1,90 @@
+"""The fixed time from the start of reading to the reply, during which a site is not even connected."""
+
+import logging
+import math
+import time
+
+from aliquot.logs import log_event
+from aliquot.study import Study
+from aliquot_client.daemon.signals_and_retries import sleep_until
+from aliquot_client.ledger import Ledger, audit, offered_tables
+from aliquot_client.ledger.offered_tables import Table
+
+_NOTE = "silence"
+_LEAST_SECONDS = 5
+_SECONDS_PER_CELL = 2e-6
+# The `table` sampler fits a model of every pair of columns; the others work on a d-by-d matrix at most.
+_SECONDS_PER_PAIR = {"table": 1e-2}
+_SECONDS_PER_PAIR_OTHERWISE = 5e-4
+_COLUMNS_IN_LEAST = 20
+_SECONDS_PER_LEVEL = 2.5e-3
+_LEVELS_LIKE_A_COLUMN = 10
+
+
+class ReplyDelay:
+    def __init__(self, ledger: Ledger, table: Table, study: Study) -> None:
+        self._ledger, self._table, self._study = ledger, table, study
+        self._started, self._started_at = time.monotonic(), time.time()
+        self._rows, self._overruns = table.last_rows, 0
+        self._store()
+
+    @property
+    def _length(self) -> float:
+        delay = self._table.policy.reply_after or default_delay(self._study, self._rows)
+        return delay * 2.0 ** (self._table.doublings + self._overruns)
+
+    def set_rows(self, rows: int) -> None:
+        self._rows = rows
+        with self._ledger.transaction():
+            offered_tables.update(self._ledger, self._table.name, last_rows=rows)
+            self._store()
+
+    def allow_for_overrun(self) -> None:
+        """Move to the first slot still ahead. Later readings keep the longer delay, so overruns stay few."""
+        while more := doublings_needed(self._length, time.monotonic() - self._started):
+            self._overruns += more
+            with self._ledger.transaction():
+                self._store()
+                offered_tables.update(
+                    self._ledger, self._table.name, doublings=self._table.doublings + self._overruns
+                )
+
+    def keep(self) -> None:
+        """Return at the reply time."""
+        self.allow_for_overrun()
+        if self._overruns:
+            facts = {"table": self._table.name, "reply_after": self._length}
+            audit.record(self._ledger, "reply_overrun", **facts)
+            advice = "Set a longer delay with `aliquot site policy TABLE --reply-after SECONDS`."
+            log_event("reply_overrun", logging.WARNING, **facts, advice=advice)
+            self.allow_for_overrun()
+        sleep_until(self._started + self._length)
+
+    def _store(self) -> None:
+        self._ledger.set_note(_NOTE, f"{self._started_at + self._length} {self._length}")
+
+
+def finish_interrupted_delay(ledger: Ledger) -> None:
+    """A restart must not speak early. The length bounds the wait if the clock was set back."""
+    if note := ledger.note(_NOTE):
+        end, length = map(float, note.split())
+        sleep_until(time.monotonic() + min(end - time.time(), length))
+
+
+def default_delay(study: Study, rows: int) -> float:
+    """Several times what reading and drawing take, from public numbers alone."""
+    columns = len(study.columns)
+    pairs = max(0, columns**2 - _COLUMNS_IN_LEAST**2)
+    per_pair = _SECONDS_PER_PAIR.get(study.sampler, _SECONDS_PER_PAIR_OTHERWISE)
+    levels = sum(len(column.levels) for column in study.columns)
+    cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN)
+    extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
+    return _LEAST_SECONDS + math.floor(extra)
+
+
+def doublings_needed(delay: float, elapsed: float) -> int:
+    """The least k for which delay·2^k is still ahead."""
+    doublings = 0
+    while delay * 2**doublings <= elapsed:
+        doublings += 1
+    return doublings

@@ -1,0 +1,108 @@
+"""A release as a file or an Arrow table. Nothing is handed over until its signature is checked."""
+
+import os
+import tempfile
+from contextlib import AbstractContextManager
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+import pyarrow as pa
+
+from aliquot.column import check_name
+from aliquot.errors import AliquotError
+from aliquot.release.links import Token
+from aliquot.release.manifest import ARCHIVE, TABLE_SUFFIXES, Part, ReleaseError
+from aliquot.release.reading import read_parquet
+from aliquot.release.signature import SignedManifest
+from aliquot.release.verification import verify_release
+from aliquot.tables.write import check_destination, replacing
+from aliquot.wire.identity import has_joined
+from aliquot_client.researcher import over_grpc, over_https
+from aliquot_client.researcher.transfer import Transfer, Wanted
+
+Location = str | PathLike[str]
+_MAX_VERSION = 2**31 - 1
+
+
+def download(
+    study: str,
+    home: Location | None = None,
+    *,
+    part: str = "pooled",
+    version: int | None = None,
+    token: str | None = None,
+    url: str | None = None,
+    fingerprint: str | None = None,
+) -> pa.Table:
+    """A study's release, by default its latest version's pooled rows.
+
+    `part` may also be "effective" or "contributed". Access is by a member's `home` (ALIQUOT_HOME), by a
+    `token` (ALIQUOT_TOKEN) or, for a public study, by the site's `url` alone. The schema's metadata holds
+    `study`, `version`, `rows` and `effective_rows`.
+    """
+    with tempfile.TemporaryDirectory(prefix="aliquot-") as folder:
+        path = Path(folder) / "rows.parquet"
+        signed = save(
+            study, path, home, part=part, version=version, token=token, url=url, fingerprint=fingerprint
+        )
+        table = read_parquet(path)
+    facts = signed.manifest.model_dump(include={"study", "version", "rows", "effective_rows"})
+    return table.replace_schema_metadata({key: str(value) for key, value in facts.items()})
+
+
+def save(
+    study: str,
+    path: Location,
+    home: Location | None = None,
+    *,
+    part: str = "pooled",
+    version: int | None = None,
+    token: str | None = None,
+    url: str | None = None,
+    fingerprint: str | None = None,
+) -> SignedManifest:
+    """Stream a release to .csv, .parquet or .zip (which holds every part). It appears whole or not at all."""
+    path, chosen = Path(path), Part.parse(part)
+    check_destination(path, (*TABLE_SUFFIXES, ".zip"))
+    suffix = path.suffix.lower()
+    wanted = _wanted(study, version, ARCHIVE if suffix == ".zip" else f"{chosen}{suffix}")
+    with replacing(path) as draft, _fetch(wanted, home, token, url, fingerprint) as transfer:
+        wanted.check(transfer.signed.manifest)
+        transfer.copy(wanted.file, draft)
+        draft.flush()
+        if wanted.file == ARCHIVE and verify_release(draft.name).signed != transfer.signed:
+            raise ReleaseError("The archive is not the release that was announced. Tell the curator.")
+    return transfer.signed
+
+
+def _wanted(study: str, version: int | None, file: str) -> Wanted:
+    if version is not None and not (isinstance(version, Integral) and 1 <= version <= _MAX_VERSION):
+        raise AliquotError("A version is a whole number from 1. Leave it out for the latest.")
+    if not isinstance(study, str):
+        raise AliquotError("Give the study by its name, such as 'stroke'.")
+    try:
+        return Wanted(check_name(study), version, file)
+    except ValueError as error:
+        raise AliquotError(f"A study's name {error}.") from None
+
+
+def _fetch(
+    wanted: Wanted, home: Location | None, token: str | None, url: str | None, fingerprint: str | None
+) -> AbstractContextManager[Transfer]:
+    folder = Path(home or os.environ.get("ALIQUOT_HOME") or "~/.aliquot").expanduser()
+    credential = _ambient_token(folder, url) if token is None else Token.decode(token)
+    if credential is not None:
+        return over_https.fetch(wanted, url or credential.web_url, credential, fingerprint)
+    if url:
+        return over_https.fetch(wanted, url, None, fingerprint)
+    return over_grpc.fetch(wanted, folder, fingerprint)
+
+
+def _ambient_token(home: Path, url: str | None) -> Token | None:
+    """ALIQUOT_TOKEN yields to a home that has joined, and goes to no site but its own."""
+    text = os.environ.get("ALIQUOT_TOKEN")
+    if not text or (not url and has_joined(home)):
+        return None
+    token = Token.decode(text)
+    return token if not url or over_https.origin_of(url) == over_https.origin_of(token.web_url) else None

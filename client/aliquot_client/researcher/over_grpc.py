@@ -1,0 +1,35 @@
+"""Downloads and tokens for a member, over mutual TLS."""
+
+import datetime as dt
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from aliquot.release.inflating import inflate
+from aliquot.release.signature import open_manifest, parse_fingerprint
+from aliquot.wire import certificates
+from aliquot.wire.channel import CALL_SECONDS
+from aliquot.wire.enrolment import connect
+from aliquot.wire.identity import Identity
+from aliquot.wire.times import duration
+from aliquot.wire.v1 import release_pb2, release_pb2_grpc
+from aliquot_client.researcher.transfer import Transfer, Wanted
+
+
+@contextmanager
+def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Transfer]:
+    authority = Identity.load(home).authority
+    expected = certificates.fingerprint(authority) if fingerprint is None else parse_fingerprint(fingerprint)
+    request = release_pb2.DownloadRequest(study=wanted.study, version=wanted.version or 0, file=wanted.file)
+    with connect(home) as channel:
+        responses = release_pb2_grpc.ReleaseServiceStub(channel).Download(request)
+        header = next(responses, release_pb2.DownloadResponse()).header
+        pieces = (response.piece for response in responses)
+        signed = open_manifest(header.manifest, header.signature, expected)
+        yield Transfer(signed, inflate(pieces) if header.deflated else pieces)
+
+
+def request_token(home: Path, valid_for: dt.timedelta) -> release_pb2.IssueTokenResponse:
+    with connect(home) as channel:
+        request = release_pb2.IssueTokenRequest(valid_for=duration(valid_for))
+        return release_pb2_grpc.ReleaseServiceStub(channel).IssueToken(request, timeout=CALL_SECONDS)

@@ -1,0 +1,92 @@
+"""Downloads from the web site, with a token or, of a public study, without."""
+
+import http.client
+import ssl
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+from aliquot.errors import AliquotError, CoordinatorError
+from aliquot.release.links import Token, release_path
+from aliquot.release.manifest import MANIFEST, SIGNATURE, Manifest
+from aliquot.release.signature import open_manifest
+from aliquot.wire.address import is_loopback, proxy_for
+from aliquot.wire.channel import printable
+from aliquot_client.researcher.transfer import Transfer, Wanted
+
+_SILENCE_SECONDS = 120
+_BLOCK_BYTES = 1 << 20
+
+
+@contextmanager
+def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None) -> Iterator[Transfer]:
+    site = _Website(url, token)
+    manifest = site.read(f"{release_path(wanted.study, wanted.version)}/{MANIFEST}")
+    # By number from here on, in case a new version comes out meanwhile.
+    folder = release_path(wanted.study, Manifest.from_bytes(manifest).version)
+    expected = token.fingerprint if token and fingerprint is None else fingerprint
+    signed = open_manifest(manifest, site.read(f"{folder}/{SIGNATURE}"), expected)
+    yield Transfer(signed, site.blocks(f"{folder}/{wanted.file}"))
+
+
+class _Website:
+    def __init__(self, url: str, token: Token | None) -> None:
+        self._origin, host = origin_of(url)
+        self._headers = {"Authorization": f"Bearer {token.encode()}"} if token else {}
+        self._proxy = proxy_for(host) if self._origin.startswith("https") else None
+        # With no handler for redirects, the token goes to this address alone.
+        self._opener = urllib.request.OpenerDirector()
+        self._opener.add_handler(urllib.request.HTTPHandler())
+        self._opener.add_handler(urllib.request.HTTPSHandler())
+        if self._proxy:
+            self._opener.add_handler(urllib.request.ProxyHandler({"https": self._proxy}))
+
+    def read(self, path: str) -> bytes:
+        return next(self.blocks(path), b"")
+
+    def blocks(self, path: str) -> Iterator[bytes]:
+        request = urllib.request.Request(self._origin + path, headers=self._headers)
+        try:
+            with self._opener.open(request, timeout=_SILENCE_SECONDS) as response:
+                if response.status != 200:
+                    raise CoordinatorError(self._refusal(response))
+                while block := response.read(_BLOCK_BYTES):
+                    yield block
+                if response.length:
+                    raise CoordinatorError("The download was cut off, so nothing was kept. Try again.")
+        except (OSError, http.client.HTTPException) as error:
+            cause = error.reason if isinstance(error, urllib.error.URLError) else error
+            advice = (
+                "If the curator uses a private CA, set SSL_CERT_FILE to its certificate."
+                if isinstance(cause, ssl.SSLCertVerificationError)
+                else "Check that the coordinator is running, or give its address with --url."
+            )
+            raise CoordinatorError(
+                f"Cannot download from {self._origin}: {printable(str(cause))}. {advice}"
+            ) from None
+
+    def _refusal(self, response: http.client.HTTPResponse) -> str:
+        if response.headers.get_content_type() == "text/plain" and response.status >= 400:
+            return printable(response.read(4_000).decode(errors="replace").strip())
+        return f"{self._origin} answered with status {response.status}. Check the address with the curator."
+
+
+def origin_of(url: str) -> tuple[str, str]:
+    """The site's address, even from that of one of its pages, and its host."""
+    try:
+        parts = urlsplit(url)
+        if (
+            parts.scheme not in ("http", "https")
+            or not parts.hostname
+            or parts.port == 0
+            or "@" in parts.netloc
+        ):
+            raise ValueError("not a web address")
+        parts.hostname.encode("idna")
+    except ValueError:
+        raise AliquotError("The address must look like https://HOST or https://HOST:PORT.") from None
+    if parts.scheme == "http" and not is_loopback(parts.hostname):
+        raise AliquotError("Plain HTTP is for this machine alone. Use the site's https:// address.")
+    return f"{parts.scheme}://{parts.netloc}", parts.hostname

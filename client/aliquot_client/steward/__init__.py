@@ -1,0 +1,1 @@
+"""What a data steward can see and do."""

@@ -1,0 +1,108 @@
+"""Bringing a ledger that is damaged, deleted or out of date back to what the site has really spent."""
+
+import datetime as dt
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from aliquot.errors import AliquotError, CoordinatorError
+from aliquot.files import sync_folder
+from aliquot.wire.channel import explained
+from aliquot.wire.identity import has_joined
+from aliquot_client.connection import CoordinatorConnection
+from aliquot_client.home import EARLIER_KEYS_NOTE, sole_daemon
+from aliquot_client.ledger import Ledger, LedgerError, audit, integrity, outbox, spends, witness
+from aliquot_client.ledger.database import DamagedLedgerError, ledger_file, witness_file, write_empty_ledger
+from aliquot_client.ledger.outbox import SampleFacts
+from aliquot_client.ledger.witness import Witness
+from aliquot_client.reconcile import unknown_receipts
+
+
+@dataclass(frozen=True)
+class Recovery:
+    taken_in: list[SampleFacts]
+    rebuilt: bool
+    """The old ledger was unusable, so the tables must be added again."""
+    kept_as: Path | None
+    had_witness: bool
+
+
+def recover(home: Path, *, offline: bool = False, earlier_keys: bool = False) -> Recovery:
+    """Pay for every draw that the witness or the coordinator knows of. It can only add to what is spent."""
+    if not home.is_dir() or not (
+        has_joined(home) or ledger_file(home).exists() or witness_file(home).exists()
+    ):
+        raise AliquotError(f"{home} is not a site's home. Give the right --home.")
+    with sole_daemon(home):
+        vouched = _readable_witness(home)
+        is_intact, asks = _is_intact(home), has_joined(home) and not offline
+        if not is_intact and vouched is None and not asks:
+            raise LedgerError(
+                "Both the ledger and its witness are lost, so only the coordinator can say what was spent. "
+                "Join it if need be, then run this again without --offline."
+            )
+        told = _ask_coordinator(home, earlier_keys) if asks else []
+        if is_intact:
+            with Ledger(home) as ledger:
+                taken_in = _take_in(ledger, vouched or Witness(), told, rebuilt=False)
+                if asks and earlier_keys:
+                    ledger.set_note(EARLIER_KEYS_NOTE, "")
+            return Recovery(taken_in, False, None, vouched is not None)
+        fresh = home / "ledger.rebuilt"
+        write_empty_ledger(fresh)
+        with Ledger(home, fresh) as ledger:
+            taken_in = _take_in(ledger, vouched or Witness(), told, rebuilt=True)
+        return Recovery(taken_in, True, _swap_in(fresh, ledger_file(home)), vouched is not None)
+
+
+def _readable_witness(home: Path) -> Witness | None:
+    with suppress(LedgerError):
+        return witness.read(home) if witness_file(home).exists() else None
+    return None
+
+
+def _is_intact(home: Path) -> bool:
+    try:
+        with Ledger(home) as ledger:
+            integrity.check_intact(ledger, every_page=True)
+    except DamagedLedgerError:
+        return False
+    return True
+
+
+def _ask_coordinator(home: Path, earlier_keys: bool) -> list[SampleFacts]:
+    link = CoordinatorConnection(home)
+    try:
+        with explained(link.identity.address):
+            unknown = unknown_receipts(link, ())
+    except CoordinatorError as error:
+        raise CoordinatorError(f"{error} Or recover from this home's own records, with --offline.") from None
+    finally:
+        link.hang_up()
+    return unknown.signed_here + (unknown.signed_by_another_key if earlier_keys else [])
+
+
+def _take_in(
+    ledger: Ledger, vouched: Witness, told: Sequence[SampleFacts], *, rebuilt: bool
+) -> list[SampleFacts]:
+    with ledger.transaction():
+        audit.record(ledger, "recovery", rebuilt=rebuilt)
+        outbox.add_unrecorded(ledger, vouched.draws, told_by="witness")
+        outbox.add_unrecorded(ledger, told, told_by="coordinator")
+        for name, mark in vouched.marks:
+            spends.add_budget_keys(ledger, name, [mark])
+        taken_in = outbox.pay_for_unrecorded(ledger)
+    witness.write(ledger.home, witness.of(ledger))
+    return taken_in
+
+
+def _swap_in(fresh: Path, path: Path) -> Path | None:
+    """The damaged file is kept, since its audit log may still be read."""
+    kept = path.with_name(f"{path.name}.damaged-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S%f}")
+    for suffix in ("", "-journal"):
+        with suppress(FileNotFoundError):
+            path.with_name(path.name + suffix).rename(kept.with_name(kept.name + suffix))
+    fresh.rename(path)
+    sync_folder(path.parent)
+    return kept if kept.exists() else None

@@ -1,0 +1,195 @@
+"""A site's state in plain words, for a steward and a privacy officer."""
+
+import shlex
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+from aliquot.privacy.risk import percent_rounded_up
+from aliquot_client.accounting import Cost
+from aliquot_client.steward.status import Facts, attacker_success
+
+_WIDTH, _LABEL_WIDTH = 100, 12
+_STATES = {
+    "pending": "awaits your decision",
+    "approved": "is approved",
+    "sending": "is about to be sent",
+    "paused": "is held up, as its table is paused",
+    "failed": "failed",
+}
+
+
+def _field(label: str, text: str) -> str:
+    """Wrapped under its label, so that no requester's text can begin a line of its own."""
+    first = f"  {label:<{_LABEL_WIDTH}}"
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+    )
+
+
+def _amount(facts: Facts, suffix: str = "") -> Cost:
+    return Cost.of(facts[f"epsilon{suffix}"], facts[f"delta{suffix}"])
+
+
+def _listed(names: Iterable[str] | None) -> str:
+    return "any" if names is None else ", ".join(names)
+
+
+def table_lines(table: Facts) -> Iterator[str]:
+    yield f"Table {table['name']}"
+    yield _field("Source", table["source"])
+    yield _field("Budget", f"{_amount(table)}, for life")
+    yield _field("Spent", str(_amount(table, "_spent")))
+    yield _field("Left", str(_amount(table, "_left")))
+    if table["shares_budget_with"]:
+        others = ", ".join(table["shares_budget_with"])
+        yield _field("Shared", f"It holds the same data as {others}, so a spend on one counts for all.")
+    yield _field(
+        "Protects",
+        "each patient: one row is kept for each patient id."
+        if table["unit"] == "patient"
+        else "each row. The guarantee is per row: a patient with several rows is protected less. "
+        "Give --patient-id for a guarantee per patient.",
+    )
+    if table["unit"] == "patient" and table["drawn_per_row"]:
+        yield _field("Except", "Some samples of this data were drawn with no patient id: those are per row.")
+    if table["paused"]:
+        advice = f"Mend it, then run `aliquot site refresh-table {shlex.quote(table['name'])}`."
+        yield _field("PAUSED", f"{table['paused']} {advice} The coordinator has not been told.")
+    if table["reply_delay_factor"] > 1:
+        yield _field(
+            "Slow",
+            f"Sampling overran its reply time, which the coordinator can notice; the delay is now "
+            f"{table['reply_delay_factor']} times as long. Set one with `aliquot site policy --reply-after`.",
+        )
+
+
+def header_line(names: Sequence[str]) -> str:
+    """So that the steward sees at once if a title or a record was taken for the header."""
+    from aliquot.tables.header import list_names
+
+    return _field("Header", list_names(names))
+
+
+def policy_lines(table: Facts) -> Iterator[str]:
+    policy = table["policy"]
+    caps = [
+        f"{key} {cap:g}" for key in ("epsilon", "delta") if (cap := policy[f"max_study_{key}"]) is not None
+    ]
+    yield _field("Per study", f"at most {', '.join(caps)}" if caps else "anything that is left")
+    yield _field("Samplers", _listed(policy["allow_samplers"]))
+    yield _field("Columns", _listed(policy["allow_columns"]))
+    yield _field("Fewest rows", f"{policy['min_rows']:,}" if policy["min_rows"] else "as the sampler needs")
+    yield _field(
+        "Naming", "A release may name this site." if policy["may_name"] else "No release names this site."
+    )
+    yield _field("Approval", "automatic, within this policy" if policy["auto_approve"] else "by hand")
+    delay = policy["reply_after"]
+    yield _field(
+        "Replies", f"{delay:g} s after reading starts" if delay else "at a time set by the table's size"
+    )
+
+
+def request_lines(request: Facts, table: Facts | None, *, deciding: bool = False) -> Iterator[str]:
+    state = _STATES.get(request["state"], f"was {request['state']}")
+    name = f"{request['study']!r} " if request["study"] else ""
+    yield f"Study {name}({request['digest'][:12]}) {state}"
+    if request["note"]:
+        yield _field("Note", request["note"])
+    yield _field("Asked by", f"{request['opened_by']!r}, according to the coordinator")
+    if request["columns"] is not None:
+        yield from _terms(request, table)
+    for sample in request["samples"]:
+        yield _field(f"Round {sample['round']}", sample_summary(sample))
+    if request["state"] == "pending" and not deciding:
+        digest = request["digest"][:12]
+        yield _field("To decide", f"aliquot site approve {digest}, or aliquot site reject {digest}")
+
+
+def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
+    if request["description"]:
+        yield _field("They say", f'"{request["description"]}"')
+    rounds = f"{request['rounds']} rounds" if request["rounds"] > 1 else "one round"
+    yield _field(
+        "Wants", f"synthetic rows from the table {request['table']}: sampler {request['sampler']}, {rounds}"
+    )
+    yield _field("Columns", ", ".join(request["columns"]))
+    cost = _amount(request)
+    yield _field("Cost", f"{cost}, once for the whole study" + (" (paid)" if request["paid"] else ""))
+    if (
+        request["paid"]
+        or table is None
+        or request["state"] not in ("pending", "approved", "rejected", "paused")
+    ):
+        return
+    left = _amount(table, "_left")
+    yield _field("Left", f"{left} now; {left.left_after(cost)} afterwards")
+    unit = table["unit"]
+    meaning = (
+        f"Suppose an attacker knows every other {unit} and must tell which of two equally likely records is "
+        f"this {unit}'s. Guessing is right 50% of the time. With all that this study sends, the attacker is "
+        f"right at most {percent_rounded_up(request['attacker_success'])} of the time"
+    )
+    if table["epsilon_spent"]:
+        together = attacker_success(cost + _amount(table, "_spent"))
+        meaning += f", and at most {percent_rounded_up(together)} with this table's earlier studies too"
+        if unit == "patient" and table["drawn_per_row"]:
+            meaning += ", for a patient who had one row in those that were drawn per row"
+    yield _field("Risk", meaning + ".")
+    yield _field("Also sent", f"the number of {unit}s in the table, exactly")
+    if request["deadline"]:
+        yield _field("Answer by", request["deadline"][:16].replace("T", " ") + " UTC")
+
+
+def sample_summary(sample: Facts) -> str:
+    receipt = sample["receipt"]
+    if receipt is None:
+        return "failed: nothing was sent"
+    rows = (
+        f"{receipt['rows_out']:,} synthetic rows" if receipt["rows_out"] else "no rows (the sampler declined)"
+    )
+    return f"{sample['state']}: {rows} from {receipt['rows_in']:,}, digest {receipt['sample_digest'][:12]}"
+
+
+def sample_lines(sample: Facts, *, with_receipt: bool) -> Iterator[str]:
+    study = f"{sample['study']!r} ({sample['study_digest'][:12]})"
+    yield f"{study}, round {sample['round']}, {sample_summary(sample)}"
+    if with_receipt and sample["receipt"]:
+        yield "The whole of the signed receipt:"
+        yield from (f"  {key:<15}{value}" for key, value in sample["receipt"].items())
+
+
+def site_paragraphs(site: Facts, *, everything: bool) -> Iterator[str]:
+    if site["site"]:
+        daemon = "running" if site["daemon_running"] else "not running; start it with `aliquot site run`"
+        yield "\n".join(
+            [
+                f"Site {site['site']}",
+                _field("Coordinator", site["coordinator"]),
+                _field(
+                    "Certificate", f"valid until {site['certificate_expires'][:10]}; the daemon renews it"
+                ),
+                _field("Daemon", daemon),
+            ]
+        )
+    for notice in site["notices"]:
+        yield textwrap.fill(f"Notice: {notice}", _WIDTH, subsequent_indent="  ")
+    if not site["tables"]:
+        yield "No tables. Add one with `aliquot site add-table`."
+    for table in site["tables"]:
+        yield "\n".join(table_lines(table))
+    for table in site["removed_tables"]:
+        yield f"Removed table {table['name']}: its spend of {_amount(table, '_spent')} stays on record."
+    yield from _request_paragraphs(site, everything)
+
+
+def _request_paragraphs(site: Facts, everything: bool) -> Iterator[str]:
+    every, tables = site["requests"], {table["name"]: table for table in site["tables"]}
+    pending = [request for request in every if request["state"] == "pending"]
+    others = [request for request in every if request["state"] != "pending"]
+    shown = others if everything else others[-5:]
+    if not every:
+        yield "No requests so far."
+    if len(shown) < len(others):
+        yield f"{len(others) - len(shown)} earlier request(s) are left out; --all shows them."
+    for request in shown + pending:
+        yield "\n".join(request_lines(request, tables.get(request["table"])))

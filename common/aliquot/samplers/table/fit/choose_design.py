@@ -1,0 +1,132 @@
+"""Choosing a layout from estimated marginals: finer cells and more scores as the noise falls."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from aliquot.rows import Floats
+from aliquot.samplers.table.cells import Binning, binning_at
+from aliquot.samplers.table.design import (
+    MAX_CATEGORY_SCORES,
+    MAX_NUMBER_SCORES,
+    MAX_SCORES,
+    ColumnLayout,
+    Layout,
+)
+from aliquot.samplers.table.fit.marginal import Marginal, subdivide
+from aliquot.study import Study
+
+# The number of bins grows as the cube root of one over a share's error.
+_BINS_AT_UNIT_ERROR = 2.4
+_LEAST_BINS, _MAX_BINS = 8, 42
+# A heap holds a few percent of the rows, and cannot be told from noise larger than this.
+_HEAP_ERROR = 0.01
+# One of a number's scores is for its gaps.
+_DEGREES = MAX_NUMBER_SCORES - 1
+# 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
+_NORMALITY = 0.95
+# Expected strengths of association, beside a column's trend: its first bend, its other levels, its gaps.
+_BEND, _LEVELS, _GAP = 0.25, 1.1, 0.4
+# A score of lesser value is measured when its value times its weight is _WORTH times the noise.
+_MAIN_VALUE, _WORTH = 0.4, 5.0
+_OUTCOME_SHARE = 0.3
+# The clip is the mean of a row's squares times a slack, which is one where the noise is _EVEN_NOISE.
+_LEAST_SLACK, _MAX_SLACK, _EVEN_NOISE = 0.8, 4.0, 0.005
+
+
+def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
+    """Cells of about equal share, smaller ones in the tails, and one for each likely pile of values.
+
+    Clinical values heap at round numbers, such as a blood pressure of 140. A further cell costs no budget.
+    """
+    lattice = marginal.pieces.lattice
+    bins = int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, _MAX_BINS))
+    if not lattice.is_numeric or lattice.size <= 2 * bins:
+        return Binning(lattice, np.arange(lattice.size + 1))
+    spikes = np.array(lattice.spikes)
+    near = lattice.size // 100
+    spikes = spikes[
+        marginal.below(spikes + 1 + near) - marginal.below(spikes - near) > min(share_error, 0.05)
+    ]
+    tails = np.array([1 / 3, 1 / 12]) / bins
+    tails = tails[tails > share_error]
+    cuts = marginal.quantiles(np.arange(1, bins) / bins)
+    around = marginal.quantiles(np.arange(0.5, bins) / bins)
+    heaps = lattice.roundest(around[:-1], around[1:]) if share_error < _HEAP_ERROR else np.empty(0)
+    plain = cuts[~np.isin(np.arange(1, bins), np.searchsorted(around, heaps, side="right"))]
+    piles = np.r_[spikes, heaps]
+    return binning_at(lattice, np.r_[plain, piles, piles + 1, marginal.quantiles(np.r_[tails, 1 - tails])])
+
+
+def choose_layout(
+    study: Study, marginals: Sequence[Marginal], binnings: Sequence[Binning], unit_error: float
+) -> Layout:
+    """`unit_error` is the standard error that a mean product would have with a clip of one."""
+    marginals = [
+        marginal.on(subdivide(binning, 3)) for marginal, binning in zip(marginals, binnings, strict=True)
+    ]
+    shares = [marginal.cell_shares(binning) for marginal, binning in zip(marginals, binnings, strict=True)]
+    candidates = [_candidates(binning, own) for binning, own in zip(binnings, shares, strict=True)]
+    # An error in a product moves the joint shares in proportion to each score's mean absolute value.
+    values = [
+        strengths * (np.abs(scores) @ own)
+        for (scores, strengths), own in zip(candidates, shares, strict=True)
+    ]
+    chosen = _choose(np.concatenate(values), unit_error)
+    kept = np.split(chosen, np.cumsum([len(value) for value in values])[:-1])
+    weights = [np.sqrt(value[keep]) for value, keep in zip(values, kept, strict=True)]
+    scores = [own[keep] for (own, _), keep in zip(candidates, kept, strict=True)]
+    if study.outcome is not None:
+        index = study.column_names.index(study.outcome)
+        weights[index] = _outcome_weights(scores[index], weights[index], np.concatenate(weights))
+    total = max(float(np.sum(np.concatenate(weights) ** 2)), 0.01)
+    # Clipping hard costs a little bias and saves much noise, so it eases as the noise falls.
+    slack = float(np.clip((_EVEN_NOISE / (total * unit_error)) ** 0.5, _LEAST_SLACK, _MAX_SLACK))
+    columns = [ColumnLayout(*parts) for parts in zip(binnings, marginals, scores, weights, strict=True)]
+    return Layout(columns, total * slack)
+
+
+def _choose(values: Floats, unit_error: float) -> NDArray[np.bool_]:
+    """Scores are taken in order of value until the next would be lost in the noise that all of them cause."""
+    order = np.argsort(-values, kind="stable")
+    ordered = values[order]
+    worthwhile = (ordered**1.5 > _WORTH * np.cumsum(ordered) * unit_error) | (ordered > _MAIN_VALUE)
+    return np.isin(np.arange(len(values)), order[worthwhile & (ordered > 1e-3)][:MAX_SCORES])
+
+
+def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Floats:
+    """Give the outcome a fixed share of the clip, but no row's outcome more than the other columns have."""
+    if len(weights) == 0:
+        return weights
+    own = np.sum(weights**2)
+    others = np.sum(all_weights**2) - own
+    peak = weights[0] ** 2 * np.max(scores[0] ** 2)
+    raised: Floats = weights * np.sqrt(max(1, others * min(_OUTCOME_SHARE / own, 1 / peak)))
+    return raised
+
+
+def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal scores, and how strong each one's associations are expected to be."""
+    present = np.arange(binning.count) < binning.bins
+    ranks = np.where(present, (2 * np.cumsum(shares) - shares) / shares[present].sum() - 1, 0)
+    trend = ndtri((1 + _NORMALITY * ranks) / 2) if binning.lattice.is_numeric else ranks
+    raw = [(1.0 * present, _GAP), (trend, 1.0)]
+    if binning.lattice.is_numeric:
+        polynomials = np.polynomial.legendre.legvander(ranks, _DEGREES).T * present
+        raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
+    else:
+        within = shares[present] / shares[present].sum()
+        strength = min(0.9, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
+        commonest = np.argsort(-within, kind="stable")[: MAX_CATEGORY_SCORES - 2]
+        raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
+    basis, strengths = np.ones((1, binning.count)), []
+    for score, strength in raw:
+        for _ in range(2):
+            score = score - (basis @ (shares * score)) @ basis
+        variance = shares @ score**2
+        if variance > 1e-5 and np.max(score**2) < 1e5 * variance:
+            basis = np.vstack([basis, score / np.sqrt(variance)])
+            strengths.append(strength)
+    return basis[1:], np.array(strengths)

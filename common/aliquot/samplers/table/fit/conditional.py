@@ -1,0 +1,145 @@
+"""One column given the earlier ones: P(cell) ∝ exp(intercept[cell] + scores[cell]·slopes·earlier scores).
+
+Arrays over records have one column a record, and are single precision for speed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aliquot.rows import Floats, Integers
+
+Singles = NDArray[np.float32]
+Penalty = Callable[[Floats], tuple[float, Floats]]
+
+_ITERATIONS = 30
+_LEAST_PART = 24
+# The largest root mean square change of a logit that balancing may make.
+_MAX_TILT = 0.7
+_SCALINGS = 2
+# From this many rows on, a loop over the cells is faster than a cumulative sum.
+_FEW_ROWS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    shares: Floats
+    scores: Singles
+    """One row a cell; whitened under `shares`."""
+    whitener: Floats
+    """Whitens the earlier columns' centred scores."""
+    products: Floats
+    """The mean products of the whitened scores on both sides."""
+    intercepts: Floats
+    slopes: Floats
+
+    def fitted(self, earlier: Singles, penalty: Penalty) -> "Conditional":
+        """The most even law with these shares and about these products, through its convex dual."""
+        # Imported here because a plan, and a round that measures no associations, start quicker without it.
+        from scipy.optimize import minimize
+
+        count, cells = earlier.shape[1], len(self.shares)
+        roots = np.sqrt(self.shares + 1e-4)
+
+        def unpack(vector: Floats) -> Conditional:
+            intercepts = self.intercepts + vector[:cells] / roots
+            return replace(self, intercepts=intercepts, slopes=vector[cells:].reshape(self.slopes.shape))
+
+        def loss(vector: Floats) -> tuple[float, Floats]:
+            trial = unpack(vector)
+            chances, normalisers = trial._chances(earlier)
+            value, by_slope = penalty(trial.slopes)
+            value += (
+                normalisers.mean() - self.shares @ trial.intercepts - np.sum(trial.slopes * self.products)
+            )
+            by_slope += self._sums(chances, earlier) / count - self.products
+            return value, np.concatenate([(chances.mean(axis=1) - self.shares) / roots, by_slope.ravel()])
+
+        options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "gtol": 2e-4, "ftol": 1e-8}
+        start = np.zeros(cells + self.slopes.size)
+        best = unpack(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
+        return replace(best, products=self.products - penalty(best.slopes)[1])
+
+    def draw(self, earlier: Singles, generator: np.random.Generator) -> Integers:
+        """Draw in ever smaller parts, each tilted to cancel the chance error of those before it."""
+        count = earlier.shape[1]
+        if self.slopes.size == 0:
+            return _stratified_cells(
+                np.broadcast_to(self.shares[:, None], (len(self.shares), count)), generator
+            )
+        least = 2 * max(_LEAST_PART, len(earlier))
+        untilted = self._chances(earlier)[0]
+        owed_cells, owed_products = count * self.shares, count * self.products
+        owed_cells -= untilted.sum(axis=1)
+        owed_products -= self._sums(untilted, earlier)
+        cells = np.empty(count, dtype=np.int64)
+        start = 0
+        while left := count - start:
+            size = left if left < least else left * 2 // 3
+            part, expected = earlier[:, start : start + size], untilted[:, start : start + size]
+            chances = self._tilted(expected, part, owed_cells, owed_products) if start else expected
+            cells[start : start + size] = drawn = _stratified_cells(chances, generator)
+            expected[drawn, np.arange(size)] -= 1
+            owed_cells += expected.sum(axis=1)
+            owed_products += self._sums(expected, part)
+            start += size
+        return cells
+
+    def _logits(self, slopes: Floats, earlier: Singles) -> Singles:
+        # `dot` uses BLAS even where the inner dimension is one.
+        logits: Singles = np.dot(self.scores, _by_rows((slopes @ self.whitener).astype(np.float32), earlier))
+        return logits
+
+    def _sums(self, chances: Singles, earlier: Singles) -> Floats:
+        sums: Floats = _by_rows(self.scores.T @ chances, earlier.T) @ self.whitener.T
+        return sums
+
+    def _chances(self, earlier: Singles) -> tuple[Singles, Floats]:
+        """One row a cell, and the logarithm of each record's normaliser."""
+        logits = self._logits(self.slopes, earlier)
+        logits += self.intercepts.astype(np.float32)[:, None]
+        top = logits.max(axis=0)
+        logits -= top
+        # The floor keeps clear of subnormal numbers, which are slow.
+        chances = np.exp(logits.clip(-40, 0, out=logits), out=logits)
+        totals = chances.sum(axis=0)
+        chances /= totals
+        return chances, np.log(totals, dtype=np.float64) + top
+
+    def _tilted(self, chances: Singles, earlier: Singles, cells: Floats, products: Floats) -> Singles:
+        """A bounded Newton step towards the owed sums of products, then scaling towards the owed counts."""
+        size = earlier.shape[1]
+        tilted = self._logits(products / size, earlier)
+        tilted -= np.einsum("ij,ij->j", chances, tilted)
+        curvature = max(float(np.vdot(chances * tilted, tilted)), 1e-9)
+        tilted *= min(float(np.sum(products**2)) / size / curvature, 2, _MAX_TILT * (size / curvature) ** 0.5)
+        np.exp(tilted.clip(-2, 2, out=tilted), out=tilted)
+        tilted *= chances
+        wanted = np.maximum(chances.sum(axis=1) + cells, 1e-3 * size * self.shares).astype(np.float32)
+        factors = np.ones_like(wanted)
+        for _ in range(_SCALINGS):
+            factors *= np.clip(wanted / (factors * (tilted @ (1 / (factors @ tilted)))), 0.1, 10)
+        tilted *= factors[:, None]
+        tilted /= tilted.sum(axis=0)
+        return tilted
+
+
+def _by_rows(few: Singles, large: Singles) -> Singles:
+    """few @ large, a row at a time: several times faster, since BLAS then does not copy `large`."""
+    product: Singles = (few[:, None] @ large)[:, 0]
+    return product
+
+
+def _stratified_cells(chances: Singles | Floats, generator: np.random.Generator) -> Integers:
+    """Each record's uniform comes from another of as many equal slices of (0, 1)."""
+    count = chances.shape[1]
+    left = ((generator.permutation(count) + generator.random()) / count).astype(chances.dtype)
+    if count < _FEW_ROWS:
+        return np.asarray(np.sum(np.cumsum(chances[:-1], axis=0) < left, axis=0, dtype=np.int64))
+    cells = np.zeros(count, dtype=np.uint8)
+    for own in chances[:-1]:
+        left -= own
+        cells += (left > 0).view(np.uint8)
+    return cells.astype(np.int64)

@@ -1,0 +1,1 @@
+"""Exact reports on how a table reads. They never leave the site."""

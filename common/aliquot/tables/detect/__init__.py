@@ -1,0 +1,1 @@
+"""What looks across rows: once, at the steward's command, and never while a sample is drawn."""

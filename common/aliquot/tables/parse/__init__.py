@@ -1,0 +1,1 @@
+"""The private path: each function sees one cell, one row or one patient."""

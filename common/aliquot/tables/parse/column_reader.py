@@ -1,0 +1,110 @@
+"""A column's cells at once. Every short cut gives what `CellRule` would give for each cell alone."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aliquot.column import Column
+from aliquot.rows import Floats
+from aliquot.tables.arrays import as_text, is_text, lengths, per_spelling, to_floats, to_numpy
+from aliquot.tables.parse.cell_rule import MAX_CELL_BYTES, MISSING, UNKNOWN, CellRule
+from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.text_values import TIME_OF_DAY
+
+_REMEMBERED_SPELLINGS = 1 << 15
+_MAX_REMEMBERED = 40
+
+
+class ColumnReader:
+    def __init__(self, column: Column, options: ReadOptions) -> None:
+        self.column = column
+        self._rule = CellRule(column, options)
+        self._remembered: Callable[[bytes], float] = lru_cache(_REMEMBERED_SPELLINGS)(self._rule.read)
+        self._is_numeric = column.type in ("integer", "real")
+        self._recoded_numbers = [key for key in self._rule.recodes if isinstance(key, float)]
+        # A cast that fails is slow, so it is tried until it first does.
+        self._try_cast = self._is_numeric and self._rule.decimal == "point"
+
+    def codes(self, cells: pa.Array) -> Floats:
+        return self.legal(self.values(cells))
+
+    def values(self, cells: pa.Array) -> Floats:
+        """In the study's units but not yet within its bounds; MISSING or UNKNOWN where there is none."""
+        numbers = self._plain_numbers(cells) if self._is_numeric else None
+        values = per_spelling(as_text(cells), self._read_spellings, MISSING) if numbers is None else numbers
+        mapping = self._rule.mapping
+        if self._is_numeric and (mapping.factor, mapping.offset) != (1, 0):
+            with np.errstate(all="ignore"):
+                values = values * mapping.factor + mapping.offset
+            values[np.isinf(values)] = UNKNOWN
+        return values
+
+    def rounded(self, values: Floats) -> Floats:
+        if self.column.type == "integer":
+            return np.rint(values)
+        if self.column.decimals is None:
+            return values
+        with np.errstate(all="ignore"):
+            return np.where(np.abs(values) < 2.0**52, np.round(values, self.column.decimals), values)
+
+    def legal(self, values: Floats) -> Floats:
+        """Codes within the study's precision and bounds, or NaN."""
+        codes = np.clip(self.rounded(values), self.column.lower, self.column.upper)
+        codes[values == UNKNOWN] = np.nan
+        # Adding zero turns -0.0 into 0.0.
+        codes += 0.0
+        return codes
+
+    def _plain_numbers(self, cells: pa.Array) -> Floats | None:
+        """The cells by one cast, where Arrow can read them all."""
+        if pa.types.is_integer(cells.type) or pa.types.is_float64(cells.type):
+            return self._revise(cells, to_floats(cells.cast(pa.float64(), safe=False)))
+        if not (self._try_cast and is_text(cells.type)) or lengths(cells).max(initial=0) > MAX_CELL_BYTES:
+            return None
+        try:
+            return self._revise(cells, to_floats(cells.cast(pa.float64())))
+        except pa.ArrowInvalid:
+            self._try_cast = False
+            return None
+
+    def _revise(self, cells: pa.Array, numbers: Floats) -> Floats:
+        """Leave to the rule what a cast cannot judge: NaN, infinities and local codes."""
+        doubtful = ~np.isfinite(numbers)
+        if self._recoded_numbers:
+            doubtful |= np.isin(numbers, self._recoded_numbers)
+        if np.count_nonzero(doubtful) > cells.null_count:
+            numbers[doubtful] = per_spelling(as_text(cells.filter(doubtful)), self._read_each, MISSING)
+        return numbers
+
+    def _read_spellings(self, spellings: pa.Array) -> Floats:
+        if self._is_numeric:
+            return self._read_numbers(spellings)
+        if self.column.type == "date" and not self._rule.recodes:
+            # Times of day would make nearly every cell a spelling of its own.
+            pattern = rf"^([0-9][-/.0-9]{{4,8}}[0-9]){TIME_OF_DAY.replace(']+', ']{1,9}')}"
+            days = pc.replace_substring_regex(spellings, pattern, r"\1")
+            return per_spelling(days, self._read_each, MISSING)
+        return self._read_each(spellings)
+
+    def _read_numbers(self, spellings: pa.Array) -> Floats:
+        mark = {"point": r"\.", "comma": ","}.get(self._rule.decimal)
+        fraction = rf"(?:{mark}[0-9]{{1,30}})?" if mark else ""
+        plain = pc.match_substring_regex(spellings, rf"^-?[0-9]{{1,30}}{fraction}$")
+        chosen, is_plain = spellings.filter(plain), to_numpy(plain)
+        values = np.empty(len(spellings))
+        pointed = pc.replace_substring(chosen, ",", ".") if mark == "," else chosen
+        values[is_plain] = self._revise(chosen, to_floats(pointed.cast(pa.float64())))
+        values[~is_plain] = self._read_each(spellings.filter(pc.invert(plain)))
+        return values
+
+    def _read_each(self, spellings: pa.Array) -> Floats:
+        return np.array(
+            [
+                self._remembered(cell) if len(cell) <= _MAX_REMEMBERED else self._rule.read(cell)
+                for cell in spellings.to_pylist()
+            ],
+            dtype=np.float64,
+        )

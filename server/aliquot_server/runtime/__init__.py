@@ -1,0 +1,1 @@
+"""The running coordinator: its servers and its scheduler."""

@@ -1,0 +1,91 @@
+"""Ends the rounds that are due, starts their closing, and wakes long polls."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from aliquot.errors import AliquotError
+from aliquot.logs import log_event, log_failure
+from aliquot_server import metrics
+from aliquot_server.errors import StoreUnavailable
+from aliquot_server.home import CoordinatorHome
+from aliquot_server.services.auth import Authenticator
+from aliquot_server.services.poll_wakeup import PollWakeup
+from aliquot_server.store import change_counter, members, rounds
+from aliquot_server.studies import closing
+
+_TICK_SECONDS = 0.2
+_CHORES_SECONDS = 2.0
+
+
+class Scheduler:
+    def __init__(
+        self, coordinator: CoordinatorHome, gate: Authenticator, bulletin: PollWakeup, scratch: Path
+    ) -> None:
+        self._coordinator, self._gate, self._bulletin, self._scratch = coordinator, gate, bulletin, scratch
+        self._closer: threading.Thread | None = None
+
+    async def watch_rounds(self, report_health: Callable[[bool], Awaitable[None]]) -> None:
+        was_healthy = None
+        while True:
+            try:
+                self._bulletin.observe(await asyncio.to_thread(self._tick))
+                healthy = True
+            except Exception as error:
+                healthy = False
+                if was_healthy is not False:
+                    _log_trouble("database_lost", error)
+            if healthy != was_healthy:
+                if was_healthy is False:
+                    log_event("database_back")
+                metrics.DATABASE_UP.set(healthy)
+                await report_health(healthy)
+            was_healthy = healthy
+            await asyncio.sleep(_TICK_SECONDS)
+
+    async def do_chores(self) -> None:
+        while True:
+            await asyncio.sleep(_CHORES_SECONDS)
+            # Written in batches, so that a poll costs no write.
+            seen, self._gate.seen = self._gate.seen, set()
+            try:
+                await asyncio.to_thread(self._chores, seen)
+            except StoreUnavailable:
+                self._gate.seen |= seen
+            except Exception as error:
+                _log_trouble("chores_failed", error)
+                await asyncio.sleep(60)
+
+    def _tick(self) -> int:
+        database = self._coordinator.database
+        with database.read() as connection:
+            due = rounds.ready_to_end(connection)
+        for study_id in due:
+            with database.write() as connection:
+                phase = rounds.end_round(connection, study_id)
+            if phase:
+                metrics.ROUNDS_CLOSED.labels(phase).inc()
+                log_event("round_ended", study_id=study_id, phase=phase)
+        with database.read() as connection:
+            waiting, generation = rounds.unclaimed(connection), change_counter.generation(connection)
+        # One at a time bounds memory. A daemon thread lets SIGTERM abandon the work to the next lease.
+        if waiting and not (self._closer and self._closer.is_alive()):
+            arguments = (self._coordinator, waiting[0], self._scratch)
+            self._closer = threading.Thread(target=closing.close, args=arguments, name="closing", daemon=True)
+            self._closer.start()
+        return generation
+
+    def _chores(self, seen: set[int]) -> None:
+        if seen:
+            with self._coordinator.database.write() as connection:
+                members.record_seen(connection, seen)
+        self._coordinator.refresh_local_curator()
+
+
+def _log_trouble(event: str, error: Exception) -> None:
+    if isinstance(error, AliquotError | OSError):
+        log_event(event, logging.ERROR, cause=str(error))
+    else:
+        log_failure(event, error)

@@ -1,0 +1,1 @@
+"""A study's course at the coordinator: uploads, flags, progress and closing."""

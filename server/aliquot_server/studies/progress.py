@@ -1,0 +1,119 @@
+"""Where a study stands, for its curator."""
+
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from aliquot.wire.times import timestamp
+from aliquot.wire.v1 import curator_pb2, site_pb2
+from aliquot_server.store import releases
+from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.rounds import is_excluded
+from aliquot_server.store.schema import AnswerState, answers, contributions, members, study_sites
+from aliquot_server.store.studies import named, parse_definition, state_of
+from aliquot_server.studies import outliers
+
+_MAX_ANSWERS = 2_000
+_MAX_SITES_COMPARED = 500
+_REASONS: dict[int, str] = {
+    site_pb2.REASON_AWAITING_APPROVAL: "awaiting the steward's approval",
+    site_pb2.REASON_REJECTED: "the steward rejected it",
+    site_pb2.REASON_NO_SUCH_TABLE: "the site has no table of that name",
+    site_pb2.REASON_POLICY: "the site's policy does not allow it",
+    site_pb2.REASON_BUDGET: "it would overspend the table's privacy budget",
+    site_pb2.REASON_INVALID_STUDY: "the site found the study invalid",
+    site_pb2.REASON_INVALID_HINTS: "the site found the round's hints invalid",
+    site_pb2.REASON_MISSING_COLUMNS: "the table lacks a column of the study",
+    site_pb2.REASON_TOO_FEW_ROWS: "the table has too few rows",
+}
+
+
+def headlines(connection: Connection, studies: Sequence[Row]) -> list[curator_pb2.StudyStatus]:
+    latest = releases.latest_of(connection, studies)
+    return [_headline(study, latest.get(study.id)) for study in studies]
+
+
+def _headline(study: Row, latest: releases.StoredRelease | None) -> curator_pb2.StudyStatus:
+    problem = study.problem
+    if latest and latest.withdrawn_at:
+        problem = (
+            f"Version {study.version} was withdrawn on {latest.withdrawn_at:%Y-%m-%d}. {problem}".strip()
+        )
+    return curator_pb2.StudyStatus(
+        name=study.name,
+        digest=study.digest,
+        sampler=study.sampler,
+        state=state_of(study),
+        phase=study.phase,
+        problem=problem,
+        round=study.round,
+        rounds=study.rounds,
+        quorum=study.quorum,
+        deadline=timestamp(study.deadline),
+        version=study.version,
+    )
+
+
+def status_of(connection: Connection, name: str) -> curator_pb2.StudyStatus:
+    study = named(connection, name)
+    (status,) = headlines(connection, [study])
+    for number in range(1, study.round + 1):
+        status.progress.add(round=number)
+    opened = (answers.c.study_id == study.id) & (answers.c.round <= study.round)
+    counts = sa.select(answers.c.round, answers.c.state, sa.func.count()).where(opened)
+    for number, state, count in connection.execute(counts.group_by(answers.c.round, answers.c.state)):
+        setattr(status.progress[number - 1], state, count)
+    status.answers.extend(_answers(connection, study))
+    status.flags.extend(_flags(connection, study))
+    return status
+
+
+def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
+    def same(table: sa.Table, *keys: str) -> sa.ColumnElement[bool]:
+        return sa.and_(*(table.c[key] == answers.c[key] for key in keys))
+
+    sample = contributions.c
+    query = (
+        sa.select(
+            answers,
+            members.c.name,
+            study_sites.c.excluded,
+            sample.rows_in,
+            sample.rows_out,
+            sample.considered,
+        )
+        .select_from(answers.join(members))
+        .outerjoin(contributions, same(contributions, "study_id", "round", "member_id"))
+        .outerjoin(study_sites, same(study_sites, "study_id", "member_id"))
+        .where(answers.c.study_id == study.id)
+        .order_by(answers.c.member_id, answers.c.round)
+        .limit(_MAX_ANSWERS)
+    )
+    return [
+        curator_pb2.Answer(
+            site=row.name,
+            round=row.round,
+            state=row.state,
+            reason="the sampler's private test failed"
+            if row.state == AnswerState.DECLINED
+            else _REASONS.get(row.reason, ""),
+            rows_in=row.rows_in,
+            rows_out=row.rows_out,
+            excluded=row.excluded,
+            late=study.version > 0 and row.considered is False and not row.excluded,
+        )
+        for row in sorted(connection.execute(query), key=lambda row: (row.round, row.name))
+    ]
+
+
+def _flags(connection: Connection, study: Row) -> list[curator_pb2.Flag]:
+    query = (
+        sa.select(members.c.name, contributions.c.summary)
+        .join(members)
+        .where(contributions.c.study_id == study.id, contributions.c.summary.is_not(None), ~is_excluded())
+        .order_by(contributions.c.rows_in.desc(), contributions.c.round)
+        .limit(_MAX_SITES_COMPARED * study.round)
+    )
+    # A site's latest round, which has the larger share of the budget, stands for it.
+    summaries = {row.name: row.summary for row in connection.execute(query)}
+    return outliers.flag_sites(parse_definition(study.definition), summaries)
