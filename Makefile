@@ -6,8 +6,9 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 # Many short processes start below, and each would compile the source again where Python may not cache it.
 COMPILE := $(BIN)/python -m compileall -q common client server
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
 
-.PHONY: demo test install lint protos protos-released
+.PHONY: demo test test-full install lint protos protos-released
 
 demo: .venv/has-product
 	@$(COMPILE)
@@ -15,7 +16,12 @@ demo: .venv/has-product
 
 test: .venv/has-test
 	@$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet $(ARGS)
+	$(PYTEST) -m "not full" $(ARGS)
+
+# The tests that `make test` leaves out: slow ones, and those that need MariaDB or the released commit.
+test-full: .venv/has-test
+	@$(COMPILE)
+	$(PYTEST) -m full $(ARGS)
 
 install: .venv/has-product
 

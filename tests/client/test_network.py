@@ -159,5 +159,6 @@ def test_an_expired_certificate_and_a_wrong_clock(site, fake, monkeypatch):
     fake.enrol(site.home, lifetime=dt.timedelta(minutes=-1))
     assert diagnose("--home", site.home)[0] == "expired"
     assert "keeps its ledger" in aliquot("diagnose", "--home", site.home).out
-    monkeypatch.setattr("aliquot_client.diagnosis.utc_now", lambda: utc_now() - dt.timedelta(days=9))
+    for module in ("aliquot_client.diagnosis", "aliquot.wire.identity"):
+        monkeypatch.setattr(f"{module}.utc_now", lambda: utc_now() - dt.timedelta(days=9))
     assert diagnose("--home", site.home)[0] == "clock"
