@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from aliquot.errors import HintError
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows, chain
-from aliquot.study import Study
+from aliquot.study import Column, Study
 
 FIRST_VERSION = 1
 """What an offer or a receipt means where it names no version of its sampler."""
@@ -18,7 +18,22 @@ FIRST_VERSION = 1
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """What one site would give, from public numbers alone."""
+    """What one site would give, from public numbers alone.
+
+    Attributes:
+        sampler: The sampler's name.
+        rows_in: The rows in the site's table.
+        rows_out: The rows that it would send.
+        epsilon: The study's epsilon.
+        delta: The study's delta.
+        min_rows: The fewest rows in that give one row out; None where no table within the limits does.
+        paper_min_rows: The same with the paper's constants; None for a sampler that is not in the paper.
+        alpha: A bound on one row's total variation distance from the population, declining included.
+        batch_alpha: The same for all the rows together, against independent draws.
+        assumptions: What the accuracy rests on, in sentences.
+        advice: What to change, where the answer is no rows.
+        details: Further figures, by name.
+    """
 
     sampler: str
     rows_in: int
@@ -26,39 +41,46 @@ class Plan:
     epsilon: float
     delta: float
     min_rows: int | None
-    """The fewest rows in that give one row out; None where no table within the limits does."""
     paper_min_rows: int | None = None
-    """The same with the paper's constants; None for a sampler that is not in the paper."""
     alpha: float | None = None
-    """A bound on one row's total variation distance from the population, declining included."""
     batch_alpha: float | None = None
-    """The same for all the rows together, against independent draws."""
     assumptions: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
-    """What to change, where the answer is no rows."""
     details: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
-    """What the pool of several sites would be worth, from public numbers alone."""
+    """What the pool of several sites would be worth, from public numbers alone.
+
+    Attributes:
+        rows: The rows in the pool.
+        effective_rows: The number of real rows that they are worth.
+        proportion_error: The standard error of a proportion near one half; None where there is no estimate.
+        correlation_error: The standard error of a correlation near zero; None where there is no estimate.
+        warnings: Sentences for whoever plans the study.
+    """
 
     rows: int
     effective_rows: int
     proportion_error: float | None
-    """The standard error of a proportion near one half; None where the pool cannot estimate one."""
     correlation_error: float | None
-    """The standard error of a correlation near zero; None where the pool cannot estimate one."""
     warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Round:
+    """One request for rows.
+
+    Attributes:
+        number: Counted from 1.
+        hints: From the coordinator, so possibly dishonest. They may cost accuracy, never privacy.
+        version: Of the sampler. A site draws all of a study's rounds under one version.
+    """
+
     number: int = 1
     hints: bytes = b""
-    """From the coordinator, so possibly dishonest. They may cost accuracy, never privacy."""
     version: int = FIRST_VERSION
-    """Of the sampler. A site draws all of a study's rounds under one version."""
 
 
 FIRST_ROUND = Round()
@@ -66,25 +88,37 @@ FIRST_ROUND = Round()
 
 @dataclass(frozen=True)
 class Draw:
-    """A private sample: legal codes, one row a record. No rows means that the sampler declined."""
+    """A private sample.
+
+    Attributes:
+        values: Legal codes, one row a record. No rows means that the sampler declined.
+    """
 
     values: Floats
 
     @classmethod
     def decline(cls, study: Study) -> "Draw":
+        """No rows, in the columns of `study`."""
         return cls(np.empty((0, len(study.columns))))
 
     @property
     def declined(self) -> bool:
+        """Whether there are no rows."""
         return len(self.values) == 0
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """One site's rows for one round, as the coordinator holds them. Never a declined draw."""
+    """One site's rows for one round, as the coordinator holds them. Never a declined draw.
+
+    Attributes:
+        site: The same number in each of a site's rounds.
+        round: The round that the site answered.
+        rows_in: The count of rows that the site stated in that round.
+        rows: The rows that it sent.
+    """
 
     site: int
-    """The same number in each of a site's rounds."""
     round: Round
     rows_in: int
     rows: Rows
@@ -92,63 +126,145 @@ class Contribution:
 
 @dataclass(frozen=True)
 class Pool:
+    """The synthetic rows of all sites together.
+
+    Attributes:
+        rows: The pooled rows.
+        effective_rows: Multiply standard errors computed on `rows` by √(rows.count / effective_rows).
+        effective: `effective_rows` rows, to be analysed with no correction.
+    """
+
     rows: Rows
     effective_rows: int
-    """Standard errors computed on `rows` are to be multiplied by √(rows.count / effective_rows)."""
     effective: Rows
-    """`effective_rows` rows, to be analysed with no correction."""
+
+
+@dataclass(frozen=True)
+class Fitness:
+    """What a release tells researchers about a sampler's rows.
+
+    Attributes:
+        good_for: The analyses that the rows suit, a sentence each.
+        not_for: Those that they do not.
+    """
+
+    good_for: tuple[str, ...] = ()
+    not_for: tuple[str, ...] = ()
+
+
+UNEQUAL_SHARES = "Totals over all patients without the contributed rows’ weights: sites give unequal shares."
+
+
+@dataclass(frozen=True)
+class Example:
+    """The simulated patients on which `aliquot demo` shows a sampler.
+
+    Attributes:
+        columns: Columns of every type with bounds and gaps, yes/no flags, or Gaussian measurements.
+        rows: A typical site's rows.
+        max_columns: Take only the first few columns.
+        promise: The key under `[gaussian]` that the study states besides a centre, if any.
+    """
+
+    columns: Literal["mixed", "flags", "measurements"] = "mixed"
+    rows: int = 4_000
+    max_columns: int | None = None
+    promise: Literal["covariance", "kappa"] | None = None
 
 
 class Sampler(ABC):
-    """Stateless. The defaults suit a sampler of one round whose rows are independent draws."""
+    """A way to sample a table privately. Stateless.
+
+    A subclass gives `summary`, `check`, `plan` and `draw`. The other defaults suit a sampler of one round
+    whose rows are independent draws, and claim nothing further for it.
+
+    Attributes:
+        summary: One plain sentence on what the rows keep and what they assume.
+        fitness: What the release page lists.
+        example: What the demo runs it on.
+        versions: Those that it can draw and pool, oldest first. A released one is never dropped or changed.
+        hides_count: Whether it can work from a private count of rows in place of the exact one.
+        seconds_per_pair: Several times what a draw takes for each pair of columns, for a site's reply delay.
+    """
 
     summary: ClassVar[str]
-    """One plain sentence on what the rows keep and what they assume."""
+    fitness: ClassVar[Fitness] = Fitness()
+    example: ClassVar[Example] = Example()
     versions: ClassVar[tuple[int, ...]] = (FIRST_VERSION,)
-    """Those that it can draw and pool, oldest first. A released one is never dropped or changed."""
+    hides_count: ClassVar[bool] = False
+    seconds_per_pair: ClassVar[float] = 5e-4
 
     @abstractmethod
     def check(self, study: Study) -> None:
-        """Raise StudyError if this sampler cannot take the study. Quick: nothing is calibrated."""
+        """Raise StudyError if this sampler cannot take `study`. Quick: nothing is calibrated."""
 
     @abstractmethod
-    def plan(self, study: Study, rows_in: int) -> Plan: ...
+    def plan(self, study: Study, rows_in: int) -> Plan:
+        """What a site with `rows_in` rows would give for `study`."""
 
     @abstractmethod
     def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
         """Sample privately. Whatever the cells hold, this neither raises, warns nor logs.
 
         One draw for each of the study's rounds is, all together, (study.epsilon, study.delta)-private.
+
+        Args:
+            study: One that `check` accepts.
+            rows: The site's table. A cell may be any float.
+            randomness: The only source of entropy that a draw may use.
+            round: The round to answer. One that `check_round` refuses raises HintError, and nothing is read.
         """
 
+    def gaussian_mu(self, study: Study) -> float | None:
+        """μ if all the rounds of `study` together are μ-Gaussian private for replacing a row; else None."""
+        return None
+
+    def gap_becomes(self, study: Study, column: Column) -> str | None:
+        """What a gap in `column` of `study` counts as, in words; None where it adds to no value."""
+        return None if column.nullable else "a value that the sampler chooses"
+
     def can_draw(self, study: Study, rows_in: int) -> bool:
-        """False where no table of this size gives a row, so that a site can refuse without spending."""
+        """False where no table of `rows_in` rows gives a row for `study`, so that nothing need be spent."""
         return self.plan(study, rows_in).rows_out > 0
 
     def most_rows(self, study: Study, rows_in: int) -> int:
-        """A quick upper bound on a draw's size, for the coordinator to check."""
+        """A quick upper bound on a draw for `study` from `rows_in` rows, for the coordinator to check."""
         return min(rows_in, study.row_cap)
 
     def rounds(self, study: Study) -> int:
+        """How many rounds `study` has."""
         return 1
 
     def make_hints(
         self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
     ) -> bytes:
-        """The hints for round `number` under `version`, from earlier rounds' rows of any version, or none."""
+        """The hints for round `number` of `study` under `version`, from `earlier` rows of any version."""
         return b""
 
     def check_round(self, study: Study, round: Round) -> None:
-        """Raise HintError unless the study has this round and its hints are well formed."""
-        if round != FIRST_ROUND:
+        """Raise HintError unless `study` has this `round`, of a known version and with well-formed hints."""
+        self.check_version(study, round.version)
+        if round.number != 1 or round.hints:
             raise HintError(f"The {study.sampler} sampler has one round and takes no hints.")
 
+    def check_version(self, study: Study, version: int) -> None:
+        """Raise HintError unless the sampler of `study` has this `version`."""
+        if version not in self.versions:
+            raise HintError(
+                f"This Aliquot does not have version {version} of the {study.sampler} sampler. "
+                "Run the same version of Aliquot as the coordinator."
+            )
+
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
-        """Combine one or more contributions, in memory that does not grow with their rows."""
+        """Combine one or more `contributions` to `study`, in memory that does not grow with their rows.
+
+        Each is read by its own round's version. Any rows that are drawn come from `randomness`.
+        """
         rows = chain([contribution.rows for contribution in contributions])
         return Pool(rows, rows.count, rows)
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
+        """What the pool of `study` would be worth, given each site's rows in `site_rows`."""
         rows_out = {size: self.plan(study, size).rows_out for size in set(site_rows)}
         rows = sum(rows_out[size] for size in site_rows)
         return Forecast(

@@ -9,6 +9,7 @@ from scipy.special import expit
 from aliquot.column import code_of
 from aliquot.errors import AliquotError
 from aliquot.rows import Floats, legalise
+from aliquot.samplers import Example, sampler_named
 from aliquot.study import SAMPLER_NAMES, Study
 
 _FIRST_DAY, _LAST_DAY = dt.date(2021, 1, 1), dt.date(2024, 12, 31)
@@ -45,8 +46,6 @@ _MEANS = np.array([mean for _, _, mean, _ in _MEASUREMENTS])
 _DEVIATIONS = np.array([deviation for _, _, _, deviation in _MEASUREMENTS])
 _CORRELATION = np.array([[1.0, 0.2, 0.35], [0.2, 1.0, 0.05], [0.35, 0.05, 1.0]])
 _COVARIANCE = _CORRELATION * np.outer(_DEVIATIONS, _DEVIATIONS)
-# These need thousands of rows for each one that they give, so they get only two measurements.
-_ONE_ROW_A_BATCH = ("gaussian-bounded-pairs", "gaussian-bounded-additive")
 
 _PREVALENCES = {
     "female": 0.5,
@@ -59,30 +58,21 @@ _PREVALENCES = {
     "epilepsy": 0.02,
 }
 
-# Sites range from about 0.6 to 1.4 times this many rows.
-_TYPICAL_ROWS = {
-    "table": 4_000,
-    "gaussian-known": 2_000,
-    "gaussian-bounded": 30_000,
-    "gaussian-bounded-pairs": 150_000,
-    "gaussian-bounded-additive": 250_000,
-    "gaussian": 30_000,
-    "product": 15_000,
-}
-
 
 def demo_study(sampler: str) -> Study:
     """A study of simulated patients whose columns suit the sampler."""
     if sampler not in SAMPLER_NAMES:
         raise AliquotError(f"There is no sampler {sampler!r}. Choose one of: {', '.join(SAMPLER_NAMES)}.")
+    example = sampler_named(sampler).example
     fields: dict[str, Any]
-    if sampler == "table":
-        subject, fields = "Emergency admissions", {"columns": _ADMISSION_COLUMNS, "outcome": "died"}
-    elif sampler == "product":
+    if example.columns == "mixed":
+        columns = _ADMISSION_COLUMNS[: example.max_columns]
+        subject, fields = "Emergency admissions", {"columns": columns, "outcome": columns[-1]["name"]}
+    elif example.columns == "flags":
         flags = [{"name": name, "type": "boolean"} for name in _PREVALENCES]
-        subject, fields = "Independent yes/no flags", {"columns": flags}
+        subject, fields = "Independent yes/no flags", {"columns": flags[: example.max_columns]}
     else:
-        subject, fields = "Body measurements", _measurement_fields(sampler)
+        subject, fields = "Body measurements", _measurement_fields(example)
     description = f"{subject} of simulated patients. No row describes a real person."
     common = {"name": "demo", "description": description, "sampler": sampler, "epsilon": 1.0, "delta": 1e-6}
     return Study.from_dict(common | fields)
@@ -91,21 +81,22 @@ def demo_study(sampler: str) -> Study:
 def simulated_sites(study: Study, generator: np.random.Generator, sites: int) -> list[Floats]:
     """One table of codes for each site of a `demo_study`, of unequal sizes."""
     shares = np.linspace(1.4, 0.6, sites) + generator.uniform(-0.04, 0.04, sites)
-    simulate = {"table": _admissions, "product": _flags}.get(study.sampler, _measurements)
-    tables = (simulate(generator, int(share * _TYPICAL_ROWS[study.sampler])) for share in shares)
+    example = sampler_named(study.sampler).example
+    simulate = {"mixed": _admissions, "flags": _flags, "measurements": _measurements}[example.columns]
+    tables = (simulate(generator, int(share * example.rows)) for share in shares)
     return [legalise(study, table[:, : len(study.columns)]) for table in tables]
 
 
-def _measurement_fields(sampler: str) -> dict[str, Any]:
-    size = 2 if sampler in _ONE_ROW_A_BATCH else len(_MEASUREMENTS)
+def _measurement_fields(example: Example) -> dict[str, Any]:
+    size = len(_MEASUREMENTS[: example.max_columns])
     columns: list[dict[str, Any]] = [
         {"name": name, "type": "real", "unit": unit, "decimals": 1}
         for name, unit, _, _ in _MEASUREMENTS[:size]
     ]
-    if sampler == "gaussian":
+    if example.promise is None:
         return {"columns": columns}
     promises: dict[str, Any] = {"centre": _MEANS[:size].tolist(), "radius": 0.0}
-    if sampler == "gaussian-known":
+    if example.promise == "covariance":
         promises["covariance"] = _COVARIANCE.round(6).tolist()
     else:
         # Divided by these spreads, the variance in every direction lies in [1, κ], with a little to spare.

@@ -2,11 +2,10 @@
 
 import datetime as dt
 import math
-from dataclasses import dataclass
 
 from aliquot.clock import utc_now
 from aliquot.privacy.risk import best_guess, percent_rounded_up
-from aliquot.samplers import sampler_for
+from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
 from aliquot_server.store.database import Row
 from aliquot_server.store.schema import Phase
@@ -14,54 +13,16 @@ from aliquot_server.store.schema import Phase
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
 FEW_EFFECTIVE_ROWS = 100
 
-
-@dataclass(frozen=True)
-class Fitness:
-    good_for: tuple[str, ...]
-    not_for: tuple[str, ...]
-
-
 _ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
 _NEVER = (
     "Decisions about a patient, or final evidence. Confirm a finding on real data.",
     "Finding or linking individuals. No row is a person’s record.",
 )
-_FITNESS = {
-    "table": Fitness(
-        (
-            "The distribution of each column: proportions, means and quantiles.",
-            "Associations between pairs of columns, and regressions on main effects. Weak ones are shrunk "
-            "towards zero.",
-        ),
-        (
-            "Interactions, small subgroups, rare levels or extreme values.",
-            "Rules that tie columns together, such as one date following another. Rows can break them.",
-            "Comparing sites.",
-        ),
-    ),
-    "gaussian": Fitness(
-        ("Means, covariances and linear regressions, if the columns are jointly Gaussian.",),
-        (
-            "Skew, outliers, clusters or curved relations. The sampler assumes that there are none.",
-            "Totals over all patients without the contributed rows’ weights: sites give unequal shares.",
-        ),
-    ),
-    "product": Fitness(
-        ("The prevalence of each column.",),
-        (
-            "Any association between columns. The sampler treats them as independent.",
-            "Totals over all patients without the contributed rows’ weights: sites give unequal shares.",
-        ),
-    ),
-}
 
 
 def fitness(study: Study) -> Fitness:
-    own = _FITNESS[study.sampler.partition("-")[0]]
-    good_for = own.good_for
-    if study.sampler == "gaussian-known":
-        good_for = ("Means, if the columns are jointly Gaussian with the covariance that the study states.",)
-    return Fitness((*good_for, _ALWAYS_GOOD), (*own.not_for, *_NEVER))
+    own = sampler_for(study).fitness
+    return Fitness((*own.good_for, _ALWAYS_GOOD), (*own.not_for, *_NEVER))
 
 
 def sampler_summary(study: Study) -> str:

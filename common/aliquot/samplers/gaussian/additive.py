@@ -9,6 +9,7 @@ from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
 from aliquot.privacy.stages import label_batches
 from aliquot.rows import Floats, Rows
+from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian import paper
 from aliquot.samplers.gaussian.bounded import BoundedFamily
 from aliquot.samplers.gaussian.frame import Frame
@@ -104,6 +105,7 @@ class AdditiveSampler(BoundedFamily):
         "One slightly widened draw from each large batch of a Gaussian population with bounded covariance: "
         "the paper's simpler algorithm."
     )
+    example = Example("measurements", 250_000, max_columns=2, promise="kappa")
 
     def merit(self, task: Task) -> float:
         return task.rows / task.population.rough_reach(task.rows, _CLIP_RISK * task.risk) ** 2

@@ -10,6 +10,7 @@ from aliquot.privacy.eigenvalue import EigenvalueTest
 from aliquot.privacy.mixing import Mixing, rare_event_risk
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows
+from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian import paper, promises
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.pilot import RISK_SHARE, Pilot
@@ -179,6 +180,7 @@ class BoundedFamily(StagedSampler):
 
 class BoundedSampler(BoundedFamily):
     summary = "Independent draws from a Gaussian population whose covariance lies within stated bounds."
+    example = Example("measurements", 30_000, promise="kappa")
 
     def pilots(self, study: Study) -> Sequence[Pilot]:
         d, kappa = len(study.columns), promises.promised_kappa(study)

@@ -1,12 +1,14 @@
 """`gaussian-known`: the paper's Algorithm 1, for many rows. Proof: docs/proofs/gaussian-known.md."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows
+from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian import paper, promises
+from aliquot.samplers.gaussian.centre import RoughMean
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.staged import Stage, StagedSampler, Task
 from aliquot.samplers.gaussian.tails import Population
@@ -39,6 +41,18 @@ class KnownStage(Stage):
 
 class KnownSampler(StagedSampler):
     summary = "Independent draws from a Gaussian population whose covariance the study states."
+    fitness = replace(
+        StagedSampler.fitness,
+        good_for=("Means, if the columns are jointly Gaussian with the covariance that the study states.",),
+    )
+    example = Example("measurements", 2_000, promise="covariance")
+
+    def gaussian_mu(self, study: Study) -> float | None:
+        """Every step is a Gaussian mechanism, but for a pilot that looks for the fullest bins."""
+        pilots = self.pilots(study)
+        if not pilots or any(isinstance(pilot, RoughMean) and pilot.modes for pilot in pilots):
+            return None
+        return largest_mu(study.epsilon, study.delta)
 
     def frame(self, study: Study) -> Frame:
         return promises.covariance_frame(study)

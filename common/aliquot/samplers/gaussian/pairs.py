@@ -11,6 +11,7 @@ from aliquot.privacy.mixing import Mixing, rare_event_risk
 from aliquot.privacy.randomness import Randomness
 from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Integers, Rows, batch_rows
+from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian.bounded import BoundedFamily, coarsened, matrix_power
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.proposal import CLIP_RISK, NOISE_RISK, SCATTER_RISK, budget_splits
@@ -174,6 +175,7 @@ class PairsSampler(BoundedFamily):
         "One draw from each batch of a Gaussian population with bounded covariance: "
         "the paper's algorithm as stated."
     )
+    example = Example("measurements", 150_000, max_columns=2, promise="kappa")
 
     def merit(self, task: Task) -> float:
         return task.rows / task.population.rough_reach(task.rows, CLIP_RISK * task.risk) ** 2

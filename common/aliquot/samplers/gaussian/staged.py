@@ -10,14 +10,14 @@ from aliquot import limits
 from aliquot.privacy.randomness import Randomness
 from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Rows
-from aliquot.samplers.base import FIRST_ROUND, Draw, Plan, Round, Sampler
+from aliquot.samplers.base import FIRST_ROUND, UNEQUAL_SHARES, Draw, Fitness, Plan, Round, Sampler
 from aliquot.samplers.gaussian import promises
 from aliquot.samplers.gaussian.centre import rough_means
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.pilot import RISK_SHARE, NoPilot, Pilot, hold_shuffled
 from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.tails import Population
-from aliquot.study import Study
+from aliquot.study import Column, Study
 
 # Where the row cap leaves privacy to spare, the main stage runs at this share of its risk.
 _SPARE_RISK_SHARE = 1e-3
@@ -63,6 +63,14 @@ class Stage(ABC):
 class StagedSampler(Sampler):
     """Plans and draws, given a subclass's frame and main stage."""
 
+    fitness = Fitness(
+        ("Means, covariances and linear regressions, if the columns are jointly Gaussian.",),
+        (
+            "Skew, outliers, clusters or curved relations. The sampler assumes that there are none.",
+            UNEQUAL_SHARES,
+        ),
+    )
+
     @abstractmethod
     def frame(self, study: Study) -> Frame:
         """The frame that the study itself gives. Raises StudyError for a missing or ill-shaped key."""
@@ -105,6 +113,11 @@ class StagedSampler(Sampler):
         promises.check_columns_and_budget(study)
         self.population(study)
         self.frame(study)
+
+    def gap_becomes(self, study: Study, column: Column) -> str:
+        if math.isfinite(self.population(study).radius):
+            return "the study's centre, or a private estimate of the mean"
+        return "a private estimate of the column's mean"
 
     def can_draw(self, study: Study, rows_in: int) -> bool:
         chosen = self._choose_pilot(study, rows_in)
@@ -150,6 +163,7 @@ class StagedSampler(Sampler):
         )
 
     def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+        self.check_round(study, round)
         layout = self.layout(study, rows.count)
         if layout is None:
             return Draw.decline(study)

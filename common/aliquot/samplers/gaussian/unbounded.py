@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian import paper
 from aliquot.samplers.gaussian.bounded import BoundedSampler
 from aliquot.samplers.gaussian.frame import Frame
@@ -21,6 +22,7 @@ class UnboundedSampler(BoundedSampler):
     """A private preconditioner on pilot rows, then the bounded sampler on the others."""
 
     summary = "Independent draws from any Gaussian population, with no bounds given; it needs a large table."
+    example = Example("measurements", 30_000)
 
     def frame(self, study: Study) -> Frame:
         return Frame.scaled(np.zeros(len(study.columns)), np.ones(len(study.columns)))

@@ -1,15 +1,29 @@
-"""Independent yes/no columns: the paper's product sampler, for many rows. Proof: docs/proofs/product.md."""
+"""Independent yes/no columns: the paper's product sampler, for many rows. Proof: docs/proofs/product.md.
+
+Read real rows:  tally.py (one pass), pilot.py (noisy bounds on each prevalence), truncation.py
+Public:          budget.py, bounds.py, calibration.py (the most rows that are private), planning.py
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from aliquot.column import Column
+from aliquot.column import Column, levels_of
 from aliquot.errors import StudyError
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Integers, Rows
-from aliquot.samplers.base import FIRST_ROUND, Draw, Forecast, Plan, Round, Sampler
+from aliquot.samplers.base import (
+    FIRST_ROUND,
+    UNEQUAL_SHARES,
+    Draw,
+    Example,
+    Fitness,
+    Forecast,
+    Plan,
+    Round,
+    Sampler,
+)
 from aliquot.samplers.product import budget
 from aliquot.samplers.product.calibration import largest_recipe, urns_for
 from aliquot.samplers.product.pilot import Rung, climb
@@ -22,6 +36,11 @@ class ProductSampler(Sampler):
     summary = (
         "Yes/no columns, each drawn by itself: keeps every prevalence and no association between columns."
     )
+    fitness = Fitness(
+        ("The prevalence of each column.",),
+        ("Any association between columns. The sampler treats them as independent.", UNEQUAL_SHARES),
+    )
+    example = Example("flags", 15_000)
 
     def check(self, study: Study) -> None:
         for column in study.columns:
@@ -40,10 +59,14 @@ class ProductSampler(Sampler):
     def plan(self, study: Study, rows_in: int) -> Plan:
         return make_plan(study, rows_in)
 
+    def gap_becomes(self, study: Study, column: Column) -> str:
+        return next(iter(levels_of(column)), "0")
+
     def can_draw(self, study: Study, rows_in: int) -> bool:
         return worth_drawing(study, rows_in)
 
     def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+        self.check_round(study, round)
         if not self.can_draw(study, rows.count):
             return Draw.decline(study)
         tally = Tally(rows, len(study.columns), budget.rung_sizes(study, rows.count), randomness.new_key())

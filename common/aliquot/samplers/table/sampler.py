@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from aliquot.column import levels_of
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
@@ -11,6 +12,7 @@ from aliquot.samplers.base import (
     FIRST_VERSION,
     Contribution,
     Draw,
+    Fitness,
     Forecast,
     Plan,
     Pool,
@@ -23,7 +25,7 @@ from aliquot.samplers.table.design import Layout
 from aliquot.samplers.table.pool.combine import next_hints, pool_rows
 from aliquot.samplers.table.pool.effective_rows import forecast_of
 from aliquot.samplers.table.site import draw_rows
-from aliquot.study import Study
+from aliquot.study import Column, Study
 
 _NAMES_SHOWN = 5
 
@@ -33,6 +35,21 @@ class TableSampler(Sampler):
         "Keeps each column's distribution and the associations between pairs of columns, "
         "and assumes only the study's bounds and levels."
     )
+    fitness = Fitness(
+        (
+            "The distribution of each column: proportions, means and quantiles.",
+            "Associations between pairs of columns, and regressions on main effects. Weak ones are shrunk "
+            "towards zero.",
+        ),
+        (
+            "Interactions, small subgroups, rare levels or extreme values.",
+            "Rules that tie columns together, such as one date following another. Rows can break them.",
+            "Comparing sites.",
+        ),
+    )
+    hides_count = True
+    # It fits a model of every pair of columns, where the others work on a d-by-d matrix at most.
+    seconds_per_pair = 1e-2
 
     def check(self, study: Study) -> None:
         if unbounded := [column.name for column in study.columns if not column.is_bounded]:
@@ -70,6 +87,14 @@ class TableSampler(Sampler):
             advice=(_advice(study, rows_in),) if alone.warnings or not rows_in else (),
             details={name: value for name, value in details.items() if value is not None},
         )
+
+    def gaussian_mu(self, study: Study) -> float:
+        return largest_mu(study.epsilon, study.delta)
+
+    def gap_becomes(self, study: Study, column: Column) -> str | None:
+        if column.nullable:
+            return None
+        return next(iter(levels_of(column)), "the middle of the range")
 
     def can_draw(self, study: Study, rows_in: int) -> bool:
         return rows_in > 0
