@@ -9,6 +9,7 @@ from aliquot.errors import AliquotError
 if TYPE_CHECKING:
     from aliquot.api import Column, Plan, SampleResult, Study, plan, sample
 
+__version__ = "0.2.0"
 __all__ = ["AliquotError", "Column", "Plan", "SampleResult", "Study", "plan", "sample"]
 
 _moved.install()

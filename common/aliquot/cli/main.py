@@ -3,11 +3,12 @@
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import EntryPoint, entry_points, version
+from importlib.metadata import EntryPoint, entry_points
 from typing import Annotated
 
 import typer
 
+from aliquot import __version__
 from aliquot.errors import AliquotError
 
 _ORDER = "demo simulate plan check sample report site server study release join download token verify"
@@ -16,7 +17,7 @@ _GROUP_HELP = {"study": "Draft, open, follow and close a study (curator)."}
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"aliquot {version('aliquot')}")
+        print(f"aliquot {__version__}")
         raise typer.Exit
 
 
