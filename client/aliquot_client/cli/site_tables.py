@@ -24,6 +24,7 @@ ForStudy = Annotated[
 ]
 
 
+@reading.with_options
 def add_table(
     name: Name,
     source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE_HELP)],
@@ -38,13 +39,8 @@ def add_table(
     may_name: options.MayName = None,
     reply_after: options.ReplyAfter = None,
     same_as: options.SameAs = None,
-    patient_id: reading.PatientId = None,
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     study: ForStudy = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
@@ -75,7 +71,6 @@ def add_table(
         reply_after=reply_after,
     )
     policy = Policy.from_options(chosen)
-    told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     if has_joined(home):
         load_site_identity(home)
     with open_sound(home, create=True) as ledger:
@@ -91,18 +86,14 @@ def add_table(
         )
 
 
+@reading.with_options
 def refresh_table(
     name: Name,
     source: Annotated[
         str | None, typer.Argument(metavar="[SOURCE]", help=f"{_SOURCE_HELP} Default: the same one.")
     ] = None,
-    patient_id: reading.PatientId = None,
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Forget the reading options given before, but the patient id.")
     ] = False,
@@ -122,7 +113,6 @@ def refresh_table(
     from aliquot_client.ledger.integrity import open_sound
     from aliquot_client.steward import actions
 
-    told = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     with open_sound(home) as ledger:
         table = offered_tables.get(ledger, name)
         before = ReadOptions.model_validate_json(table.options)

@@ -1,1 +1,9 @@
-"""The `aliquot` command, and those of its commands that need no network."""
+"""The `aliquot` command, and those of its commands that need no network.
+
+main.py       finds the commands, which pyproject.toml lists as entry points
+options.py    options that several commands share
+reading.py    the options that say how a table is read
+output.py     printing for people and for programs
+
+Each other module is one command. It imports NumPy and Arrow only when it runs, where it can.
+"""

@@ -14,7 +14,7 @@ from aliquot.errors import TableError
 from aliquot.study import Study
 
 if TYPE_CHECKING:
-    from aliquot.tables import Source
+    from aliquot.tables import ReadOptions, Source
     from aliquot.tables.check.advice import Note
     from aliquot.tables.check.run import Report
 
@@ -22,16 +22,12 @@ _LEVELS_SHOWN = 6
 _LINE_LENGTH = 105
 
 
+@reading.with_options
 def check(
     study_file: StudyFile,
     table: reading.Table,
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    patient_id: reading.PatientId = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     save: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="Store the settled settings and the mapping, for --mapping."),
@@ -49,11 +45,10 @@ def check(
     from aliquot.tables.write import check_destination, replacing
 
     study = Study.load(study_file)
-    options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     if save:
         check_destination(save, [".toml"], inputs=[study_file, table])
         _check_replaceable(save)
-    source = settle(table, options, study)
+    source = settle(table, told, study)
     report = check_table(study, source)
     if save:
         with replacing(save) as file:

@@ -1,10 +1,14 @@
 """The options that say how a table is read, for every command that reads one.
 
-A command takes `mapping: Mapping = None, query: Query = None, ...` and hands them to `read_options`.
+The parameters of `read_options` are their one declaration. A command is decorated with `with_options`
+and takes `*, told: ReadOptions`, which the command line shows as those options.
 """
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -45,15 +49,16 @@ Settings = Annotated[
 
 
 def read_options(
-    mapping: Path | None = None,
-    query: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    patient_id: str | None = None,
-    settings: list[str] | None = None,
+    mapping: Mapping = None,
+    query: Query = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    patient_id: PatientId = None,
+    settings: Settings = None,
 ) -> "ReadOptions":
-    """The mapping file's settings, overridden by the flags."""
+    """The mapping file's settings, overridden by --set, then by the flags that are named after a key."""
+    flags = {key: value for key, value in locals().items() if key not in ("mapping", "settings")}
     from aliquot.tables import ReadOptions
 
     options = ReadOptions.load(mapping) if mapping else ReadOptions()
@@ -67,12 +72,26 @@ def read_options(
             missing.append(value)
         else:
             changes[key.strip().replace("-", "_")] = value
-    flags = {
-        "query": query,
-        "sheet": sheet,
-        "decimal": decimal,
-        "date_order": date_order,
-        "patient_id": patient_id,
-    }
     changes |= {key: value for key, value in flags.items() if value is not None}
-    return ReadOptions.from_dict(options.model_dump() | changes | {"missing": missing})
+    return options.replace(**changes | {"missing": missing})
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the parameters of `read_options` in the place of the command's `told`, which gets their result."""
+    options = inspect.signature(read_options).parameters
+    parameters = [
+        each.replace(kind=each.POSITIONAL_OR_KEYWORD)
+        for own in inspect.signature(command).parameters.values()
+        for each in (options.values() if own.name == "told" else [own])
+    ]
+    signature = inspect.Signature(parameters)
+
+    @functools.wraps(command)
+    def run(*by_place: Any, **by_name: Any) -> None:
+        given = signature.bind(*by_place, **by_name).arguments
+        told = read_options(**{name: given.pop(name) for name in options if name in given})
+        command(**given, told=told)
+
+    run.__signature__ = signature  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run

@@ -1,7 +1,7 @@
 """`aliquot report`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,9 +9,13 @@ from aliquot.cli import reading
 from aliquot.cli.options import Json
 from aliquot.cli.output import print_json
 
+if TYPE_CHECKING:
+    from aliquot.tables import ReadOptions
+
 _DEFAULT_PAGE = Path("report.html")
 
 
+@reading.with_options
 def report(
     real: Annotated[str, typer.Argument(metavar="REAL", help="The real table: a file or a database URL.")],
     synthetic: Annotated[Path, typer.Argument(metavar="SYNTHETIC", help="A sample, or a release's .zip.")],
@@ -20,12 +24,8 @@ def report(
         typer.Option("--study", metavar="FILE", help="Without it, the columns are taken from SYNTHETIC."),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = _DEFAULT_PAGE,
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     as_json: Json = False,
 ) -> None:
     """Compare a real table with a synthetic one, in one HTML page. The page is not private.
@@ -39,8 +39,7 @@ def report(
     from aliquot.tables.write import check_destination
 
     check_destination(out, (".html", ".htm"), inputs=[real, synthetic])
-    options = reading.read_options(mapping, query, sheet, decimal, date_order, settings=settings)
-    comparison = compare_files(real, options, synthetic, study)
+    comparison = compare_files(real, told, synthetic, study)
     # A database's URL may hold a password.
     write_report(comparison, out, "A database query" if "://" in real else Path(real).name, synthetic.name)
     if as_json:

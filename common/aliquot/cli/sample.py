@@ -1,7 +1,7 @@
 """`aliquot sample`: one private sample of one table."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,18 +10,17 @@ from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note
 from aliquot.study import Study
 
+if TYPE_CHECKING:
+    from aliquot.tables import ReadOptions
 
+
+@reading.with_options
 def sample(
     study_file: StudyFile,
     table: reading.Table,
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the rows: .csv or .parquet.")],
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    patient_id: reading.PatientId = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     as_json: Json = False,
 ) -> None:
     """Draw one private sample of a table, with no network and no ledger.
@@ -39,9 +38,8 @@ def sample(
 
     study = Study.load(study_file)
     sampler_for(study)
-    options = reading.read_options(mapping, query, sheet, decimal, date_order, patient_id, settings)
     check_destination(out, inputs=[table])
-    source = settle_from_start(table, options, study)
+    source = settle_from_start(table, told, study)
     result = api.sample(study, source)
     write_batches(result.table.to_batches(), result.table.schema, out)
     rows = result.table.num_rows

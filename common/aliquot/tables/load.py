@@ -27,7 +27,12 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
     """The rows of a `Source`, a path, or an Arrow, pandas or polars table, as legal codes or NaN.
 
     With a `Source` or a table in memory, no cell's value can raise, warn, or change how another row is
-    read. A path is first settled from the start of its file, which does look at cells.
+    read. A path is first settled from the start of its file, which does look at cells. This is a
+    context manager, and the rows last until it ends.
+
+    Args:
+        study: Its columns are the ones read.
+        table: A `Source`, a path, or a table in memory.
     """
     with ExitStack() as stack:
         spool = stack.enter_context(closing(Spool(study.columns)))
@@ -49,25 +54,41 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
 
 
 def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
-    """The codes of the rows for each value of another column, in memory and in the order of those values."""
-    parts: dict[str, list[Floats]] = {}
-    with open_chunks(study, table, also=[column]) as (options, chunks):
-        if options.patient_id:
-            raise TableError("A table cannot be split and also keep one row a patient. Remove patient_id.")
+    """The codes of the rows for each value of another column, in memory and in the order of those values.
+
+    With a patient id, one row is kept for each patient of the whole table, so no patient is in two parts.
+
+    Args:
+        study: Its columns are the ones read.
+        table: Whatever `read_rows` takes.
+        column: The column that names each row's part, such as its site.
+    """
+    batches = []
+    rows_by_label: dict[str, list[int]] = {}
+    count = 0
+    with ExitStack() as stack:
+        options, chunks = stack.enter_context(open_chunks(study, table, also=[column]))
         readers = [ColumnReader(study_column, options) for study_column in study.columns]
+        patients = stack.enter_context(closing(Patients(options))) if options.patient_id else None
         for chunk in chunks:
-            codes = np.column_stack(_codes(readers, chunk))
-            cells = as_text(chunk.columns[-1]).to_pylist()
-            rows_by_label: dict[str, list[int]] = {}
+            codes = _codes(readers, chunk)
+            batches.append(np.column_stack(codes))
+            if patients:
+                patients.add(chunk.columns[-1], codes)
+            cells = as_text(chunk.columns[len(readers)]).to_pylist()
             labels = {cell: tidy(decode(cell or b"")) for cell in set(cells)}
-            for row, cell in enumerate(cells):
+            for row, cell in enumerate(cells, count):
                 rows_by_label.setdefault(labels[cell], []).append(row)
             if "" in rows_by_label:
-                line = chunk.lines[rows_by_label[""][0]]
+                line = chunk.lines[rows_by_label[""][0] - count]
                 raise TableError(f"Line {line} has nothing in the column {shown(column)}. Fill it in.")
-            for label, rows in rows_by_label.items():
-                parts.setdefault(label, []).append(codes[rows])
-    return {label: np.asfortranarray(np.concatenate(parts[label])) for label in sorted(parts)}
+            count += len(chunk)
+        kept = patients.kept() if patients else np.ones(count, bool)
+    if not count:
+        return {}
+    values = np.concatenate(batches)
+    parts = {label: np.array(rows)[kept[rows]] for label, rows in sorted(rows_by_label.items())}
+    return {label: np.asfortranarray(values[rows]) for label, rows in parts.items() if len(rows)}
 
 
 @contextmanager

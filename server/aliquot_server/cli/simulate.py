@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,7 +12,11 @@ from aliquot.cli.output import print_json, print_note
 from aliquot.errors import AliquotError
 from aliquot.study import Study
 
+if TYPE_CHECKING:
+    from aliquot.tables import ReadOptions
 
+
+@reading.with_options
 def simulate(
     study_file: StudyFile,
     table: reading.Table,
@@ -21,12 +25,8 @@ def simulate(
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the pool: .csv or .parquet.")],
     release: Annotated[Path | None, typer.Option(metavar="FILE.zip", help="Keep the signed release.")] = None,
-    mapping: reading.Mapping = None,
-    query: reading.Query = None,
-    sheet: reading.Sheet = None,
-    decimal: reading.Decimal = None,
-    date_order: reading.DateOrder = None,
-    settings: reading.Settings = None,
+    *,
+    told: "ReadOptions",
     as_json: Json = False,
 ) -> None:
     """Run a study on this machine, with a real coordinator and one real daemon for each site.
@@ -47,8 +47,7 @@ def simulate(
     check_destination(out, inputs=[table])
     if release:
         check_destination(release, suffixes=[".zip"], inputs=[table])
-    options = reading.read_options(mapping, query, sheet, decimal, date_order, None, settings)
-    tables = site_names(split_by(study, settle(table, options, study), site_column))
+    tables = site_names(split_by(study, settle(table, told, study), site_column))
     if not tables:
         raise AliquotError("The table has no rows. Check the file.")
     warnings = sampler.forecast(study, [len(rows) for rows in tables.values()]).warnings
