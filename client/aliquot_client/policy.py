@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError
 from aliquot import limits
 from aliquot.column import Name
 from aliquot.errors import AliquotError
-from aliquot.frozen import Frozen
+from aliquot.frozen import Frozen, in_words
 from aliquot.study import SamplerName, Study
 from aliquot_client.accounting import Cost
 
@@ -39,7 +39,7 @@ class Policy(Frozen):
         except ValidationError as error:
             first = error.errors()[0]
             option = "--" + str(first["loc"][0]).replace("_", "-")
-            problem = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+            problem = in_words(first, cls)
             raise AliquotError(f"{option} {problem}, not {first['input']!r}. Nothing was changed.") from None
 
     @property

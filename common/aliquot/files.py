@@ -1,8 +1,11 @@
-"""State on disk that only its owner can read and that a crash cannot leave half written."""
+"""Files that a crash cannot leave half written, and state that only its owner can read."""
 
 import os
-import tempfile
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 
 def make_private_folder(path: Path) -> None:
@@ -10,16 +13,27 @@ def make_private_folder(path: Path) -> None:
 
 
 def write_private(path: Path, content: bytes) -> None:
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    with write_atomically(path, mode=0o600) as file:
+        file.write(content)
+    sync_folder(path.parent)
+
+
+@contextmanager
+def write_atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is complete and on the disk."""
+    draft = draft_beside(path)
     try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        Path(temporary).replace(path)
+        draft.replace(path)
     finally:
-        Path(temporary).unlink(missing_ok=True)
-    sync_folder(path.parent)
+        draft.unlink(missing_ok=True)
+
+
+def draft_beside(path: Path) -> Path:
+    return path.with_name(f".aliquot-{secrets.token_hex(8)}.part")
 
 
 def sync_folder(path: Path) -> None:

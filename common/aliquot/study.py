@@ -1,12 +1,9 @@
 """A study: the public request that every site answers."""
 
-import difflib
 import hashlib
 import json
-import tomllib
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, ValidationError, model_validator
@@ -15,7 +12,8 @@ from pydantic_core import ErrorDetails
 from aliquot import limits
 from aliquot.column import Column, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
-from aliquot.frozen import Frozen
+from aliquot.frozen import Frozen, in_words, key_path
+from aliquot.toml_file import read_toml
 
 __all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study"]
 
@@ -42,6 +40,23 @@ class GaussianSettings(Frozen):
 
 
 class Study(Frozen):
+    """The public request that every site answers. docs/studies.md describes each key in full.
+
+    Attributes:
+        name: What the study and its release are called.
+        description: Its purpose, for the stewards who approve it.
+        table: The name of the table asked of each site; by default the study's name.
+        epsilon: The privacy loss that each site spends, over all rounds.
+        delta: The same for delta.
+        alpha: The total variation distance that the Gaussian and product samplers aim for.
+        sampler: The sampler's name.
+        rows: The most rows that a site sends in a round.
+        rounds: The number of rounds; by default the sampler chooses.
+        outcome: The column whose associations matter most.
+        columns: The columns, in the order of the release.
+        gaussian: What is promised about a Gaussian population.
+    """
+
     name: Name
     description: Prose = ""
     table: Name | None = None
@@ -76,26 +91,13 @@ class Study(Frozen):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a study's TOML file."""
-        try:
-            with Path(path).open("rb") as file:
-                content = file.read(limits.MAX_STUDY_BYTES + 1)
-        except OSError as error:
-            raise StudyError(f"Cannot read the study {path}: {error.strerror}. Check the path.") from None
-        _check_size(content)
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        try:
-            fields = tomllib.loads(content.decode(encoding))
-        except UnicodeDecodeError:
-            raise StudyError(f"The study {path} is not UTF-8 text. Save it as UTF-8.") from None
-        except (ValueError, RecursionError) as error:
-            raise StudyError(
-                f"The study {path} is not valid TOML: {error}. `aliquot study draft` writes an example."
-            ) from None
+        """Read the study's TOML file at `path`."""
+        fields = read_toml(path, "study", StudyError, "`aliquot study draft` writes an example.")
         return cls.from_dict(fields, origin=f"The study {path}")
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any], origin: str = "The study") -> Self:
+        """A study from `fields`, the keys of its file. A StudyError calls it `origin`."""
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
@@ -109,8 +111,12 @@ class Study(Frozen):
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
-        """Read what `to_bytes` wrote, from a sender that may be dishonest."""
-        _check_size(content)
+        """Read the `content` that `to_bytes` wrote, from a sender that may be dishonest."""
+        if len(content) > limits.MAX_STUDY_BYTES:
+            raise StudyError(
+                f"The study is larger than the limit of {limits.MAX_STUDY_BYTES >> 20} MiB. "
+                "Check that it is a study and not a table."
+            )
         try:
             fields = json.loads(content)
         except (ValueError, RecursionError):
@@ -123,7 +129,7 @@ class Study(Frozen):
         return json.dumps(fields, sort_keys=True, separators=(",", ":"), ensure_ascii=False).encode()
 
     def replace(self, **changes: object) -> Self:
-        """A validated copy with some keys changed."""
+        """A validated copy with the keys in `changes` changed."""
         return self.from_dict(self.model_dump() | changes)
 
     @property
@@ -146,14 +152,6 @@ class Study(Frozen):
         return min(self.rows or limit, limit)
 
 
-def _check_size(content: bytes) -> None:
-    if len(content) > limits.MAX_STUDY_BYTES:
-        raise StudyError(
-            f"The study is larger than the limit of {limits.MAX_STUDY_BYTES >> 20} MiB. "
-            "Check that it is a study and not a table."
-        )
-
-
 def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     """One of pydantic's findings, in the study's own terms."""
     location = list(detail["loc"])
@@ -165,19 +163,4 @@ def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
         name = column.get("name") if isinstance(column, Mapping) else None
         parts.append(f"column {name[:40]!r}" if isinstance(name, str) else f"column {index + 1}")
         location, model = location[2:], Column
-    if keys := [ascii(key[:40])[1:-1] for key in location if isinstance(key, str)]:
-        parts.append(".".join(keys))
-    message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    if detail["type"] == "missing":
-        message = "is missing; add it"
-    elif detail["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(keys[-1], list(model.model_fields), n=1)
-        message = "is not a known key; " + (f"did you mean {close[0]}?" if close else "remove it")
-    elif detail["type"] == "too_long":
-        context = detail["ctx"]
-        message = (
-            f"has {context['actual_length']} entries and the limit is {context['max_length']}; remove some"
-        )
-    elif detail["type"] == "too_short":
-        message = "needs at least one entry"
-    return ": ".join([*parts, message])
+    return ": ".join(filter(None, [*parts, key_path(location), in_words(detail, model)]))

@@ -1,7 +1,6 @@
 """The coordinator's settings, kept in HOME/coordinator.toml."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -10,7 +9,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from aliquot.errors import AliquotError
 from aliquot.files import write_private
-from aliquot.frozen import Frozen
+from aliquot.frozen import Frozen, in_words, key_path
+from aliquot.toml_file import read_toml
 from aliquot.wire.address import Address, Host, Port, is_loopback
 
 CONFIG_FILE = "coordinator.toml"
@@ -51,22 +51,18 @@ class Config(Frozen):
             return cls.model_validate(fields)
         except ValidationError as error:
             problems = "; ".join(
-                f"{'.'.join(map(str, detail['loc']))} {detail['msg'].removeprefix('Value error, ')}".strip()
-                for detail in error.errors()
+                f"{key_path(detail['loc'])} {in_words(detail, cls)}".strip() for detail in error.errors()
             )
-            raise AliquotError(f"{origin} are not valid: {problems}.") from None
+            raise AliquotError(f"{origin} are not valid: {problems}{'.' * (problems[-1] != '?')}") from None
 
     @classmethod
     def load(cls, home: Path) -> Self:
         path = home / CONFIG_FILE
-        try:
-            return cls.build(tomllib.loads(path.read_text("utf-8-sig")), f"The settings in {path}")
-        except FileNotFoundError:
+        if not path.exists():
             raise AliquotError(
                 f"{home} is not a coordinator's home. Give the right --home, or run `aliquot server init`."
-            ) from None
-        except ValueError as error:
-            raise AliquotError(f"{path} is not valid TOML: {error}. Correct it.") from None
+            )
+        return cls.build(read_toml(path, "settings file", AliquotError), f"The settings in {path}")
 
     def to_toml(self) -> bytes:
         return tomli_w.dumps(self.model_dump(exclude_none=True)).encode()

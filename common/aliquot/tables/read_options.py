@@ -1,8 +1,6 @@
 """What a steward may say about a table: how its file is laid out, and what its columns mean."""
 
 import codecs
-import difflib
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -10,10 +8,10 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
-from aliquot import limits
 from aliquot.errors import TableError
-from aliquot.frozen import Frozen
+from aliquot.frozen import Frozen, in_words, key_path
 from aliquot.tables.text_values import DateOrder, DecimalMark, spell
+from aliquot.toml_file import read_toml
 
 Format = Literal["csv", "parquet", "workbook", "sql"]
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
@@ -32,7 +30,18 @@ SkippedRows = Annotated[int, Field(ge=0, le=MAX_SKIPPED_ROWS)]
 
 
 class ColumnMapping(Frozen):
-    """How one of a study's columns is found and spelled in this table."""
+    """How one of a study's columns is found and spelled in this table.
+
+    Attributes:
+        local_name: The table's name for the column; `from` in a mapping file.
+        values: Local codes, each with the value that it stands for.
+        missing: Local codes for a missing cell.
+        factor: What a number is multiplied by, to give the study's unit.
+        offset: What is added after that.
+        censored: Whether a cell such as "<5" reads as its "limit", as "half" of it, or as "missing".
+        decimal: This column's decimal mark, where it differs from the table's.
+        date_order: This column's order of day, month and year, where it differs from the table's.
+    """
 
     model_config = ConfigDict(populate_by_name=True)
 
@@ -54,7 +63,27 @@ class ColumnMapping(Frozen):
 
 
 class ReadOptions(Frozen):
-    """The keys of a mapping file. Those left as None are settled by looking at the table."""
+    """The keys of a mapping file. Those left as None are settled by looking at the table.
+
+    Attributes:
+        version: The version of the mapping file's format.
+        format: The kind of table; by default it is told from the file's content.
+        query: The SELECT to run on a database.
+        sheet: The sheet of a workbook.
+        encoding: The encoding of a text file.
+        delimiter: The character between cells.
+        multiline: Whether a quoted cell may hold line breaks.
+        header_row: The line that holds the columns' names, from 1.
+        unnamed_column: Where rows have one cell more than the header, which one has no name.
+        skip_rows: The rows under the header that are not records, such as units.
+        footer_rows: The rows at the end that are not records, such as totals.
+        empty_rows: Whether to "keep" or "skip" a row with nothing in it.
+        decimal: The decimal mark: "point" or "comma".
+        date_order: How to read 03/04/2020: "dmy", "mdy" or "ymd".
+        missing: Local codes for a missing cell, in any column.
+        patient_id: The column that identifies a patient. One row is then kept for each.
+        columns: A `ColumnMapping` for each of the study's columns that needs one, by name.
+    """
 
     version: Literal[1] = 1
     format: Format | None = None
@@ -105,54 +134,40 @@ class ReadOptions(Frozen):
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        """Read a mapping file."""
-        try:
-            with path.open("rb") as file:
-                content = file.read(limits.MAX_STUDY_BYTES + 1)
-        except OSError as error:
-            raise TableError(f"Cannot read the mapping {path}: {error.strerror}. Check the path.") from None
-        if len(content) > limits.MAX_STUDY_BYTES:
-            raise TableError(f"The mapping {path} is larger than 1 MiB. Check that it is not a table.")
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        try:
-            fields = tomllib.loads(content.decode(encoding))
-        except (ValueError, RecursionError) as error:
-            raise TableError(f"The mapping {path} is not valid TOML in UTF-8: {error}. Mend it.") from None
-        return cls.from_dict(fields, origin=f"The mapping {path}")
+        """Read the mapping file at `path`."""
+        return cls.from_dict(read_toml(path, "mapping", TableError), origin=f"The mapping {path}")
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any], origin: str = "A reading setting") -> Self:
+        """Options from `fields`, the keys of a mapping file. A TableError calls them `origin`."""
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
             detail = error.errors()[0]
-        keys = [ascii(key)[1:-1] for key in detail["loc"] if isinstance(key, str)]
-        message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if detail["type"] == "extra_forbidden":
-            known = ["from", *list(ColumnMapping.model_fields)[1:]] if keys[1:] else list(cls.model_fields)
-            close = difflib.get_close_matches(keys[-1], known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-            message = f"is not a known key; {hint}"
-        raise TableError(f"{origin} is not valid: {'.'.join(keys)} {message}")
+        problem = in_words(detail, ColumnMapping if detail["loc"][1:] else cls)
+        raise TableError(f"{origin} is not valid: {key_path(detail['loc'])} {problem}")
 
     def replace(self, **changes: object) -> Self:
-        """A validated copy with some keys changed."""
+        """A validated copy with the keys in `changes` changed."""
         return self.from_dict(self.model_dump() | changes)
 
     def with_defaults(self, **defaults: object) -> Self:
-        """A copy in which these keys are filled in, unless they are set already."""
+        """A copy in which the keys in `defaults` are filled in, unless they are set already."""
         return self.replace(**{key: value for key, value in defaults.items() if getattr(self, key) is None})
 
     def to_dict(self) -> dict[str, Any]:
+        """The keys that are set, as `from_dict` takes them."""
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
 
     def to_toml(self) -> str:
+        """The text of a mapping file."""
         return tomli_w.dumps({"version": self.version} | self.to_dict())
 
     def mapping_for(self, name: str) -> ColumnMapping:
-        """The entry for a study's column, letter case aside."""
+        """The entry for the study's column `name`, letter case aside."""
         alike = (entry for key, entry in self.columns.items() if key.casefold() == name.casefold())
         return self.columns.get(name) or next(alike, ColumnMapping())
 
     def local_name(self, name: str) -> str:
+        """What the table calls the study's column `name`."""
         return self.mapping_for(name).local_name or name

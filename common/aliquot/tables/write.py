@@ -1,10 +1,8 @@
 """Synthetic rows as Arrow data, or streamed to CSV or Parquet."""
 
-import os
 import re
-import secrets
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -13,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aliquot.errors import TableError
+from aliquot.files import draft_beside, sync_folder, write_atomically
 from aliquot.rows import Floats, Rows
 from aliquot.study import Column, Study
 from aliquot.tables.arrays import is_text, lengths
@@ -42,7 +41,7 @@ def check_destination(
             raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
         if any(_is_same_file(path, Path(source)) for source in inputs):
             raise TableError(f"Writing {path} would destroy a file that is being read. Choose another name.")
-        draft = _draft_beside(path)
+        draft = draft_beside(path.resolve())
         draft.touch(exist_ok=False)
         draft.unlink()
 
@@ -62,16 +61,12 @@ def write_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: Pa
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A new file that takes the place of `path` once it is complete."""
-    draft = _draft_beside(path)
-    with _explained(path):
-        try:
-            with draft.open("xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path.resolve())
-        finally:
-            draft.unlink(missing_ok=True)
+    target = path.resolve()
+    with _explained(path), write_atomically(target) as file:
+        yield file
+    # A drop folder or a network share may not allow it, and the file is whole either way.
+    with suppress(OSError):
+        sync_folder(target.parent)
 
 
 def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes]) -> None:
@@ -114,10 +109,6 @@ def _is_same_file(path: Path, other: Path) -> bool:
         return path.samefile(other.expanduser())
     except (OSError, RuntimeError):
         return False
-
-
-def _draft_beside(path: Path) -> Path:
-    return path.resolve().with_name(f".aliquot-{secrets.token_hex(8)}.part")
 
 
 @contextmanager

@@ -1,0 +1,32 @@
+"""Reading a TOML file that a person wrote, in whichever editor."""
+
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from aliquot import limits
+from aliquot.errors import AliquotError
+
+
+def read_toml(
+    path: str | PathLike[str], kind: str, failure: type[AliquotError], advice: str = "Correct it."
+) -> dict[str, Any]:
+    """Any fault raises `failure`, which calls the file a `kind`. `advice` follows a fault of syntax."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(limits.MAX_STUDY_BYTES + 1)
+    except OSError as error:
+        raise failure(f"Cannot read the {kind} {path}: {error.strerror}. Check the path.") from None
+    if len(content) > limits.MAX_STUDY_BYTES:
+        raise failure(
+            f"The {kind} {path} is larger than the limit of {limits.MAX_STUDY_BYTES >> 20} MiB. "
+            f"Check that it is a {kind} and not a table."
+        )
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        return tomllib.loads(content.decode(encoding))
+    except UnicodeDecodeError:
+        raise failure(f"The {kind} {path} is not UTF-8 text, so not valid TOML. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise failure(f"The {kind} {path} is not valid TOML: {error}. {advice}") from None
