@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from aliquot import limits
 from aliquot.errors import AliquotError
 from aliquot.privacy.randomness import Randomness
+from aliquot.release.manifest import ReleaseError
 from aliquot.rows import ArrayRows
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Draw, Plan
@@ -16,20 +17,33 @@ from aliquot.study import Column, Study
 if TYPE_CHECKING:
     import pyarrow as pa
 
-__all__ = ["Column", "Plan", "SampleResult", "Study", "plan", "sample"]
+__all__ = ["Column", "Plan", "ReleaseError", "SampleResult", "Study", "plan", "sample"]
 
 
 @dataclass(frozen=True)
 class SampleResult:
+    """What `sample` returns.
+
+    Attributes:
+        table: The synthetic rows; none where the sampler declined.
+        declined: Whether the sampler gave no rows. The budget is spent all the same.
+        rows_in: The rows, or with a patient id the patients, that were sampled.
+        effective_rows: The number of independent real rows that the synthetic ones are worth.
+    """
+
     table: "pa.Table"
-    """The synthetic rows; none where the sampler declined."""
     declined: bool
     rows_in: int
     effective_rows: int
 
 
 def plan(study: Study, rows: int) -> Plan:
-    """What a site with this many rows would give. Spends nothing."""
+    """What a site with this many rows would give. Spends nothing.
+
+    Args:
+        study: The request to plan for.
+        rows: The number of rows in the site's table.
+    """
     if isinstance(rows, bool) or not isinstance(rows, Integral) or not 0 <= rows <= limits.MAX_TABLE_ROWS:
         raise AliquotError(f"The number of rows must be a whole number from 0 to {limits.MAX_TABLE_ROWS:,}.")
     return sampler_for(study).plan(study, int(rows))
@@ -39,6 +53,10 @@ def sample(study: Study, table: object) -> SampleResult:
     """One private sample of a path, a `Source`, or an Arrow, pandas or polars table.
 
     No ledger records it: each call spends the study's epsilon and delta again.
+
+    Args:
+        study: The columns to sample, and the privacy loss to spend.
+        table: The real rows. For a mapping or a patient id, give the result of `aliquot.tables.settle`.
     """
     from aliquot.tables import read_rows
     from aliquot.tables.write import to_table

@@ -47,6 +47,19 @@ class Column(Frozen):
 
     Inside the library every cell is a float64 code: a number is itself, a boolean 0 or 1, a category
     the index of its level, a date its days since 1970-01-01, and a missing cell NaN.
+
+    Attributes:
+        name: The column's name in the release and, unless a mapping gives another, in each site's table.
+        type: "integer", "real", "boolean", "category" or "date".
+        description: What the column means.
+        min: The lower bound of a number or date. Smaller values are raised to it.
+        max: The upper bound. Larger values are lowered to it.
+        nullable: Whether a released cell may be missing.
+        levels: A category's values.
+        unit: The unit of the released values.
+        decimals: The decimal places to which a real is rounded.
+        scale: "log" for a number with a long right tail.
+        spread: What the `gaussian-bounded` samplers divide the column by.
     """
 
     name: Name

@@ -37,9 +37,16 @@ def download(
 ) -> pa.Table:
     """A study's release, by default its latest version's pooled rows.
 
-    `part` may also be "effective" or "contributed". Access is by a member's `home` (ALIQUOT_HOME), by a
-    `token` (ALIQUOT_TOKEN) or, for a public study, by the site's `url` alone. The schema's metadata holds
-    `study`, `version`, `rows` and `effective_rows`.
+    The schema's metadata holds `study`, `version`, `rows` and `effective_rows`.
+
+    Args:
+        study: The study's name.
+        home: A member's home; by default ALIQUOT_HOME, or else ~/.aliquot.
+        part: "pooled", "effective" or "contributed".
+        version: The release's version; by default the latest.
+        token: A download token, in place of a home; by default ALIQUOT_TOKEN.
+        url: The address of the coordinator's web site. For a public study it is all that is needed.
+        fingerprint: That of the coordinator's certificate authority. A release signed by another is refused.
     """
     with tempfile.TemporaryDirectory(prefix="aliquot-") as folder:
         path = Path(folder) / "rows.parquet"
@@ -62,7 +69,18 @@ def save(
     url: str | None = None,
     fingerprint: str | None = None,
 ) -> SignedManifest:
-    """Stream a release to .csv, .parquet or .zip (which holds every part). It appears whole or not at all."""
+    """Stream a release to a file, which appears whole or not at all. Returns the signed manifest.
+
+    Args:
+        study: The study's name.
+        path: Where to write: .csv, .parquet, or .zip for every part.
+        home: A member's home; by default ALIQUOT_HOME, or else ~/.aliquot.
+        part: "pooled", "effective" or "contributed".
+        version: The release's version; by default the latest.
+        token: A download token, in place of a home; by default ALIQUOT_TOKEN.
+        url: The address of the coordinator's web site. For a public study it is all that is needed.
+        fingerprint: That of the coordinator's certificate authority. A release signed by another is refused.
+    """
     path, chosen = Path(path), Part.parse(part)
     check_destination(path, (*TABLE_SUFFIXES, ".zip"))
     suffix = path.suffix.lower()

@@ -1,4 +1,10 @@
-"""A first draft of a study, from a data dictionary or from column names. No row of data is used."""
+"""A first draft of a study, from a data dictionary or from column names. No row of data is used.
+
+fields.py          what any dictionary says
+redcap.py          reads a REDCap dictionary
+frictionless.py    reads a Table Schema
+text.py            writes the commented study and its mapping
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -13,9 +13,19 @@ from aliquot.release.verification import open_release
 from aliquot.rows import ArrayRows, Floats, Rows
 from aliquot.study import Column, Study
 
+__all__ = ["Release", "read_release"]
+
 
 @dataclass(frozen=True)
 class Release:
+    """One part of a verified release.
+
+    Attributes:
+        manifest: The signed facts, such as `version`, `rows` and `effective_rows`.
+        study: The study that the sites answered.
+        table: The rows of the part that was asked for.
+    """
+
     manifest: Manifest
     study: Study
     table: pa.Table
@@ -29,7 +39,13 @@ class Release:
 def read_release(
     path: str | PathLike[str], part: Part | str = Part.POOLED, fingerprint: str | None = None
 ) -> Release:
-    """Verify a release's zip and load one part of it into memory."""
+    """Verify a release's zip and load one part of it into memory.
+
+    Args:
+        path: The release's .zip file.
+        part: "pooled", "effective" or "contributed".
+        fingerprint: That of the coordinator's certificate authority. A release signed by another is refused.
+    """
     file = f"{Part.parse(part)}.parquet"
     with open_release(path, fingerprint) as (verified, archive):
         content = archive.read(verified.manifest.member_for(file))

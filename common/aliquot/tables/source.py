@@ -19,18 +19,24 @@ from aliquot.tables.read_options import DELIMITERS, ReadOptions
 
 
 class Source(Frozen):
-    """What `settle` returns and a site stores. Only its location and JSON hold a password."""
+    """What `settle` returns and a site stores. Only its location and JSON hold a password.
+
+    Attributes:
+        version: The version of the stored format.
+        location: An absolute path or a database URL.
+        settings: How the table is read, with nothing left open.
+        fingerprint: A digest of the rows when they were settled. It depends on cells, so it never leaves
+            the site.
+        header: The columns' names when the table was settled.
+    """
 
     model_config = ConfigDict(hide_input_in_errors=True)
 
     version: Literal[1] = 1
     location: str = Field(repr=False)
-    """An absolute path or a database URL."""
     settings: ReadOptions
     fingerprint: str | None = Field(default=None, repr=False)
-    """A digest of the rows when they were settled. It depends on cells, so it never leaves the site."""
     header: tuple[str, ...] = Field(default=(), repr=False)
-    """The columns' names when it was settled."""
 
     @property
     def patient_id(self) -> str | None:
@@ -46,6 +52,7 @@ class Source(Frozen):
         return public_url(self.location)
 
     def describe(self) -> str:
+        """The table's name and how it is read, in one line."""
         settings = self.settings
         delimiter = {mark: name for name, mark in DELIMITERS.items()}.get(settings.delimiter or "")
         kinds = {
@@ -75,7 +82,7 @@ class Source(Frozen):
         return {f"place:{digest}"} | ({f"rows:{self.fingerprint}"} if self.fingerprint else set())
 
     def is_copy_of(self, other: "Source") -> bool:
-        """As the two files are today, though either may have been replaced since it was settled."""
+        """Whether `other` has the same bytes today; either may have been replaced since it was settled."""
         if "sql" in (self.settings.format, other.settings.format):
             return False
         try:
@@ -93,7 +100,7 @@ class Source(Frozen):
             yield grid
 
     def check_header(self, earlier: Sequence[str]) -> None:
-        """For settings carried over from an export whose header had these names."""
+        """For settings carried over from an export whose header had the `earlier` names."""
         self._compare(Header([name.encode() for name in self.header]), earlier)
 
     def _compare(self, header: Header, earlier: Sequence[str]) -> None:
@@ -105,7 +112,7 @@ class Source(Frozen):
             )
 
     def missing_columns(self, study: Study) -> list[str]:
-        """The study's columns that today's header does not name just once. May raise TableError."""
+        """The columns of `study` that today's header does not name just once. May raise TableError."""
         with self.open() as grid:
             header = grid.header
         return [

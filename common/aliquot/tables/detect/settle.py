@@ -27,7 +27,10 @@ _ASKED_OF = {"decimal": ("integer", "real"), "date_order": ("date",)}
 def settle(location: str, options: ReadOptions, study: Study | None = None) -> Source:
     """Fix every setting that `options` leaves open. What is ambiguous raises TableError.
 
-    With a study, only its columns must be unambiguous, and their names help to find the header.
+    Args:
+        location: A file's path or a database's URL.
+        options: What is known already about how the table is read.
+        study: With a study, only its columns must be unambiguous, and their names help to find the header.
     """
     return _survey(lay_out(location, options, study), study, most_rows=None)
 

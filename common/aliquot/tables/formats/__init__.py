@@ -1,4 +1,11 @@
-"""The formats in which a table may come."""
+"""The formats in which a table may come. `open_grid` opens any of them.
+
+grid.py         what every format gives: a header and chunks of raw cells
+delimited.py    CSV and its kin, on text.py (lines) and records.py (quotes)
+workbook.py     spreadsheets
+typed.py        Parquet, and tables in memory
+database.py     a SQL query
+"""
 
 import re
 import stat

@@ -1,1 +1,7 @@
-"""The private path: each function sees one cell, one row or one patient."""
+"""The private path: each function sees one cell, one row or one patient.
+
+cell_rule.py          one cell to one value: the definition
+column_reader.py      the same for a whole column, faster
+one_per_patient.py    the row that stands for a patient
+spool.py              parsed rows, kept for several passes
+"""
