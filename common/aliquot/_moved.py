@@ -18,6 +18,7 @@ MOVED = {
     "aliquot.report.association:MOST_COLUMNS": ":MAX_COLUMNS",
     "aliquot.report.plots:Histogram": ":HistogramPlot",
     "aliquot.samplers.gaussian.pilot:MOST_CELLS": ":MAX_CELLS",
+    "aliquot.samplers.gaussian.search": "aliquot.samplers.search",
     "aliquot.samplers.product.pilot:Pilot": ":ProductPilot",
     "aliquot.samplers.table.accuracy": "aliquot.samplers.table.pool.effective_rows",
     "aliquot.samplers.table.conditional": "aliquot.samplers.table.fit.conditional",

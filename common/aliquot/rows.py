@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from aliquot.study import Study
+from aliquot.study import Column, Study
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -28,20 +28,30 @@ class Rows(Protocol):
     """
 
     @property
-    def count(self) -> int: ...
+    def count(self) -> int:
+        """The number of rows."""
 
-    def batches(self) -> Iterator[Floats]: ...
+    def batches(self) -> Iterator[Floats]:
+        """One pass over the rows."""
 
 
 @dataclass(frozen=True)
 class ArrayRows:
+    """`Rows` in memory.
+
+    Attributes:
+        values: Codes, one row a record and one column a study column.
+    """
+
     values: Floats
 
     @property
     def count(self) -> int:
+        """The number of rows."""
         return len(self.values)
 
     def batches(self) -> Iterator[Floats]:
+        """One pass over the rows."""
         step = batch_rows(self.values.shape[1])
         for start in range(0, self.count, step):
             yield self.values[start : start + step]
@@ -69,17 +79,35 @@ def gather(rows: Rows, columns: int) -> Floats:
     return np.concatenate([np.empty((0, columns)), *rows.batches()])
 
 
+def rounded(column: Column, codes: Floats) -> Floats:
+    """Codes at the column's precision. NaN stays NaN, and no float warns."""
+    with np.errstate(all="ignore"):
+        if column.is_whole:
+            return np.rint(codes)
+        if column.decimals is None:
+            return codes
+        # Larger numbers have no fraction to round, and rounding them could overflow.
+        return np.where(np.abs(codes) < 2.0**52, np.round(codes, column.decimals), codes)
+
+
+def legal_codes(column: Column, codes: Floats) -> Floats:
+    """A copy of the codes at the column's precision and within its bounds. NaN stays NaN."""
+    legal = np.clip(rounded(column, codes), column.lower, column.upper)
+    # Adding zero turns -0.0 into 0.0.
+    legal += 0.0
+    return legal
+
+
 def legalise(study: Study, values: Floats) -> Floats:
-    """Round a sampler's output to each column's precision and clamp it to the column's bounds."""
+    """Round a sampler's output to each column's precision and clamp it to the column's bounds.
+
+    Args:
+        study: Gives the columns.
+        values: Codes, one row a record. NaN is a gap; in a column that is not nullable it becomes 0.
+    """
     legal = np.array(values, dtype=np.float64, order="F")
     for cells, column in zip(legal.T, study.columns, strict=True):
         if not column.nullable:
             cells[np.isnan(cells)] = 0.0
-        decimals = 0 if column.is_whole else column.decimals
-        if decimals is not None:
-            # Larger numbers have no fraction to round, and rounding them could overflow.
-            small = np.abs(cells) < 2.0**52
-            cells[small] = np.round(cells[small], decimals)
-        np.clip(cells, column.lower, column.upper, out=cells)
-    # Adding zero turns -0.0 into 0.0.
-    return legal + 0.0
+        cells[:] = legal_codes(column, cells)
+    return legal

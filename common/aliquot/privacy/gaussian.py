@@ -25,7 +25,7 @@ def delta_at(mu: float, epsilon: float) -> float:
 
 @lru_cache(maxsize=4096)
 def largest_mu(epsilon: float, delta: float) -> float:
-    """The largest sensitivity-to-noise ratio that (ε, δ) allows, rounded down."""
+    """The largest sensitivity-to-noise ratio that `epsilon` and `delta` allow, rounded down."""
     if not (epsilon > 0 and 0 < delta < 1):
         raise ValueError("the Gaussian mechanism needs epsilon > 0 and 0 < delta < 1")
     allowed, refused = 1e-12, 100.0
@@ -39,7 +39,7 @@ def largest_mu(epsilon: float, delta: float) -> float:
 
 
 def split_mu(mu: float, weights: Sequence[float]) -> list[float]:
-    """Parts whose squares, which add under composition, share μ² in proportion to `weights`."""
+    """Parts whose squares, which add under composition, share `mu` squared in proportion to `weights`."""
     total = math.fsum(weights)
     return [mu * math.sqrt(weight / total) * (1 - 1e-14) for weight in weights]
 
@@ -50,6 +50,10 @@ class GaussianMechanism:
 
     scale² = (sensitivity/μ)² + 4. The 4 pays for the noise being discrete, and costs next to nothing
     on a fine grid: multiply counts by a large unit first.
+
+    Attributes:
+        sensitivity: The most that replacing a row can move the vector, in L2 norm.
+        mu: What one release spends.
     """
 
     sensitivity: float
@@ -61,7 +65,9 @@ class GaussianMechanism:
 
     @property
     def scale(self) -> float:
+        """The noise's standard deviation."""
         return math.hypot(self.sensitivity / self.mu, _ROUNDING_SCALE) * (1 + 1e-14)
 
     def release(self, values: Integers, randomness: Randomness) -> Integers:
+        """`values` plus exact noise from `randomness`."""
         return randomness.add_gaussian(values, sensitivity=self.sensitivity, scale=self.scale)

@@ -18,6 +18,9 @@ class Randomness:
     """Exact integer noise from OpenDP, and a ChaCha20 generator keyed by the OS for all else.
 
     There is no seed. Tests substitute a subclass, which also checks each declared `sensitivity`.
+
+    Attributes:
+        generator: A NumPy generator, for shuffles, coins and post-processing. Never for additive noise.
     """
 
     def __init__(self) -> None:
@@ -28,11 +31,11 @@ class Randomness:
         return int.from_bytes(self.generator.bytes(32))
 
     def add_gaussian(self, values: Integers, *, sensitivity: float, scale: float) -> Integers:
-        """Add noise with P(k) ∝ exp(−k²/2·scale²) to each value. `sensitivity` is in the L2 norm."""
+        """Add noise with P(k) ∝ exp(−k²/2·`scale`²) to `values`. `sensitivity` is in the L2 norm."""
         return _add_exact_noise("gaussian", values, scale)
 
     def add_laplace(self, values: Integers, *, sensitivity: float, scale: float) -> Integers:
-        """Add noise with P(k) ∝ exp(−|k|/scale) to each value. `sensitivity` is in the L1 norm."""
+        """Add noise with P(k) ∝ exp(−|k|/`scale`) to `values`. `sensitivity` is in the L1 norm."""
         return _add_exact_noise("laplace", values, scale)
 
 

@@ -13,14 +13,15 @@ from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian import paper
 from aliquot.samplers.gaussian.bounded import BoundedFamily
 from aliquot.samplers.gaussian.frame import Frame
-from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.staged import Stage, Task
 from aliquot.samplers.gaussian.tails import inflation_distance
 from aliquot.samplers.gaussian.truncation import SUM_GRID, Ball, piece_slices
+from aliquot.samplers.search import smallest
 from aliquot.study import Study
 
-# The share of the risk for a clipped row; the rest is for the noise, which stays in the output.
+# Free to tune. The share of the risk for a clipped row; the rest is for the noise, which stays in the output.
 _CLIP_RISK = 0.06
+# The least that gives every role in a batch a row.
 _SMALLEST_BATCH = 5
 
 

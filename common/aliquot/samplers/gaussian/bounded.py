@@ -16,13 +16,16 @@ from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.pilot import RISK_SHARE, Pilot
 from aliquot.samplers.gaussian.preconditioner import preconditioners
 from aliquot.samplers.gaussian.proposal import CLIP_RISK, NOISE_RISK, SCATTER_RISK, budget_splits
-from aliquot.samplers.gaussian.search import largest, smallest
 from aliquot.samplers.gaussian.staged import Stage, StagedSampler, Task
 from aliquot.samplers.gaussian.tails import Population, chi_quantile, smallest_scatter
 from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
+from aliquot.samplers.search import largest, smallest
 from aliquot.study import Study
 
+# Free to tune: the values of γ that are tried, and the share of a risk for the scatter and for the mean.
 _GAMMA_POWERS = np.linspace(0, 1, 12)[:, None]
+_SCATTER_SHARE, _MEAN_SHARE = 0.9, 0.1
+# The grid on which rows come out. The proof's remarks on floating point rest on it.
 _OUTPUT_STEP = 2.0**-16
 
 
@@ -133,8 +136,8 @@ class _Proposal:
 def _propose(task: Task, radius: float) -> _Proposal:
     """The γ and the split of the budget that do best when each step is taken as a Gaussian shift."""
     n, population, risk = task.rows, task.population, SCATTER_RISK * task.risk
-    variance = smallest_scatter(population.dimension, n - 1, 0.9 * risk) / n
-    offset = population.radius + chi_quantile(population.dimension, 0.1 * risk) * math.sqrt(
+    variance = smallest_scatter(population.dimension, n - 1, _SCATTER_SHARE * risk) / n
+    offset = population.radius + chi_quantile(population.dimension, _MEAN_SHARE * risk) * math.sqrt(
         population.kappa / n
     )
     gamma = max(radius, 2.0) ** _GAMMA_POWERS

@@ -14,14 +14,20 @@ from aliquot.privacy.stable_mode import StableModes
 from aliquot.rows import ArrayRows, Floats
 from aliquot.samplers.gaussian import pilot
 from aliquot.samplers.gaussian.frame import Frame
-from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.tails import Population, chi_quantile
 from aliquot.samplers.gaussian.truncation import SUM_GRID, Ball
+from aliquot.samplers.search import smallest
 
+# The proof of accuracy needs these four.
 # Two grids of bins, half a bin apart, so that one holds all of a window half a bin wide.
 GRID_OFFSETS = (0.0, 0.5)
 _BIN_DEVIATIONS = 10.0
 _OUTSIDE_WINDOW = 2 * float(ndtr(-_BIN_DEVIATIONS / 4))
+# A fullest bin's middle is within this many bin widths of the mean.
+_BIN_REACH = 0.75
+# Free to tune: the splits of μ² between the means that are tried; the most of μ that the bins may need; and
+# the spare budget that they get, as a factor on their need and as a share of μ.
+_MAX_BINS_NEED, _BINS_FACTOR, _BINS_SHARE = 0.98, 1.5, 0.7
 _STEP_WEIGHTS = ((1,), (1, 4), (1, 1, 6), (1, 1, 1, 1, 8))
 
 
@@ -71,12 +77,12 @@ def plan_rough_mean(rows: int, start: Population, mu: float, delta: float, risk:
     if math.isfinite(start.radius):
         options += _shrinking(rows, start, None, mu, risk)
     needed = _mu_for_bins(rows, start.dimension, delta, risk)
-    if needed < 0.98 * mu:
+    if needed < _MAX_BINS_NEED * mu:
         # Spare budget goes to the bins first, for columns with longer tails than a Gaussian's.
-        for_bins = max(needed, min(1.5 * needed, 0.7 * mu))
+        for_bins = max(needed, min(_BINS_FACTOR * needed, _BINS_SHARE * mu))
         for_bins, for_means = split_mu(mu, [for_bins**2, mu**2 - for_bins**2])
         modes = StableModes(len(GRID_OFFSETS) * start.dimension, for_bins, delta)
-        radius = 0.75 * _BIN_DEVIATIONS * math.sqrt(start.kappa * start.dimension)
+        radius = _BIN_REACH * _BIN_DEVIATIONS * math.sqrt(start.kappa * start.dimension)
         options += _shrinking(rows, replace(start, radius=radius), modes, for_means, risk)
     return min(options, key=lambda option: option.population.radius, default=None)
 

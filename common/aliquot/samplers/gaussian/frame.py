@@ -9,7 +9,7 @@ import numpy as np
 from aliquot.rows import Floats, legalise
 from aliquot.study import Study
 
-# Rounding a cell moves its row by less than 10 to the minus this, in whitened units.
+# Free to tune. Rounding a cell moves its row by less than 10 to the minus this, in whitened units.
 _DIGITS = 4
 
 

@@ -15,12 +15,13 @@ from aliquot.samplers.base import Example
 from aliquot.samplers.gaussian.bounded import BoundedFamily, coarsened, matrix_power
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.proposal import CLIP_RISK, NOISE_RISK, SCATTER_RISK, budget_splits
-from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.staged import Stage, Task
 from aliquot.samplers.gaussian.tails import smallest_scatter
 from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball, pieces
+from aliquot.samplers.search import smallest
 from aliquot.study import Study
 
+# All free to tune.
 # Random pairs cannot be formed in a stream, so whole batches are held in memory, at 4 bytes a cell:
 # 128 MiB in each of a few passes over the table, or one batch of up to twice that.
 _PASS_CELLS = 1 << 25
@@ -28,6 +29,9 @@ _PASS_ROWS = 1 << 22
 _MAX_BATCH_CELLS = 1 << 26
 _MAX_BATCH_ROWS = 1 << 24
 _PASSES = 3
+_PAIRS_AT_ONCE = 1 << 16
+# A first guess at the rows that the mean needs. The accountant then checks the guess.
+_MEAN_ROWS_FACTOR = 2.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +120,7 @@ def _difference_products(paired: NDArray[np.float32]) -> Integers:
     count, rows, d = paired.shape
     first, second = paired[:, : rows // 2], paired[:, rows // 2 :]
     products = np.zeros((count, d, d), np.int64)
-    step = max(1, min(1 << 16, batch_rows(d) // count))
+    step = max(1, min(_PAIRS_AT_ONCE, batch_rows(d) // count))
     for start in range(0, rows // 2, step):
         differences = (first[:, start : start + step] - second[:, start : start + step]).astype(np.float64)
         products += (differences.transpose(0, 2, 1) @ differences).astype(np.int64)
@@ -133,7 +137,9 @@ def _one_batch(task: Task, size: int) -> PairsStage | None:
     if others[best] <= 0:
         return None
     # The mean's rows by a Gaussian estimate, with room to spare: they are few beside the pairs.
-    mean_rows = 2 + math.ceil(2.4 * ball.radius * math.sqrt(size / 2 / others[best]) / splits.mixing_mu[best])
+    mean_rows = 2 + math.ceil(
+        _MEAN_ROWS_FACTOR * ball.radius * math.sqrt(size / 2 / others[best]) / splits.mixing_mu[best]
+    )
     pairs = (size - mean_rows) // 2
     if pairs < d + 3:
         return None

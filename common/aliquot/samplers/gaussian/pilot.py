@@ -12,12 +12,15 @@ from aliquot.rows import Floats, Rows
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.tails import Population
 
+# All free to tune.
 # The share of alpha for a pilot that fails or misleads.
 RISK_SHARE = 0.2
 # A pilot is held in memory: 256 MiB at most, and past 32 MiB only if it is near the smallest that works.
 MAX_CELLS = 1 << 25
 _USUAL_CELLS = 1 << 22
 _SIZES_PAST_USUAL = 4
+# Each size that is tried is larger by one part in this many: near the smallest, and further on.
+_FINE_STEP, _COARSE_STEP = 12, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +57,7 @@ def sizes(dimension: int, fewest: int | None) -> Iterator[int]:
     most = min(MAX_CELLS // dimension, max(_USUAL_CELLS // dimension, _SIZES_PAST_USUAL * fewest))
     while size <= most:
         yield size
-        size += 1 + size // (12 if size < 2 * fewest else 3)
+        size += 1 + size // (_FINE_STEP if size < 2 * fewest else _COARSE_STEP)
 
 
 def hold_shuffled(rows: Rows, columns: int, randomness: Randomness) -> Floats:

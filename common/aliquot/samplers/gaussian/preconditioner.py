@@ -19,10 +19,11 @@ from aliquot.rows import Floats, Rows, StreamedRows, batch_rows
 from aliquot.samplers.gaussian import pilot
 from aliquot.samplers.gaussian.centre import GRID_OFFSETS, RoughMean, fullest_bins, plan_rough_mean
 from aliquot.samplers.gaussian.frame import Frame
-from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.tails import Population, chi_quantile
 from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
+from aliquot.samplers.search import smallest
 
+# Free to tune, but for the last group. The pilot's accuracy with these values is measured, not proved.
 # Shares of μ²: the scales, the whitening steps, the last estimate, the centre.
 _SHARES = (0.08, 0.54, 0.30, 0.08)
 # A step lifts the narrowest direction by at least the inverse of this, in variance.
@@ -30,6 +31,8 @@ _MAX_NOISE = 0.2
 _MAX_ERROR = 0.6
 # The last estimate must find every variance in this range, or the columns count as collinear.
 _ROUND = (0.3, 3.0)
+# The last estimate's ball is this much wider than one that would clip this share of whitened rows.
+_LAST_ROOM, _LAST_CLIPPED = 1.05, 0.02
 
 # Sizes of differences are binned by factors of 16. The better grid's fullest bin leads by half the pairs,
 # and its middle puts a column's variance within about this factor.
@@ -39,6 +42,7 @@ _MIDDLES_IN_A_SPREAD = 2.6
 _ZERO_BIN = -1e6
 _MAX_OCTAVE = 400
 
+# The proof of privacy needs these.
 # Entries off the diagonal count twice in the Frobenius norm, so they can weigh 7/5 < √2 times as much.
 _DIAGONAL_WEIGHT, _OFF_DIAGONAL_WEIGHT = 5, 7
 
@@ -132,7 +136,9 @@ def preconditioners(
         Ball(dimension, math.sqrt(dimension + 1 + math.sqrt(2 * dimension)), PRODUCT_GRID),
         split_mu(for_steps, [1] * steps)[0],
     )
-    last = SecondMoment(Ball(dimension, 1.05 * chi_quantile(dimension, 0.02), PRODUCT_GRID), for_last)
+    last = SecondMoment(
+        Ball(dimension, _LAST_ROOM * chi_quantile(dimension, _LAST_CLIPPED), PRODUCT_GRID), for_last
+    )
     deviations = -float(ndtri(risk / 4))
     # The edge of a random symmetric matrix's spectrum, whose fluctuation falls as d^(−1/6).
     edge = 2 * math.sqrt(dimension) + math.sqrt(2) * (deviations - 1) * dimension ** (-1 / 6)

@@ -11,7 +11,9 @@ from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.tails import Population
 from aliquot.study import GaussianSettings, Study
 
-_MAX_CONDITION = 1e12
+# Free to tune: what keeps a study's covariance within floating point.
+_MAX_CONDITION, _MAX_ASYMMETRY = 1e12, 1e-6
+_LEAST_VARIANCE, _MAX_COVARIANCE = 1e-200, 1e200
 
 
 def check_columns_and_budget(study: Study) -> None:
@@ -67,7 +69,7 @@ def covariance_frame(study: Study) -> Frame:
         )
     covariance = np.array(given, dtype=np.float64)
     variances = np.diag(covariance)
-    if not (variances.min() >= 1e-200 and np.abs(covariance).max() <= 1e200):
+    if not (variances.min() >= _LEAST_VARIANCE and np.abs(covariance).max() <= _MAX_COVARIANCE):
         raise StudyError(
             "gaussian.covariance needs a positive variance for each column on its diagonal, and no entry "
             "beyond 1e200. Correct it, or drop a constant column."
@@ -76,7 +78,7 @@ def covariance_frame(study: Study) -> Frame:
     # Entries past 1 are refused below in any case; clipping first keeps the division from overflowing.
     products = np.outer(spreads, spreads)
     correlation = np.clip(covariance, -2 * products, 2 * products) / products
-    if np.abs(correlation - correlation.T).max() > 1e-6:
+    if np.abs(correlation - correlation.T).max() > _MAX_ASYMMETRY:
         raise StudyError("gaussian.covariance is not symmetric. Make each row equal to its column.")
     eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
     if eigenvalues[0] * _MAX_CONDITION <= eigenvalues[-1]:

@@ -9,6 +9,7 @@ from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.truncated_laplace import LEAST_DEPTH
 from aliquot.rows import Floats
 
+# Free to tune.
 # Shares of a stage's risk: a row is clipped, the scatter is small by chance, the test's noise is large.
 CLIP_RISK, SCATTER_RISK, NOISE_RISK = 0.7, 0.1, 0.2
 

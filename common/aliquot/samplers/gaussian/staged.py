@@ -15,10 +15,11 @@ from aliquot.samplers.gaussian import promises
 from aliquot.samplers.gaussian.centre import rough_means
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.pilot import RISK_SHARE, NoPilot, Pilot, hold_shuffled
-from aliquot.samplers.gaussian.search import smallest
 from aliquot.samplers.gaussian.tails import Population
+from aliquot.samplers.search import smallest
 from aliquot.study import Column, Study
 
+# Both free to tune.
 # Where the row cap leaves privacy to spare, the main stage runs at this share of its risk.
 _SPARE_RISK_SHARE = 1e-3
 # A pilot whose risk is only measured must promise this many times the rows of one whose risk is proved.

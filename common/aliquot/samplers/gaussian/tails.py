@@ -7,8 +7,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, gammaln, xlogy
 
+# Both free to tune.
 # Past this the triangle inequality is nearly as good as the Poisson series, and much quicker.
 _MAX_NONCENTRALITY = 200.0
+_RADIUS_PRECISION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def _norm_bound(population: Population, risk: float) -> float:
     terms = np.arange(int(offset**2 + 20 * offset + 30))
     weights = np.exp(xlogy(terms, offset**2 / 2) - offset**2 / 2 - gammaln(terms + 1))
     freedom = population.dimension + 2 * terms
-    while high - low > 1e-5 * high:
+    while high - low > _RADIUS_PRECISION * high:
         middle = (low + high) / 2
         if weights @ chdtrc(freedom, middle**2) <= risk:
             high = middle

@@ -13,6 +13,7 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Integers, Rows
 from aliquot.samplers.gaussian.frame import Frame
 
+# The proof's exact arithmetic needs all three.
 # The ball's radius in grid steps. With fewer than 2**29 rows, sums and sums of products fit in int64.
 SUM_GRID = 1 << 30
 PRODUCT_GRID = 1 << 16

@@ -14,6 +14,7 @@ from aliquot.samplers.gaussian.preconditioner import preconditioners
 from aliquot.samplers.gaussian.tails import Population
 from aliquot.study import Study
 
+# Free to tune.
 # The smallest pilot is planned for this condition number of the correlations; larger ones reach further.
 _PLANNED_CONDITION = 1e6
 

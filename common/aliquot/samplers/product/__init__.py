@@ -2,6 +2,9 @@
 
 Read real rows:  tally.py (one pass), pilot.py (noisy bounds on each prevalence), truncation.py
 Public:          budget.py, bounds.py, calibration.py (the most rows that are private), planning.py
+
+No constant is part of the protocol. One that is "free to tune" was chosen by hand. It never bears
+on privacy.
 """
 
 from collections.abc import Sequence

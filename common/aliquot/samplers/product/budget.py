@@ -2,9 +2,11 @@
 
 from aliquot.study import Study
 
+# The proof of accuracy needs these to add up to one.
 # Of α: the pilot's limits fail; rare columns are raised to the floor; truncation drops a one.
 MISS_SHARE, FLOOR_SHARE, TRUNCATION_SHARE = 0.25, 0.5, 0.25
 
+# The rest are free to tune.
 _RUNG_DIVISORS = (32, 16, 8, 4)
 # The rungs are held in memory as bits, at most 30 MiB of them.
 _LADDER_CELLS = 1 << 29

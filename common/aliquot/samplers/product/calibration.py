@@ -1,8 +1,8 @@
 """From the pilot's bounds to the clipping intervals, the truncation and the most rows that are private."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from aliquot.rows import Floats
 from aliquot.samplers.product import budget
 from aliquot.samplers.product.bounds import Bounds, least_count
 from aliquot.samplers.product.truncation import Truncation
+from aliquot.samplers.search import bisect
 from aliquot.study import Study
 
+# Free to tune: the steps in which a record's cost is counted, and how near the search comes to the most rows.
 _CAPACITY = 4096
 _SEARCH_PRECISION = 1.002
 
@@ -59,20 +61,12 @@ def recipe_for(study: Study, urns: Urns, prevalences: Floats, rows: int) -> Reci
 
 def largest_recipe(study: Study, urns: Urns, prevalences: Floats) -> Recipe | None:
     """The most rows that the guarantee and the study's cap allow, to within 0.2%."""
-    return _largest(lambda rows: recipe_for(study, urns, prevalences, rows), min(urns.size, study.row_cap))
-
-
-def _largest(attempt: Callable[[int], Recipe | None], most: int) -> Recipe | None:
-    best = attempt(1)
-    if best is None or most == 1:
-        return best
-    if (whole := attempt(most)) is not None:
-        return whole
-    refused = most
-    while refused > max(best.rows + 1, best.rows * _SEARCH_PRECISION):
-        middle = max(best.rows + 1, math.isqrt(best.rows * refused))
-        if (recipe := attempt(middle)) is None:
-            refused = middle
-        else:
-            best = recipe
-    return best
+    attempt = cache(partial(recipe_for, study, urns, prevalences))
+    most = min(urns.size, study.row_cap)
+    if attempt(1) is None:
+        return None
+    if attempt(most) is None:
+        most, _ = bisect(
+            lambda rows: attempt(rows) is None, 1, most, lambda a, b: math.isqrt(a * b), _SEARCH_PRECISION
+        )
+    return attempt(most)

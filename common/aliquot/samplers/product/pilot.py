@@ -21,10 +21,13 @@ from aliquot.samplers.product.calibration import recipe_for, urns_for
 from aliquot.samplers.product.truncation import Truncation, ones_seldom_reached
 from aliquot.study import Study
 
+# All free to tune.
 # A column is placed once its lower limit is this share of its upper limit.
 PLACED = 0.7
 # A rung truncates only columns known to be at most this common, and drops at most this share of their ones.
 COMMONEST_TRUNCATED, DROPPED_SHARE = 0.75, 0.05
+# A rung is planned for a prevalence this far from a column's lower limit to its upper one.
+_HOPED_PLACE = 0.25
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def _next_rung(study: Study, pilot: ProductPilot, size: int, columns: Flags) -> 
 def _good_enough(study: Study, rows_in: int, pilot: ProductPilot, next_size: int) -> bool:
     """Whether the bounds already give a row, and another rung would likely cost more rows than it gains."""
     bounds, floor = pilot.bounds, budget.prevalence_floor(study, rows_in)
-    hoped = bounds.lower + (bounds.upper - bounds.lower) / 4
+    hoped = bounds.lower + (bounds.upper - bounds.lower) * _HOPED_PLACE
     now = _rough_rows(study, pilot.rows_left, np.maximum(bounds.lower, floor))
     if now < _rough_rows(study, pilot.rows_left - next_size, np.maximum(hoped, floor)):
         return False

@@ -1,7 +1,7 @@
 """The product sampler's plan. Its yield depends on the data, so the plan assumes a least prevalence."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 
 import numpy as np
@@ -13,11 +13,15 @@ from aliquot.samplers.product import budget
 from aliquot.samplers.product.bounds import Bounds, least_count, least_prevalence
 from aliquot.samplers.product.calibration import largest_recipe, recipe_for, urns_for
 from aliquot.samplers.product.pilot import COMMONEST_TRUNCATED, DROPPED_SHARE, PLACED, CountNoise, Rung, climb
+from aliquot.samplers.search import bisect
 from aliquot.study import Study
 
+# Free to tune; the plan states it.
 ASSUMED_PREVALENCE = 0.05
 # The rungs' sizes are rounded down, so a table up to this much longer can have a shorter last stage.
 _ROUNDING_ROWS = 7
+# Free to tune: how the search for the fewest rows widens.
+_FIRST_STEP, _GROWTH = 64, 4
 
 
 def make_plan(study: Study, rows_in: int) -> Plan:
@@ -81,15 +85,12 @@ def typical_rows(study: Study, rows_in: int, prevalence: float) -> int:
 @lru_cache(maxsize=64)
 def min_rows(study: Study, too_few: int = 0) -> int | None:
     """A size above `too_few` from which a row can be relied on."""
-    enough = min(too_few + 64, limits.MAX_TABLE_ROWS)
+    enough = min(too_few + _FIRST_STEP, limits.MAX_TABLE_ROWS)
     while not _surely_gives_a_row(study, enough):
         if enough == limits.MAX_TABLE_ROWS:
             return None
-        too_few, enough = enough, min(4 * enough, limits.MAX_TABLE_ROWS)
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if _surely_gives_a_row(study, middle) else (middle, enough)
-    rows = enough
+        too_few, enough = enough, min(_GROWTH * enough, limits.MAX_TABLE_ROWS)
+    rows = enough = bisect(partial(_surely_gives_a_row, study), too_few, enough)[1]
     while rows < min(enough + _ROUNDING_ROWS, limits.MAX_TABLE_ROWS):
         rows += 1
         if not _surely_gives_a_row(study, rows):

@@ -7,11 +7,22 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from aliquot.rows import Floats, Integers
+from aliquot.samplers.table.parameters import (
+    DIGITS_BELOW_MIN,
+    DIGITS_NEAR_ZERO,
+    LEAST_EXPONENT,
+    MAX_DIGITS,
+    ORIGIN_SHARE,
+    RANGE_DIGITS,
+    RELEASED,
+    SKEW_POWER,
+    Parameters,
+)
 from aliquot.study import Column
 
-# Up to this many points a lookup table finds cells, several times faster than a binary search.
+# Free to tune. Up to this many points a lookup table finds cells, several times faster than a search.
 _LOOKUP_POINTS = 1 << 16
-_ROUND_STEPS = np.outer(10 ** np.arange(15), [5, 10]).ravel()
+_ROUND_STEPS = np.outer(10 ** np.arange(MAX_DIGITS), [5, 10]).ravel()
 
 
 @dataclass(frozen=True)
@@ -79,11 +90,11 @@ class Lattice:
         """Quantities that cannot be negative are usually skewed to the right."""
         if self.column.scale == "log":
             return 0
-        return 0.5 if self.first >= 0 and self.column.type != "date" else 1
+        return SKEW_POWER if self.first >= 0 and self.column.type != "date" else 1
 
     @property
     def _origin(self) -> float:
-        return float(self.first or max(1, self.size * 1e-6))
+        return float(self.first or max(1, self.size * ORIGIN_SHARE))
 
 
 @lru_cache(maxsize=1024)
@@ -98,13 +109,14 @@ def _exponent(column: Column) -> int:
     if column.decimals is not None:
         exponent = -column.decimals
     else:
-        exponent = math.floor(math.log10(column.upper - column.lower) - 3.7)
+        exponent = math.floor(math.log10(column.upper - column.lower) - RANGE_DIGITS)
         if column.scale == "log":
-            exponent = min(
-                exponent, math.floor(math.log10(column.lower)) - 2 if column.lower else exponent - 3
-            )
+            if column.lower:
+                exponent = min(exponent, math.floor(math.log10(column.lower)) - DIGITS_BELOW_MIN)
+            else:
+                exponent -= DIGITS_NEAR_ZERO
     largest = max(abs(column.lower), abs(column.upper))
-    return max(exponent, math.ceil(math.log10(largest)) - 15, -300)
+    return max(exponent, math.ceil(math.log10(largest)) - MAX_DIGITS, LEAST_EXPONENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +158,10 @@ def binning_at(lattice: Lattice, cuts: Floats | Integers) -> Binning:
 
 
 @lru_cache(maxsize=1024)
-def public_binning(column: Column, bins: int) -> Binning:
+def public_binning(column: Column, bins: int, parameters: Parameters = RELEASED) -> Binning:
     """Cells from the study alone: about `bins` even steps along the warped axis, and one a spike."""
     lattice = lattice_of(column)
-    if not lattice.is_numeric or lattice.size <= 1.5 * bins:
+    if not lattice.is_numeric or lattice.size <= parameters.points_per_bin * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     start, end = lattice.warp(np.array([0, lattice.size]))
     spikes = np.array(lattice.spikes)

@@ -10,6 +10,7 @@ from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.fit.marginal import Marginal
 
+# The protocol fixes these: a site refuses hints past them. The proof needs MAX_SCORES too.
 MAX_BINS = 96
 MAX_SCORES = 400
 MAX_CATEGORY_SCORES = 24

@@ -24,11 +24,15 @@ from aliquot.samplers.table.design import (
 from aliquot.samplers.table.fit.marginal import LEAST_SHARE, Marginal
 from aliquot.study import Study
 
+# The protocol fixes all of these. A released site refuses hints outside the ranges.
 _MAGIC = b"AQTH"
 _VERSION = 1
 # Magic, version, the study's digest, clip.
 _HEADER = struct.Struct("<4sH32sd")
 _MAX_PIECES = 3 * MAX_BINS
+_LEAST_CLIP, _MAX_CLIP = 1e-3, 1e6
+_LEAST_WEIGHT, _MAX_WEIGHT, _MAX_SCORE = 1e-3, 1e3, 1e3
+_SUM_TOLERANCE, _PRODUCT_TOLERANCE = 1e-3, 0.01
 
 
 def encode(study: Study, layout: Layout) -> bytes:
@@ -57,7 +61,7 @@ def decode(study: Study, hints: bytes) -> Layout:
     layout = Layout([_read_column(reader, lattice_of(column)) for column in study.columns], clip)
     _require(reader.offset == len(hints), "bytes are left over")
     _require(len(layout.weights) <= MAX_SCORES, "there are too many scores")
-    _require(1e-3 <= clip <= 1e6, "the clipping norm is out of range")
+    _require(_LEAST_CLIP <= clip <= _MAX_CLIP, "the clipping norm is out of range")
     return layout
 
 
@@ -99,12 +103,18 @@ def _read_column(reader: _Reader, lattice: Lattice) -> ColumnLayout:
     binning = reader.binning(lattice, bins, MAX_BINS)
     pieces = reader.binning(lattice, piece_count, _MAX_PIECES)
     marginal = Marginal(pieces, reader.floats(pieces.count, LEAST_SHARE, 1, "a share"))
-    _require(abs(marginal.shares.sum() - 1) < 1e-3, "a column's shares do not add up to one")
+    _require(abs(marginal.shares.sum() - 1) < _SUM_TOLERANCE, "a column's shares do not add up to one")
     # No more than honest hints have, so that hints cannot slow a draw past its reply time.
     most_scores = MAX_NUMBER_SCORES if lattice.is_numeric else MAX_CATEGORY_SCORES
     _require(score_count <= most_scores, "a column has too many scores")
-    scores = reader.floats(score_count * binning.count, -1e3, 1e3, "a score").reshape(-1, binning.count)
+    scores = reader.floats(score_count * binning.count, -_MAX_SCORE, _MAX_SCORE, "a score")
+    scores = scores.reshape(-1, binning.count)
     basis = np.vstack([np.ones(binning.count), scores])
     products = basis * marginal.cell_shares(binning) @ basis.T
-    _require(np.abs(products - np.eye(len(basis))).max() < 0.01, "a column's scores are not standardised")
-    return ColumnLayout(binning, marginal, scores, reader.floats(score_count, 1e-3, 1e3, "a weight"))
+    _require(
+        np.abs(products - np.eye(len(basis))).max() < _PRODUCT_TOLERANCE,
+        "a column's scores are not standardised",
+    )
+    return ColumnLayout(
+        binning, marginal, scores, reader.floats(score_count, _LEAST_WEIGHT, _MAX_WEIGHT, "a weight")
+    )

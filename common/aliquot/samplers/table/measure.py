@@ -11,7 +11,9 @@ from aliquot.rows import Floats, Integers, Rows
 from aliquot.samplers.table.budget import histogram_weights
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.design import Layout, cells_of, look_up
+from aliquot.samplers.table.parameters import RELEASED, Parameters
 
+# The proof needs these four. They do not show in the rows, so they are no part of the protocol.
 # A count is multiplied by about this much, so that the noise's being discrete costs nothing.
 _COUNT_UNIT = 1 << 10
 # No row's integer scores have a norm above this. 2**32 times the most rows of a table fits in int64.
@@ -20,10 +22,12 @@ RADIUS = 1 << 16
 _BLOCK_ROWS = 1 << 11
 # Keeps the sum of a row's squared scores below 2**53.
 _MAX_SCORE = 1 << 22
+# Free to tune.
+_ROWS_AT_ONCE = 1 << 15
 
 
 def cell_blocks(
-    binnings: Sequence[Binning], batches: Iterable[Floats], most_rows: int = 1 << 15
+    binnings: Sequence[Binning], batches: Iterable[Floats], most_rows: int = _ROWS_AT_ONCE
 ) -> Iterator[list[Integers]]:
     for batch in batches:
         for start in range(0, len(batch), most_rows):
@@ -41,7 +45,8 @@ def some_batches(rows: Rows, expected: int, randomness: Randomness) -> Iterator[
 class Histograms:
     """A count for each cell of each column."""
 
-    def __init__(self, binnings: Sequence[Binning]) -> None:
+    def __init__(self, binnings: Sequence[Binning], parameters: Parameters = RELEASED) -> None:
+        self.weights = histogram_weights([binning.count for binning in binnings], parameters)
         self.counts = [np.zeros(binning.count, dtype=np.int64) for binning in binnings]
 
     def add(self, cells: Sequence[Integers]) -> None:
@@ -51,7 +56,7 @@ class Histograms:
     def release(self, rows_in: int, mu: float, randomness: Randomness) -> list[Floats]:
         """Each column's noisy shares. Replacing a row moves two counts a column, each by its unit."""
         sizes = [len(counts) for counts in self.counts]
-        units = np.rint(_COUNT_UNIT * histogram_weights(sizes)).astype(np.int64)
+        units = np.rint(_COUNT_UNIT * self.weights).astype(np.int64)
         sensitivity = math.nextafter(math.sqrt(2 * int(units @ units)), math.inf)
         cell_units = np.repeat(units, sizes)
         exact = np.concatenate(self.counts) * cell_units

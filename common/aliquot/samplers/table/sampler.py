@@ -22,6 +22,7 @@ from aliquot.samplers.base import (
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import budget_of, round_count
 from aliquot.samplers.table.design import Layout
+from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.combine import next_hints, pool_rows
 from aliquot.samplers.table.pool.effective_rows import forecast_of
 from aliquot.samplers.table.site import draw_rows
@@ -47,6 +48,7 @@ class TableSampler(Sampler):
             "Comparing sites.",
         ),
     )
+    versions = tuple(VERSIONS)
     hides_count = True
     # It fits a model of every pair of columns, where the others work on a d-by-d matrix at most.
     seconds_per_pair = 1e-2
@@ -103,24 +105,30 @@ class TableSampler(Sampler):
         return round_count(study)
 
     def check_round(self, study: Study, round: Round) -> None:
+        self.check_version(study, round.version)
         _hinted_layout(study, round)
 
     def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+        self.check_version(study, round.version)
         layout = _hinted_layout(study, round)
         if not self.can_draw(study, rows.count):
             return Draw.decline(study)
-        return Draw(draw_rows(study, rows, budget_of(study, round.number, rows.count), layout, randomness))
+        budget = budget_of(study, round.number, rows.count, VERSIONS[round.version])
+        return Draw(draw_rows(study, rows, budget, layout, randomness))
 
     def make_hints(
         self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
     ) -> bytes:
-        return next_hints(study, [each for each in earlier if each.round.number < number])
+        self.check_version(study, version)
+        return next_hints(study, [each for each in earlier if each.round.number < number], VERSIONS[version])
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
+        for version in {each.round.version for each in contributions}:
+            self.check_version(study, version)
         return pool_rows(study, contributions, randomness)
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
-        return forecast_of(study, site_rows)
+        return forecast_of(study, site_rows, VERSIONS[self.versions[-1]])
 
 
 def _advice(study: Study, rows_in: int) -> str:

@@ -17,6 +17,7 @@ from aliquot.samplers.table.fit.model import fit_model
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, some_batches
 from aliquot.study import Study
 
+# Free to tune.
 _LEAST_FIT_ROWS, _MAX_FIT_ROWS = 1024, 4096
 # The fit treats the noise as this much smaller than it is: smoothing is left to the coordinator.
 _SLACK = 0.3
@@ -39,7 +40,8 @@ def draw_rows(
         if hinted:
             # Hinted scores are centred on the pool, so their products include this site's offset from it.
             offset = layout.mean_scores(sent) - layout.mean_scores(evens)
-            covariance -= (1 - (1 - damping) * offset_kept(budget.rows_out)) * np.outer(offset, offset)
+            kept_apart = offset_kept(budget.rows_out, budget.parameters)
+            covariance -= (1 - (1 - damping) * kept_apart) * np.outer(offset, offset)
     model = fit_model(
         study,
         layout,
@@ -57,8 +59,8 @@ def _measure(
     study: Study, rows: Rows, budget: Budget, layout: Layout | None, randomness: Randomness
 ) -> tuple[Layout, Sequence[Floats], Floats | None]:
     """Release the histograms once and the moments at most once. Where it can, one pass serves both."""
-    binnings = layout.binnings if layout else public_binnings(study)
-    histograms = Histograms(binnings)
+    binnings = layout.binnings if layout else public_binnings(study, budget.parameters)
+    histograms = Histograms(binnings, budget.parameters)
     together = budget.moment_mu > 0 and budget.moment_rows == rows.count
     moments = Moments(layout) if layout and together else None
     for cells in cell_blocks(binnings, rows.batches()):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aliquot.column import Column
-from aliquot.rows import Floats
+from aliquot.rows import Floats, legal_codes, rounded
 from aliquot.tables.arrays import as_text, is_text, lengths, per_spelling, to_floats, to_numpy
 from aliquot.tables.parse.cell_rule import MAX_CELL_BYTES, MISSING, UNKNOWN, CellRule
 from aliquot.tables.read_options import ReadOptions
@@ -43,19 +43,12 @@ class ColumnReader:
         return values
 
     def rounded(self, values: Floats) -> Floats:
-        if self.column.type == "integer":
-            return np.rint(values)
-        if self.column.decimals is None:
-            return values
-        with np.errstate(all="ignore"):
-            return np.where(np.abs(values) < 2.0**52, np.round(values, self.column.decimals), values)
+        return rounded(self.column, values)
 
     def legal(self, values: Floats) -> Floats:
         """Codes within the study's precision and bounds, or NaN."""
-        codes = np.clip(self.rounded(values), self.column.lower, self.column.upper)
+        codes = legal_codes(self.column, values)
         codes[values == UNKNOWN] = np.nan
-        # Adding zero turns -0.0 into 0.0.
-        codes += 0.0
         return codes
 
     def _plain_numbers(self, cells: pa.Array) -> Floats | None:

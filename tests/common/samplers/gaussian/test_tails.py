@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aliquot.samplers.gaussian.search import largest, smallest
 from aliquot.samplers.gaussian.tails import Population, inflation_distance, smallest_scatter
+from aliquot.samplers.search import largest, smallest
 
 
 @pytest.mark.parametrize(("d", "radius", "rows"), [(1, 0.3, 10), (10, 2.0, 10**4), (200, 14.0, 10**8)])

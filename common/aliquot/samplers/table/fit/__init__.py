@@ -1,1 +1,7 @@
-"""Post-processing that both ends use: densities, scores and the model that draws rows."""
+"""Post-processing that both ends use: densities, scores and the model that draws rows.
+
+marginal.py, density.py     one column's distribution, and its estimate from noisy histograms
+choose_design.py            cells and scores for a round
+damping.py                  what a site does to its measurements, and the coordinator undoes
+model.py, conditional.py    the joint distribution, and balanced draws from it
+"""

@@ -18,22 +18,30 @@ from aliquot.samplers.table.design import (
 from aliquot.samplers.table.fit.marginal import Marginal, subdivide
 from aliquot.study import Study
 
+# All free to tune, so long as the layout stays within what hints.py accepts.
 # The number of bins grows as the cube root of one over a share's error.
 _BINS_AT_UNIT_ERROR = 2.4
 _LEAST_BINS, _MAX_BINS = 8, 42
 # A heap holds a few percent of the rows, and cannot be told from noise larger than this.
 _HEAP_ERROR = 0.01
+# A bound or zero gets a cell where the points within one part in _NEAR_PARTS of the range hold more than the
+# noise, or than _PILE_SHARE. The tails get cells of these parts of a usual one.
+_NEAR_PARTS, _PILE_SHARE, _TAIL_CELLS = 100, 0.05, (1 / 3, 1 / 12)
+_PIECES_PER_CELL = 3
 # One of a number's scores is for its gaps.
 _DEGREES = MAX_NUMBER_SCORES - 1
 # 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
 _NORMALITY = 0.95
 # Expected strengths of association, beside a column's trend: its first bend, its other levels, its gaps.
 _BEND, _LEVELS, _GAP = 0.25, 1.1, 0.4
+_MAX_LEVEL_STRENGTH = 0.9
 # A score of lesser value is measured when its value times its weight is _WORTH times the noise.
 _MAIN_VALUE, _WORTH = 0.4, 5.0
 _OUTCOME_SHARE = 0.3
 # The clip is the mean of a row's squares times a slack, which is one where the noise is _EVEN_NOISE.
 _LEAST_SLACK, _MAX_SLACK, _EVEN_NOISE = 0.8, 4.0, 0.005
+# These keep the clip, the weights and the scores within the hints' ranges.
+_LEAST_TOTAL, _LEAST_VALUE, _LEAST_VARIANCE, _MAX_SQUARE = 0.01, 1e-3, 1e-5, 1e5
 
 
 def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
@@ -46,11 +54,11 @@ def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
     if not lattice.is_numeric or lattice.size <= 2 * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     spikes = np.array(lattice.spikes)
-    near = lattice.size // 100
+    near = lattice.size // _NEAR_PARTS
     spikes = spikes[
-        marginal.below(spikes + 1 + near) - marginal.below(spikes - near) > min(share_error, 0.05)
+        marginal.below(spikes + 1 + near) - marginal.below(spikes - near) > min(share_error, _PILE_SHARE)
     ]
-    tails = np.array([1 / 3, 1 / 12]) / bins
+    tails = np.array(_TAIL_CELLS) / bins
     tails = tails[tails > share_error]
     cuts = marginal.quantiles(np.arange(1, bins) / bins)
     around = marginal.quantiles(np.arange(0.5, bins) / bins)
@@ -65,7 +73,8 @@ def choose_layout(
 ) -> Layout:
     """`unit_error` is the standard error that a mean product would have with a clip of one."""
     marginals = [
-        marginal.on(subdivide(binning, 3)) for marginal, binning in zip(marginals, binnings, strict=True)
+        marginal.on(subdivide(binning, _PIECES_PER_CELL))
+        for marginal, binning in zip(marginals, binnings, strict=True)
     ]
     shares = [marginal.cell_shares(binning) for marginal, binning in zip(marginals, binnings, strict=True)]
     candidates = [_candidates(binning, own) for binning, own in zip(binnings, shares, strict=True)]
@@ -81,7 +90,7 @@ def choose_layout(
     if study.outcome is not None:
         index = study.column_names.index(study.outcome)
         weights[index] = _outcome_weights(scores[index], weights[index], np.concatenate(weights))
-    total = max(float(np.sum(np.concatenate(weights) ** 2)), 0.01)
+    total = max(float(np.sum(np.concatenate(weights) ** 2)), _LEAST_TOTAL)
     # Clipping hard costs a little bias and saves much noise, so it eases as the noise falls.
     slack = float(np.clip((_EVEN_NOISE / (total * unit_error)) ** 0.5, _LEAST_SLACK, _MAX_SLACK))
     columns = [ColumnLayout(*parts) for parts in zip(binnings, marginals, scores, weights, strict=True)]
@@ -93,7 +102,7 @@ def _choose(values: Floats, unit_error: float) -> NDArray[np.bool_]:
     order = np.argsort(-values, kind="stable")
     ordered = values[order]
     worthwhile = (ordered**1.5 > _WORTH * np.cumsum(ordered) * unit_error) | (ordered > _MAIN_VALUE)
-    return np.isin(np.arange(len(values)), order[worthwhile & (ordered > 1e-3)][:MAX_SCORES])
+    return np.isin(np.arange(len(values)), order[worthwhile & (ordered > _LEAST_VALUE)][:MAX_SCORES])
 
 
 def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Floats:
@@ -118,7 +127,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
         raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
     else:
         within = shares[present] / shares[present].sum()
-        strength = min(0.9, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
+        strength = min(_MAX_LEVEL_STRENGTH, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
         commonest = np.argsort(-within, kind="stable")[: MAX_CATEGORY_SCORES - 2]
         raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
     basis, strengths = np.ones((1, binning.count)), []
@@ -126,7 +135,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
         for _ in range(2):
             score = score - (basis @ (shares * score)) @ basis
         variance = shares @ score**2
-        if variance > 1e-5 and np.max(score**2) < 1e5 * variance:
+        if variance > _LEAST_VARIANCE and np.max(score**2) < _MAX_SQUARE * variance:
             basis = np.vstack([basis, score / np.sqrt(variance)])
             strengths.append(strength)
     return basis[1:], np.array(strengths)

@@ -14,11 +14,19 @@ from aliquot.rows import Floats, Integers
 Singles = NDArray[np.float32]
 Penalty = Callable[[Floats], tuple[float, Floats]]
 
-_ITERATIONS = 30
-_LEAST_PART = 24
+# All free to tune.
+_ITERATIONS, _SLOPE_TOLERANCE, _LOSS_TOLERANCE = 30, 2e-4, 1e-8
+# Added to a share in scaling the intercepts, so that a rare cell's does not run away.
+_SHARE_RIDGE = 1e-4
+# The pool's estimate of the error of drawing assumes about this many.
+LEAST_PART = 24
 # The largest root mean square change of a logit that balancing may make.
 _MAX_TILT = 0.7
 _SCALINGS = 2
+# The most that balancing may change one logit, and scale one cell; the least of its share that a cell keeps.
+_MAX_LOGIT_STEP, _MAX_SCALING, _LEAST_KEPT = 2, 10, 1e-3
+# Keeps clear of subnormal numbers, which are slow.
+_LEAST_LOGIT = -40
 # From this many rows on, a loop over the cells is faster than a cumulative sum.
 _FEW_ROWS = 500
 
@@ -41,7 +49,7 @@ class Conditional:
         from scipy.optimize import minimize
 
         count, cells = earlier.shape[1], len(self.shares)
-        roots = np.sqrt(self.shares + 1e-4)
+        roots = np.sqrt(self.shares + _SHARE_RIDGE)
 
         def unpack(vector: Floats) -> Conditional:
             intercepts = self.intercepts + vector[:cells] / roots
@@ -57,7 +65,12 @@ class Conditional:
             by_slope += self._sums(chances, earlier) / count - self.products
             return value, np.concatenate([(chances.mean(axis=1) - self.shares) / roots, by_slope.ravel()])
 
-        options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "gtol": 2e-4, "ftol": 1e-8}
+        options = {
+            "maxiter": _ITERATIONS,
+            "maxfun": 2 * _ITERATIONS,
+            "gtol": _SLOPE_TOLERANCE,
+            "ftol": _LOSS_TOLERANCE,
+        }
         start = np.zeros(cells + self.slopes.size)
         best = unpack(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
         return replace(best, products=self.products - penalty(best.slopes)[1])
@@ -69,7 +82,7 @@ class Conditional:
             return _stratified_cells(
                 np.broadcast_to(self.shares[:, None], (len(self.shares), count)), generator
             )
-        least = 2 * max(_LEAST_PART, len(earlier))
+        least = 2 * max(LEAST_PART, len(earlier))
         untilted = self._chances(earlier)[0]
         owed_cells, owed_products = count * self.shares, count * self.products
         owed_cells -= untilted.sum(axis=1)
@@ -102,8 +115,7 @@ class Conditional:
         logits += self.intercepts.astype(np.float32)[:, None]
         top = logits.max(axis=0)
         logits -= top
-        # The floor keeps clear of subnormal numbers, which are slow.
-        chances = np.exp(logits.clip(-40, 0, out=logits), out=logits)
+        chances = np.exp(logits.clip(_LEAST_LOGIT, 0, out=logits), out=logits)
         totals = chances.sum(axis=0)
         chances /= totals
         return chances, np.log(totals, dtype=np.float64) + top
@@ -115,12 +127,14 @@ class Conditional:
         tilted -= np.einsum("ij,ij->j", chances, tilted)
         curvature = max(float(np.vdot(chances * tilted, tilted)), 1e-9)
         tilted *= min(float(np.sum(products**2)) / size / curvature, 2, _MAX_TILT * (size / curvature) ** 0.5)
-        np.exp(tilted.clip(-2, 2, out=tilted), out=tilted)
+        np.exp(tilted.clip(-_MAX_LOGIT_STEP, _MAX_LOGIT_STEP, out=tilted), out=tilted)
         tilted *= chances
-        wanted = np.maximum(chances.sum(axis=1) + cells, 1e-3 * size * self.shares).astype(np.float32)
+        wanted = np.maximum(chances.sum(axis=1) + cells, _LEAST_KEPT * size * self.shares).astype(np.float32)
         factors = np.ones_like(wanted)
         for _ in range(_SCALINGS):
-            factors *= np.clip(wanted / (factors * (tilted @ (1 / (factors @ tilted)))), 0.1, 10)
+            factors *= np.clip(
+                wanted / (factors * (tilted @ (1 / (factors @ tilted)))), 1 / _MAX_SCALING, _MAX_SCALING
+            )
         tilted *= factors[:, None]
         tilted /= tilted.sum(axis=0)
         return tilted

@@ -10,9 +10,7 @@ import numpy as np
 
 from aliquot.rows import Floats
 from aliquot.samplers.table.budget import Budget
-
-# About half the largest eigenvalue that the damped noise may have.
-_NOISE_ROOM = 0.25
+from aliquot.samplers.table.parameters import RELEASED, Parameters
 
 
 def share_damping(budget: Budget, counts: Sequence[int]) -> Floats:
@@ -21,17 +19,17 @@ def share_damping(budget: Budget, counts: Sequence[int]) -> Floats:
     The even part keeps an empty cell one or two standard errors above zero.
     """
     noise = budget.share_errors(counts) * np.array(counts)
-    parts: Floats = 1 / (1 + noise * (1 + np.minimum(noise / 4, 1)))
+    parts: Floats = 1 / (1 + noise * (1 + np.minimum(noise / budget.parameters.widest_margin_noise, 1)))
     return parts
 
 
 def score_damping(budget: Budget, clip: float, weights: Floats) -> Floats:
     """A factor for each score. A mean product is damped by the factors of both its scores."""
     noise = budget.unit_error * clip * np.sqrt(len(weights)) / weights**2
-    factors: Floats = 1 / np.sqrt(1 + noise / _NOISE_ROOM)
+    factors: Floats = 1 / np.sqrt(1 + noise / budget.parameters.noise_room)
     return factors
 
 
-def offset_kept(rows_out: int) -> float:
+def offset_kept(rows_out: int, parameters: Parameters = RELEASED) -> float:
     """How much of the product of a site's mean scores escapes damping: few rows do not show their means."""
-    return rows_out / (rows_out + 50)
+    return rows_out / (rows_out + parameters.offset_rows)

@@ -9,6 +9,7 @@ from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning, binning_at
 from aliquot.samplers.table.fit.marginal import Marginal, nearest_shares, subdivide
 
+# All free to tune.
 # A pile of equal values is believed when it stands this many standard errors above the points beside it.
 _SPIKE_ERRORS = 3.0
 # The least share of a level, in standard errors.
@@ -16,6 +17,13 @@ _FLOOR = 0.4
 _PARTS = 3
 _STEPS = 30
 _LEAST_ERROR = 1e-5
+# That the shares add up to one weighs this much more than the best cell.
+_TOTAL_WEIGHT = 10
+# The fit starts from shares raised by this many errors, and by this much.
+_START_ERRORS, _START_SHARE = 0.1, 1e-7
+# Its damping eases after a step that gains and stiffens after one that loses, until both are settled.
+_EASING, _STIFFENING, _SETTLED = 4, 8, 0.01
+_QUARTILE_SPREADS = 1.35
 # Over one spread of the column, the log density's slope falls by _CONCAVITY, give or take _ROUGHNESS.
 _CONCAVITY, _ROUGHNESS = 1.5, 2.5
 # Beyond _TAIL spreads the density falls at least like this power of the distance, give or take _TAIL_SLACK.
@@ -49,13 +57,12 @@ def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
     design = np.vstack([_membership(histogram.binning, pieces) for histogram in histograms]) * scales[:, None]
     observed = np.concatenate([histogram.shares for histogram in histograms]) * scales
     # One more observation: the shares add up to one.
-    total = 10 * scales.max()
+    total = _TOTAL_WEIGHT * scales.max()
     design, observed = np.vstack([design, np.full(pieces.count, total)]), np.append(observed, total)
 
     best = histograms[int(precisions.argmax())]
-    start = Marginal.of(best.binning, nearest_shares(best.shares) + 0.1 * min(best.error, 1) + 1e-7).on(
-        pieces
-    )
+    raised = nearest_shares(best.shares) + _START_ERRORS * min(best.error, 1) + _START_SHARE
+    start = Marginal.of(best.binning, raised).on(pieces)
     believed = [point for point in lattice.spikes if _stands_out(point, histograms, precisions)]
     spikes = np.searchsorted(pieces.edges, believed)
     # The prior depends on the column's middle and spread, which the first fit finds.
@@ -107,11 +114,11 @@ def _fit(design: Floats, observed: Floats, start: Marginal, spikes: Integers) ->
         trial = np.minimum(logs - np.linalg.solve(system, slope), 1)
         gain = current - loss(trial)
         if gain > 0:
-            logs, current, damping = trial, current - gain, damping / 4
-            if gain < 0.01 and damping < 0.01:
+            logs, current, damping = trial, current - gain, damping / _EASING
+            if gain < _SETTLED and damping < _SETTLED:
                 break
         else:
-            damping *= 8
+            damping *= _STIFFENING
     return Marginal.of(start.pieces, np.exp(logs))
 
 
@@ -141,7 +148,7 @@ def prior_near(marginal: Marginal, spikes: Integers) -> Prior:
 
     body = Marginal.of(pieces, np.where(np.isin(np.arange(pieces.count), spikes), 0, marginal.shares))
     low, middle, high = lattice.warp(body.quantiles(np.array([0.25, 0.5, 0.75])))
-    spread = (high - low) / 1.35 + widths.min()
+    spread = (high - low) / _QUARTILE_SPREADS + widths.min()
     centres = ((edges[:-1] + widths / 2)[smooth] - middle) / spread
     gaps = np.maximum(np.diff(centres), widths.min() / spread)
     slopes = np.diff(np.eye(pieces.count)[smooth], axis=0) / gaps[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning, binning_at
 
+# The protocol fixes it: hints with a smaller share are refused.
 LEAST_SHARE = 1e-9
 
 

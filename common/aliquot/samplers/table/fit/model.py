@@ -12,6 +12,7 @@ from aliquot.samplers.table.fit.conditional import Conditional
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.study import Study
 
+# All free to tune.
 BLOCK_ROWS = 1 << 13
 # Effects of a pair of scores on a logit: a usual one, and one at which a covariance is missed by its error.
 _USUAL_EFFECT = 0.5

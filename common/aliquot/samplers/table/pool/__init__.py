@@ -1,1 +1,7 @@
-"""The coordinator's work: reading measurements back from rows, and one model of all sites."""
+"""The coordinator's work: reading measurements back from rows, and one model of all sites.
+
+read_back.py, site_weights.py   the sites' measurements, averaged
+shrinkage.py                    noise taken out of the associations
+combine.py                      the next round's hints, and the pool
+effective_rows.py               what the pool is worth
+"""

@@ -15,6 +15,7 @@ from aliquot.samplers.table.design import Layout
 from aliquot.samplers.table.fit.choose_design import choose_layout, quantile_binning
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.fit.model import BLOCK_ROWS, Model, fit_model
+from aliquot.samplers.table.parameters import RELEASED, Parameters
 from aliquot.samplers.table.pool.effective_rows import accuracy_of
 from aliquot.samplers.table.pool.read_back import (
     Products,
@@ -27,22 +28,24 @@ from aliquot.samplers.table.pool.read_back import (
 from aliquot.samplers.table.pool.shrinkage import denoise
 from aliquot.study import Study
 
+# Free to tune. The second keeps a score that is nearly always zero from dividing by zero.
 _REFITS = 3
+_LEAST_SQUARE = 1e-3
 
 
-def next_hints(study: Study, earlier: Sequence[Contribution]) -> bytes:
+def next_hints(study: Study, earlier: Sequence[Contribution], parameters: Parameters = RELEASED) -> bytes:
     """The layout that suits the noise of the last round, if the sites seen so far answer it."""
     rounds = by_round(study, earlier)
     if not rounds:
         return b""
     sizes = list(site_sizes(rounds).values())
     # Pooled, the sites have about the noise of one site of this size.
-    budget = budget_of(study, round_count(study), round(sum(sizes) / len(sizes) ** 0.5))
+    budget = budget_of(study, round_count(study), round(sum(sizes) / len(sizes) ** 0.5), parameters)
     return hints.encode(study, _layout_for(study, pooled_marginals(rounds)[0], budget))
 
 
 def _layout_for(study: Study, marginals: Sequence[Marginal], budget: Budget) -> Layout:
-    errors = budget.share_errors([binning.count for binning in public_binnings(study)])
+    errors = budget.share_errors([binning.count for binning in public_binnings(study, budget.parameters)])
     binnings = [quantile_binning(marginal, error) for marginal, error in zip(marginals, errors, strict=True)]
     return choose_layout(study, marginals, binnings, budget.unit_error)
 
@@ -70,7 +73,7 @@ def pool_rows(study: Study, contributions: Sequence[Contribution], randomness: R
     answers = [
         (each.site, each.round.number, each.rows_in) for round in rounds for each in round.contributions
     ]
-    accuracy = accuracy_of(study, answers)
+    accuracy = accuracy_of(study, answers, [budget for round in rounds for budget in round.budgets])
     return Pool(stream(accuracy.rows), accuracy.effective_rows, stream(accuracy.effective_rows))
 
 
@@ -120,7 +123,7 @@ def _clipping_effect(layout: Layout, scores: Floats) -> tuple[Floats, Floats]:
     """Near these rows' distribution, clipped mean products are about offset + slope × covariance."""
     count = scores.shape[1]
     kept = layout.clip / np.maximum(layout.weights**2 @ scores**2, layout.clip)
-    squares = scores**2 + 1e-3
+    squares = scores**2 + _LEAST_SQUARE
     slope = (squares * kept) @ squares.T / (squares @ squares.T)
     centred = scores - scores.mean(axis=1, keepdims=True)
     return slope, ((centred * kept) @ centred.T - slope * (centred @ centred.T)) / count

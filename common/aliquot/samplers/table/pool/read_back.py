@@ -15,6 +15,7 @@ from aliquot.samplers.table.fit.damping import offset_kept, score_damping, share
 from aliquot.samplers.table.fit.density import Histogram, estimate_marginal
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.measure import Histograms, cell_blocks
+from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.site_weights import (
     CORRELATION_SPREAD,
     SHARE_SPREAD,
@@ -24,13 +25,14 @@ from aliquot.samplers.table.pool.site_weights import (
 )
 from aliquot.study import Study
 
-# The error in a correlation that comes of measuring it with other scores than the pool's.
+# Free to tune. The error in a correlation that comes of measuring it with other scores than the pool's.
 _TRANSLATION_ERROR = 0.03
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class RoundEvidence:
-    """The contributions that answer one round, with the layout that it hinted, if any."""
+    """The contributions that answer one round under one version, with the layout that it hinted, if any."""
 
     contributions: Sequence[Contribution]
     budgets: Sequence[Budget]
@@ -45,12 +47,13 @@ class RoundEvidence:
 def by_round(study: Study, contributions: Sequence[Contribution]) -> list[RoundEvidence]:
     rounds = []
     for round in sorted(
-        {each.round for each in contributions}, key=lambda round: (round.number, round.hints)
+        {each.round for each in contributions}, key=lambda round: (round.number, round.version, round.hints)
     ):
         own = sorted((each for each in contributions if each.round == round), key=lambda each: each.site)
-        budgets = {size: budget_of(study, round.number, size) for size in {each.rows_in for each in own}}
+        parameters, sizes = VERSIONS[round.version], {each.rows_in for each in own}
+        budgets = {size: budget_of(study, round.number, size, parameters) for size in sizes}
         layout = hints.decode(study, round.hints) if round.hints else None
-        binnings = layout.binnings if layout else public_binnings(study)
+        binnings = layout.binnings if layout else public_binnings(study, parameters)
         rounds.append(RoundEvidence(own, [budgets[each.rows_in] for each in own], layout, binnings))
     return rounds
 
@@ -128,7 +131,7 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
     for (round, contribution, budget), weight in zip(measured, weights[owners] * parts, strict=True):
         neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
         offset, products = _mean_products(layout, contribution.rows, neutral)
-        apart = offset_kept(budget.rows_out) * np.outer(offset, offset)
+        apart = offset_kept(budget.rows_out, budget.parameters) * np.outer(offset, offset)
         factors = score_damping(budget, layout.clip, layout.weights)
         clipped += weight * (products - apart) / np.outer(factors, factors)
         # A site's offset from the pool went through its clipping only if its scores were the pool's.
@@ -143,7 +146,7 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
 def _mean_products(layout: Layout, rows: Rows, centre: Floats) -> tuple[Floats, Floats]:
     """The mean scores and their mean products, both about `centre`."""
     sums, products = np.zeros_like(centre), np.zeros((len(centre), len(centre)))
-    for cells in cell_blocks(layout.binnings, rows.batches(), most_rows=4096):
+    for cells in cell_blocks(layout.binnings, rows.batches(), most_rows=_ROWS_AT_ONCE):
         scores = layout.scores_of(cells) - centre[:, None]
         sums += scores.sum(axis=1)
         products += scores @ scores.T

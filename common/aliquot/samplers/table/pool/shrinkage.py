@@ -5,10 +5,12 @@ import numpy as np
 from aliquot.rows import Floats
 from aliquot.samplers.table.design import Layout
 
+# All free to tune.
 # A pair's prior is a mixture of centred normal laws with these standard deviations, times its scores' own.
 _SCALES = np.array([0.003, 0.015, 0.04, 0.1, 0.25, 0.6])
 _ITERATIONS = 30
-_PRIOR_PAIRS = 3.0
+# Imagined pairs that steady each score's factor, and each law's share of the mixture.
+_PRIOR_PAIRS, _MIXTURE_PAIRS = 3.0, 0.3
 _FLOOR_ERRORS, _MAX_FLOOR = 3.0, 0.2
 _LEAST_EFFECT = 0.01
 
@@ -65,7 +67,7 @@ def shrink(layout: Layout, covariance: Floats, errors: Floats) -> Floats:
         chances = np.exp(logs - logs.max(axis=0))
         chances /= chances.sum(axis=0)
         kept = chances * signal / total
-        mixture = (chances.sum(axis=1) + 0.3) / (len(values) + 0.3 * len(_SCALES))
+        mixture = (chances.sum(axis=1) + _MIXTURE_PAIRS) / (len(values) + _MIXTURE_PAIRS * len(_SCALES))
         seen, expected = by_score((kept * values**2 / total).sum(axis=0)), by_score(kept.sum(axis=0))
         factors *= np.sqrt((seen + _PRIOR_PAIRS / factors) / (expected + _PRIOR_PAIRS * factors**0.5))
     return layout.symmetric(values * kept.sum(axis=0))
