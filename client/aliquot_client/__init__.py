@@ -1,4 +1,12 @@
-"""A hospital's daemon and a researcher's download."""
+"""A hospital's daemon and a researcher's download. Only `download` and `save` are public.
+
+- `policy`, `accounting`, `authorisation`: what a table allows, how costs add, and whether to draw now.
+- `ledger/`: the durable record of tables, requests, spends and samples.
+- `sources`: the only module through which the daemon opens a table.
+- `connection`: every call to the coordinator. `reconcile` compares its receipts with the ledger.
+- `daemon/`, `steward/`, `researcher/`: what each of the three does. `cli/` has their commands.
+- `home`: the lock on a home. `diagnosis`: why a connection fails.
+"""
 
 from typing import TYPE_CHECKING
 

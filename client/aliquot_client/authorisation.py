@@ -1,10 +1,12 @@
-"""Whether a study may be drawn now. Nothing here looks at a cell."""
+"""Whether a study may be drawn now, and the one way to store a draw. Nothing here looks at a cell."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 from aliquot.wire.v1 import site_pb2
-from aliquot_client.ledger import Ledger, offered_tables, spends
+from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spends
+from aliquot_client.ledger.outbox import SampleFacts
 from aliquot_client.ledger.requests import Decision, Request
 
 
@@ -69,3 +71,33 @@ def authorise(ledger: Ledger, request: Request) -> Authorisation:
     if table.paused:
         return Authorisation(Outcome.PAUSED, note=table.paused)
     return Authorisation(Outcome.ALLOWED)
+
+
+def check_version(ledger: Ledger, digest: str, version: int) -> str | None:
+    """Why not under this version of the sampler. Rounds add up to a study's cost only within one version."""
+    if others := spends.versions_paid(ledger, digest) - {version}:
+        return f"It was paid for under version {min(others)} of its sampler, and now names version {version}."
+    return None
+
+
+def commit_draw(ledger: Ledger, drawn: SampleFacts, chunks: Sequence[bytes], revision: int) -> bool:
+    """Store a draw from that `revision` of its table, with its spend, if it is still allowed.
+
+    The steward may have acted since the reading began. The draw is then dropped unseen, and costs nothing.
+    """
+    with ledger.transaction():
+        request = requests.find(ledger, drawn.study_digest)
+        table = offered_tables.find(ledger, drawn.table_name)
+        if (
+            request is None
+            or table is None
+            or table.revision != revision
+            or outbox.find(ledger, request.digest, drawn.round)
+            or check_version(ledger, request.digest, drawn.sampler_version)
+            or authorise(ledger, request).outcome != Outcome.ALLOWED
+        ):
+            return False
+        if request.decision != Decision.APPROVED:
+            requests.decide(ledger, request, Decision.APPROVED, by="policy")
+        outbox.add(ledger, drawn, chunks)
+    return True

@@ -16,6 +16,7 @@ FLOOD_NOTE = "flood"
 
 # Long enough to outlast another command's glance at the lock.
 _LOCK_SECONDS = 0.5
+_locked_here: set[Path] = set()
 
 
 def check_owner(home: Path) -> None:
@@ -39,7 +40,11 @@ def sole_daemon(home: Path) -> Iterator[None]:
             f"A daemon is already running on {home}. Stop it first: a home has one daemon at a time."
         ) from None
     with held:
-        yield
+        _locked_here.add(home)
+        try:
+            yield
+        finally:
+            _locked_here.discard(home)
 
 
 def is_running(home: Path) -> bool:
@@ -48,3 +53,8 @@ def is_running(home: Path) -> bool:
             return False
     except Timeout:
         return True
+
+
+def runs_elsewhere(home: Path) -> bool:
+    """Whether the home has a daemon other than this process."""
+    return home not in _locked_here and is_running(home)

@@ -73,6 +73,7 @@ MOVED = {
     "aliquot_client.downloading.member": "aliquot_client.researcher.over_grpc",
     "aliquot_client.downloading.transfer": "aliquot_client.researcher.transfer",
     "aliquot_client.downloading.website": "aliquot_client.researcher.over_https",
+    "aliquot_client.ledger.integrity:open_sound": ":open_checked",
     "aliquot_client.ledger.offered_tables:EVERY_TABLE": "aliquot_client.ledger.spends:EVERY_TABLE",
     "aliquot_client.ledger.offered_tables:add_marks": "aliquot_client.ledger.spends:add_budget_keys",
     "aliquot_client.ledger.offered_tables:kin": "aliquot_client.ledger.spends:sharing_budget",

@@ -1,12 +1,9 @@
 """A ledger that is damaged, deleted or out of date stops the site, and never starts from zero."""
 
-import contextlib
 import json
 import resource
 import shutil
 import signal
-import sqlite3
-from pathlib import Path
 
 import pytest
 
@@ -16,14 +13,7 @@ from aliquot.wire.receipts import make_receipt, sign_receipt
 from aliquot.wire.v1 import site_pb2
 from aliquot_client.ledger import Ledger, LedgerError, outbox
 from support.cli import aliquot
-from support.site import Site, small_study, write_ward
-
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "ledger-1"
-
-
-def edit(site, script):
-    with contextlib.closing(sqlite3.connect(site.home / "ledger.db")) as connection:
-        connection.executescript(script)
+from support.site import small_study, write_ward
 
 
 @pytest.fixture
@@ -49,12 +39,12 @@ DAMAGE = {
     "cut short": lambda site, path: path.write_bytes(path.read_bytes()[:20_000]),
     "header overwritten": lambda site, path: overwrite(path, 0),
     "pages overwritten": lambda site, path: overwrite(path, 8_192),
-    "spends deleted": lambda site, path: edit(site, "DELETE FROM spends"),
-    "spend lowered": lambda site, path: edit(site, "UPDATE spends SET epsilon = '0.1'"),
-    "samples deleted": lambda site, path: edit(site, "DELETE FROM samples"),
-    "audit altered": lambda site, path: edit(site, "UPDATE audit SET event = 'x' WHERE number = 2"),
-    "history erased": lambda site, path: edit(
-        site, "DELETE FROM spends; DELETE FROM samples; DELETE FROM audit"
+    "spends deleted": lambda site, path: site.edit("DELETE FROM spends"),
+    "spend lowered": lambda site, path: site.edit("UPDATE spends SET epsilon = '0.1'"),
+    "samples deleted": lambda site, path: site.edit("DELETE FROM samples"),
+    "audit altered": lambda site, path: site.edit("UPDATE audit SET event = 'x' WHERE number = 2"),
+    "history erased": lambda site, path: site.edit(
+        "DELETE FROM spends; DELETE FROM samples; DELETE FROM audit"
     ),
     "older copy": lambda site, path: shutil.copy(site.home.parent / "before" / "ledger.db", path),
 }
@@ -77,7 +67,7 @@ def test_damage_stops_the_site_and_recovery_keeps_the_spend(spent, fake, tmp_pat
 
 
 def test_rows_that_rotted_in_the_outbox_are_not_sent(spent, fake):
-    edit(spent, "UPDATE chunks SET content = x'00'")
+    spent.edit("UPDATE chunks SET content = x'00'")
     fake.offer(small_study())
     assert "do not match their receipt" in spent.refused("run", "--once")
     assert len(fake.uploads) == 1
@@ -92,7 +82,7 @@ def test_a_ledger_deleted_under_a_running_daemon_stops_it(spent):
 
 
 def test_a_newer_format_is_left_alone(spent):
-    edit(spent, "PRAGMA user_version = 99")
+    spent.edit("PRAGMA user_version = 99")
     for command in ("status", "recover"):
         assert "from a newer Aliquot" in spent.refused(command)
 
@@ -233,22 +223,3 @@ def test_an_altered_export_fails(spent, tmp_path, change):
     assert ("Line 4" if change == "garble" else "altered at entry 4") in spent.refused(
         "audit", "--file", export
     )
-
-
-def test_the_first_released_format_still_opens(unjoined: Site, fake):
-    unjoined.home.mkdir()
-    shutil.copy(FIXTURE / "witness.json", unjoined.home)
-    edit(unjoined, (FIXTURE / "ledger.sql").read_text())
-    table = unjoined.table()
-    assert (table["epsilon_spent"], table["epsilon_left"], table["unit"]) == (1.25, 1.75, "patient")
-    states = {request["study"]: request["state"] for request in unjoined.status["requests"]}
-    assert states == {"stroke": "sent", "unsent": "sending", "waiting": "pending"}
-    assert unjoined("audit", "--json").json["verified"]
-    assert "The first 5 of 10 rows" in unjoined.says("sent", "stroke", "--round", 2)
-
-    unjoined.ok("refresh-table", "ward", unjoined.file)
-    assert unjoined.table()["unit"] == "patient"
-    fake.enrol(unjoined.home)
-    fake.offer(small_study("unsent", epsilon=0.25, rows=10))
-    unjoined.once()
-    assert (len(fake.uploads), unjoined.spent(), unjoined.request("unsent")["state"]) == (1, 1.25, "sent")

@@ -15,6 +15,7 @@ from aliquot.wire.address import Address
 from aliquot_client import sources
 from aliquot_client.daemon import drawing, reply_delay
 from aliquot_client.daemon.signals_and_retries import Stop
+from aliquot_client.ledger import outbox
 from support.site import MARKER, small_study
 
 
@@ -46,7 +47,7 @@ def wire(site, fake):
 
 @pytest.fixture
 def readings(monkeypatch):
-    """When each reading began, by the silence's own clock, and the moment that it slept until."""
+    """When each reading began, by the reply delay's own clock, and the moment that it slept until."""
     found, sleep_until = [], reply_delay.sleep_until
 
     def keep(self):
@@ -179,7 +180,7 @@ def test_a_draw_lost_before_its_commit_is_redone_but_not_for_ever(site, fake, mo
     site.add()
     fake.offer(small_study())
     with monkeypatch.context() as dying:
-        dying.setattr(drawing.outbox, "add", die)
+        dying.setattr(outbox, "add", die)
         for _ in range(3):
             site.once()
     assert (site.spent(), fake.uploads) == (0, [])

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import random
+import sqlite3
 import subprocess
 import time
 from dataclasses import dataclass
@@ -87,6 +88,11 @@ class Site:
     def says(self, *arguments):
         """What a command prints, unwrapped."""
         return " ".join(self.ok(*arguments).out.split())
+
+    def edit(self, script):
+        """Change the ledger behind the product's back."""
+        with contextlib.closing(sqlite3.connect(self.home / "ledger.db")) as connection:
+            connection.executescript(script)
 
     @property
     def log(self):

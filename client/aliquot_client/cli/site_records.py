@@ -35,7 +35,7 @@ def sent(
     """
     from aliquot.rows import chain
     from aliquot_client import sources
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import status_text
     from aliquot_client.steward.exports import (
         rows_of,
@@ -45,7 +45,7 @@ def sent(
 
     if out and study is None:
         raise AliquotError("--out needs a study. Run `aliquot site sent` to list them.")
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         samples = samples_named(ledger, study, round)
         opened = [rows_of(ledger, sample) if study else None for sample in samples]
         exports = [source.location for source in sources.on_offer(ledger).values()] if out else []

@@ -32,11 +32,11 @@ def status(
     """
     from aliquot.wire.identity import has_joined
     from aliquot_client.ledger.database import has_ledger
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward.status import site_facts
     from aliquot_client.steward.status_text import site_paragraphs
 
-    with nullcontext() if has_joined(home) and not has_ledger(home) else open_sound(home) as ledger:
+    with nullcontext() if has_joined(home) and not has_ledger(home) else open_checked(home) as ledger:
         facts = site_facts(home, ledger)
     if as_json:
         print_json(facts)
@@ -56,11 +56,11 @@ def approve(
     """
     from aliquot_client.home import is_running
     from aliquot_client.ledger import offered_tables, requests
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions, status_text
     from aliquot_client.steward.status import request_facts, table_facts
 
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         request = actions.request_to_decide(ledger, study, requests.Decision.APPROVED)
         actions.check_approvable(ledger, request)
         if not as_json:
@@ -81,10 +81,10 @@ def reject(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = Fals
     Example: aliquot site reject stroke --home north
     """
     from aliquot_client.ledger import requests, spends
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         request = actions.request_to_decide(ledger, study, requests.Decision.REJECTED)
         requests.decide(ledger, request, requests.Decision.REJECTED, _steward_name())
         effect = (

@@ -54,7 +54,7 @@ def add_table(
     """
     from aliquot.wire.identity import has_joined
     from aliquot_client.connection import load_site_identity
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.policy import Policy
     from aliquot_client.steward import actions
 
@@ -73,7 +73,7 @@ def add_table(
     policy = Policy.from_options(chosen)
     if has_joined(home):
         load_site_identity(home)
-    with open_sound(home, create=True) as ledger:
+    with open_checked(home, create=True) as ledger:
         actions.check_new_name(ledger, name)
         settled = _settle(source, told, study)
         actions.add_table(ledger, name, settled, told, policy, same_as)
@@ -110,10 +110,10 @@ def refresh_table(
     from aliquot.tables import ReadOptions
     from aliquot_client import sources
     from aliquot_client.ledger import offered_tables
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         table = offered_tables.get(ledger, name)
         before = ReadOptions.model_validate_json(table.options)
         if fresh:
@@ -154,7 +154,7 @@ def policy(
 
     Example: aliquot site policy stroke --max-study-epsilon 1 --allow-columns age,sex,died
     """
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
     changes = options.defaults_of(unset) | options.given(
@@ -169,7 +169,7 @@ def policy(
         may_name=may_name,
         reply_after=reply_after,
     )
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         if changes or same_as is not None:
             actions.change_policy(ledger, name, changes, same_as)
         _show(ledger, name, as_json)
@@ -181,10 +181,10 @@ def remove_table(name: Name, home: Home = DEFAULT_HOME) -> None:
     Example: aliquot site remove-table stroke
     """
     from aliquot_client.ledger import spends
-    from aliquot_client.ledger.integrity import open_sound
+    from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
-    with open_sound(home) as ledger:
+    with open_checked(home) as ledger:
         actions.remove_table(ledger, name)
         spent = spends.spent(ledger, name)
     print(f"Removed {name}. It has spent {spent}, which counts again if that name or data is added back.")
@@ -201,8 +201,8 @@ def _note_separate_budgets(ledger: "Ledger", name: str) -> None:
     """A later export of the same patients, under a new name, cannot be recognised."""
     from aliquot_client.ledger import offered_tables, spends
 
-    kin = spends.sharing_budget(ledger, name)
-    if others := [table.name for table in offered_tables.every(ledger) if table.name not in kin]:
+    sharing = spends.sharing_budget(ledger, name)
+    if others := [table.name for table in offered_tables.every(ledger) if table.name not in sharing]:
         print_note(
             f"Its budget is separate from that of {', '.join(others)}. If they have patients in common, "
             f"run `aliquot site policy {shlex.quote(name)} --same-patients-as {shlex.quote(others[0])}`."

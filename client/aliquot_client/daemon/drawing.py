@@ -13,11 +13,11 @@ from aliquot.wire.chunks import encode_chunks
 from aliquot.wire.receipts import make_receipt
 from aliquot.wire.v1 import site_pb2
 from aliquot_client import sources
-from aliquot_client.authorisation import Authorisation, Outcome, authorise, refusal
+from aliquot_client.authorisation import Authorisation, commit_draw, refusal
 from aliquot_client.daemon.reply_delay import ReplyDelay
-from aliquot_client.ledger import Ledger, LedgerError, audit, offered_tables, outbox, requests, witness
+from aliquot_client.ledger import Ledger, LedgerError, audit, offered_tables, requests, witness
 from aliquot_client.ledger.outbox import SampleFacts
-from aliquot_client.ledger.requests import Decision, Request
+from aliquot_client.ledger.requests import Request
 
 # A crash can depend on cells too (memory, say), so it is not retried without end.
 _MAX_ATTEMPTS = 10
@@ -49,27 +49,27 @@ def run_job(ledger: Ledger, job: Job) -> None:
     sources.warm_up()
     with ledger.transaction():
         requests.update(ledger, job.request.digest, attempts=job.request.attempts + 1, bad_round="")
-        silence = ReplyDelay(ledger, table, job.request.study)
-    result = _read_and_draw(job, table, silence)
+        delay = ReplyDelay(ledger, table, job.request.study)
+    result = _read_and_draw(job, table, delay)
     with ledger.transaction():
         requests.update(ledger, job.request.digest, attempts=0)
         _store(ledger, job, table, result)
-        silence.allow_for_overrun()
+        delay.allow_for_overrun()
     # Freed now, since the time that takes depends on the result.
     del result
     witness.update(ledger)
-    silence.keep()
+    delay.keep()
 
 
 def _read_and_draw(
-    job: Job, table: offered_tables.Table, silence: ReplyDelay
+    job: Job, table: offered_tables.Table, delay: ReplyDelay
 ) -> _Drew | _Failed | Authorisation:
     if job.request.attempts >= _MAX_ATTEMPTS:
         advice = "Check its memory limit and the free disk space."
         return _Failed(f"The daemon died {_MAX_ATTEMPTS} times while sampling it. {advice}")
     try:
         with sources.read(table, job.request.study) as rows:
-            silence.set_rows(rows.count)
+            delay.set_rows(rows.count)
             return _objection_to_size(job, table, rows.count) or _draw(job, table, rows)
     except LedgerError:
         raise
@@ -116,7 +116,7 @@ def _draw(job: Job, table: offered_tables.Table, rows: Rows) -> _Drew | _Failed:
         may_name=table.policy.may_name,
         per_patient=table.per_patient,
     )
-    return _Drew(SampleFacts.of(study, job.round.number, receipt), chunks)
+    return _Drew(SampleFacts.of(study, job.round.number, receipt, job.round.version), chunks)
 
 
 def _store(
@@ -130,21 +130,11 @@ def _store(
     elif isinstance(result, _Failed):
         if result.after_noise:
             # Drawing again until the noise allows would change the output's law.
-            outbox.add(ledger, SampleFacts.of(job.request.study, job.round.number, b""), [])
+            failed = SampleFacts.of(job.request.study, job.round.number, b"", job.round.version)
+            commit_draw(ledger, failed, [], table.revision)
         _pause(ledger, table, result.note)
-    elif request := _still_allowed(ledger, job, table):
-        if request.decision != Decision.APPROVED:
-            requests.decide(ledger, request, Decision.APPROVED, by="policy")
-        outbox.add(ledger, result.drawn, result.chunks)
-
-
-def _still_allowed(ledger: Ledger, job: Job, table: offered_tables.Table) -> Request | None:
-    """The steward may have acted during the draw, which is then dropped unseen."""
-    request, now = requests.find(ledger, job.request.digest), offered_tables.find(ledger, table.name)
-    if request is None or now is None or now.revision != table.revision:
-        return None
-    is_new = outbox.find(ledger, request.digest, job.round.number) is None
-    return request if is_new and authorise(ledger, request).outcome == Outcome.ALLOWED else None
+    else:
+        commit_draw(ledger, result.drawn, result.chunks, table.revision)
 
 
 def _pause(ledger: Ledger, table: offered_tables.Table, note: str) -> None:

@@ -32,32 +32,32 @@ from aliquot_client.reconcile import unknown_receipts
 
 _POLL_SECONDS = 50
 # A coordinator that answers every poll at once must not make the daemon spin.
-_LEAST_POLL_GAP = 0.2
+_MIN_POLL_GAP = 0.2
 _MAX_BACKOFF = 30
 
 
 def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
     """Serve until SIGTERM; with `once`, until nothing is left to do but wait longer than `wait` seconds."""
-    link = CoordinatorConnection(home)
+    connection = CoordinatorConnection(home)
     with (
         suppress(Stop),
         stopping_on_signals(),
         sole_daemon(home),
-        integrity.open_sound(home, create=True, every_page=True) as ledger,
+        integrity.open_checked(home, create=True, every_page=True) as ledger,
     ):
-        log_event("started", site=link.identity.name, coordinator=str(link.identity.address))
+        log_event("started", site=connection.identity.name, coordinator=str(connection.identity.address))
         try:
-            Daemon(ledger, link, wait if once else None).serve()
+            Daemon(ledger, connection, wait if once else None).serve()
         finally:
-            link.hang_up()
+            connection.hang_up()
     log_event("stopped")
 
 
 class Daemon:
     def __init__(self, ledger: Ledger, link: CoordinatorConnection, patience: float | None) -> None:
-        self._ledger, self._link, self._patience = ledger, link, patience
+        self._ledger, self._connection, self._patience = ledger, link, patience
         self._retries = Retries()
-        self._desk = OfferHandler(ledger, link, self._retries)
+        self._offers = OfferHandler(ledger, link, self._retries)
         self._changes = ledger.outside_changes
         self._failures = 0
         self._last_contact = self._last_work = time.monotonic()
@@ -69,7 +69,7 @@ class Daemon:
             try:
                 return self._converse()
             except grpc.RpcError as error:
-                self._link.hang_up()
+                self._connection.hang_up()
                 self._recover_from(error)
 
     def _converse(self) -> None:
@@ -78,8 +78,10 @@ class Daemon:
         while True:
             self._renew()
             self._send_waiting()
-            next_poll = time.monotonic() + _LEAST_POLL_GAP
-            response = self._link.poll(cursor, wait and self._seconds_to_wait(), self._steward_has_acted)
+            next_poll = time.monotonic() + _MIN_POLL_GAP
+            response = self._connection.poll(
+                cursor, wait and self._seconds_to_wait(), self._steward_has_acted
+            )
             if self._steward_has_acted():
                 self._changes = self._ledger.outside_changes
                 self._retries.keep_only(())
@@ -101,12 +103,12 @@ class Daemon:
     def _answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
         unsent = [sample.drawn.key[:2] for sample in sending.waiting(self._ledger)]
         self._retries.keep_only({*unsent, *((offer.study_digest, offer.round) for offer in offers)})
-        return self._desk.answer(offers)
+        return self._offers.answer(offers)
 
     def _draw(self, job: Job) -> None:
         self._compare_receipts()
         integrity.check(self._ledger)
-        self._link.hang_up()
+        self._connection.hang_up()
         log_event("sampling", study=job.request.name, study_digest=job.request.digest, round=job.round.number)
         run_job(self._ledger, job)
         self._last_work = time.monotonic()
@@ -121,7 +123,7 @@ class Daemon:
             if not self._retries.take_if_due(key := sample.drawn.key[:2]):
                 continue
             try:
-                sending.send(self._ledger, self._link, sample)
+                sending.send(self._ledger, self._connection, sample)
             except grpc.RpcError as error:
                 if sending.ends_connection(error):
                     raise
@@ -130,7 +132,7 @@ class Daemon:
 
     def _compare_receipts(self) -> None:
         """Stop if the coordinator proves that this site drew something that its ledger lacks."""
-        unknown = unknown_receipts(self._link, {s.drawn.receipt for s in outbox.every(self._ledger)})
+        unknown = unknown_receipts(self._connection, {s.drawn.receipt for s in outbox.every(self._ledger)})
         outbox.add_unrecorded(self._ledger, unknown.signed_here, told_by="coordinator")
         integrity.check_complete(self._ledger)
         count = str(len(unknown.signed_by_another_key) or "")
@@ -140,14 +142,14 @@ class Daemon:
 
     def _renew(self) -> None:
         try:
-            if self._link.renew_if_due():
+            if self._connection.renew_if_due():
                 audit.record(self._ledger, "certificate_renewed")
         except grpc.RpcError as error:
             if sending.ends_connection(error):
                 raise
             log_event("renewal_failed", logging.WARNING, code=error.code().name)
         except CoordinatorError as error:
-            if self._link.identity.has_expired:
+            if self._connection.identity.has_expired:
                 raise
             log_event("renewal_failed", logging.WARNING, message=str(error))
 
@@ -156,7 +158,7 @@ class Daemon:
         return self._ledger.outside_changes != self._changes
 
     def _seconds_to_wait(self) -> int:
-        limits = [_POLL_SECONDS, self._retries.seconds_to_next, self._link.seconds_to_renewal]
+        limits = [_POLL_SECONDS, self._retries.seconds_to_next, self._connection.seconds_to_renewal]
         if self._patience is not None:
             limits.append(self._last_work + self._patience - time.monotonic())
         return max(0, math.ceil(min(limits)))
@@ -181,7 +183,7 @@ class Daemon:
 
     def _recover_from(self, error: grpc.RpcError) -> None:
         """Wait to try again, or raise where trying again cannot help."""
-        identity = self._link.identity
+        identity = self._connection.identity
         message = one_line(explain(error, identity.address))
         if error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
             cause = message.partition(" Ask the curator")[0]

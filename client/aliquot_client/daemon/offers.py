@@ -38,7 +38,7 @@ def well_formed(offers: Sequence[site_pb2.Offer]) -> list[site_pb2.Offer]:
 
 class OfferHandler:
     def __init__(self, ledger: Ledger, link: CoordinatorConnection, retries: Retries) -> None:
-        self._ledger, self._link, self._retries = ledger, link, retries
+        self._ledger, self._connection, self._retries = ledger, link, retries
 
     def answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
         """Give every reply that needs no reading, and return the first round that may be drawn."""
@@ -63,16 +63,16 @@ class OfferHandler:
             if not self._has_room(is_new=request is None):
                 self._tell(offer, site_pb2.REASON_POLICY)
                 return None
-            fetched = self._link.fetch(offer)
+            fetched = self._connection.fetch(offer)
             request = self._take_in(offer, fetched)
             if request is None:
                 return None
         if sample := outbox.find(self._ledger, request.digest, offer.round):
             self._answer_again(offer, request, sample)
-        elif (verdict := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
-            self._reply(offer, request, verdict)
+        elif (answer := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
+            self._reply(offer, request, answer)
         elif may_draw:
-            return self._job(offer, request, fetched or self._link.fetch(offer))
+            return self._job(offer, request, fetched or self._connection.fetch(offer))
         return None
 
     def _has_room(self, *, is_new: bool) -> bool:
@@ -94,11 +94,11 @@ class OfferHandler:
             study = _study_of(fetched, digest)
             rounds = sampler_for(study).rounds(study)
         except Exception as error:
-            verdict = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
-            requests.add_invalid(self._ledger, digest, verdict.note, opened_by)
+            answer = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
+            requests.add_invalid(self._ledger, digest, answer.note, opened_by)
             self._retries.postpone((digest, offer.round))
             if request := requests.find(self._ledger, digest):
-                self._reply(offer, request, verdict, once=True)
+                self._reply(offer, request, answer, once=True)
             return None
         requests.add(self._ledger, study, rounds, opened_by, _deadline_of(fetched))
         log_event("requested", study=study.name, study_digest=digest, opened_by=opened_by)
@@ -115,11 +115,11 @@ class OfferHandler:
                 raise HintError(f"The hints are larger than the limit of {limits.MAX_HINT_BYTES:,} bytes.")
             sampler_for(study).check_round(study, round)
         except Exception as error:
-            verdict = refusal(reason, f"Round {round.number} was refused. {_finding(error)}")
+            answer = refusal(reason, f"Round {round.number} was refused. {_finding(error)}")
             self._retries.postpone((request.digest, offer.round))
             if not request.bad_round:
-                requests.update(self._ledger, request.digest, bad_round=verdict.note)
-                self._record(request, verdict)
+                requests.update(self._ledger, request.digest, bad_round=answer.note)
+                self._record(request, answer)
             self._tell(offer, reason)
             return None
         return Job(request, round)
@@ -132,33 +132,33 @@ class OfferHandler:
             self._tell(offer, site_pb2.REASON_POLICY)
         elif sample.has_rows and may_send(self._ledger, sample):
             self._retries.postpone((request.digest, offer.round))
-            if send(self._ledger, self._link, sample) == State.REFUSED:
+            if send(self._ledger, self._connection, sample) == State.REFUSED:
                 # Otherwise the round would wait for a sample that can never come.
                 self._tell(offer, site_pb2.REASON_INVALID_HINTS)
 
     def _reply(
-        self, offer: site_pb2.Offer, request: Request, verdict: Authorisation, *, once: bool = False
+        self, offer: site_pb2.Offer, request: Request, answer: Authorisation, *, once: bool = False
     ) -> None:
-        if verdict.reason and verdict.reason != request.reply and not (once and request.reply):
-            self._record(request, verdict)
-        self._tell(offer, verdict.reason)
+        if answer.reason and answer.reason != request.reply and not (once and request.reply):
+            self._record(request, answer)
+        self._tell(offer, answer.reason)
 
-    def _record(self, request: Request, verdict: Authorisation) -> None:
-        reason = site_pb2.Reason.Name(verdict.reason).removeprefix("REASON_").lower()
+    def _record(self, request: Request, answer: Authorisation) -> None:
+        reason = site_pb2.Reason.Name(answer.reason).removeprefix("REASON_").lower()
         facts = {
             "study": request.name,
             "study_digest": request.digest,
             "reason": reason,
-            "note": verdict.note,
+            "note": answer.note,
         }
         with self._ledger.transaction():
-            requests.update(self._ledger, request.digest, reply=verdict.reason, reply_note=verdict.note)
+            requests.update(self._ledger, request.digest, reply=answer.reason, reply_note=answer.note)
             audit.record(self._ledger, "replied", **facts)
-        log_event("awaiting_approval" if verdict.outcome == Outcome.PENDING else "refused", **facts)
+        log_event("awaiting_approval" if answer.outcome == Outcome.PENDING else "refused", **facts)
 
     def _tell(self, offer: site_pb2.Offer, reason: "site_pb2.Reason.ValueType") -> None:
         if reason and reason != offer.replied:
-            self._link.reply(offer.study_digest, offer.round, reason)
+            self._connection.reply(offer.study_digest, offer.round, reason)
 
 
 def _study_of(fetched: site_pb2.FetchResponse, digest: str) -> Study:

@@ -5,18 +5,17 @@ import math
 import time
 
 from aliquot.logs import log_event
+from aliquot.samplers import sampler_named
 from aliquot.study import Study
 from aliquot_client.daemon.signals_and_retries import sleep_until
 from aliquot_client.ledger import Ledger, audit, offered_tables
 from aliquot_client.ledger.offered_tables import Table
 
+# The key under which ledgers store it.
 _NOTE = "silence"
-_LEAST_SECONDS = 5
+_MIN_SECONDS = 5
 _SECONDS_PER_CELL = 2e-6
-# The `table` sampler fits a model of every pair of columns; the others work on a d-by-d matrix at most.
-_SECONDS_PER_PAIR = {"table": 1e-2}
-_SECONDS_PER_PAIR_OTHERWISE = 5e-4
-_COLUMNS_IN_LEAST = 20
+_COLUMNS_IN_MIN_SECONDS = 20
 _SECONDS_PER_LEVEL = 2.5e-3
 _LEVELS_LIKE_A_COLUMN = 10
 
@@ -74,12 +73,12 @@ def finish_interrupted_delay(ledger: Ledger) -> None:
 def default_delay(study: Study, rows: int) -> float:
     """Several times what reading and drawing take, from public numbers alone."""
     columns = len(study.columns)
-    pairs = max(0, columns**2 - _COLUMNS_IN_LEAST**2)
-    per_pair = _SECONDS_PER_PAIR.get(study.sampler, _SECONDS_PER_PAIR_OTHERWISE)
+    pairs = max(0, columns**2 - _COLUMNS_IN_MIN_SECONDS**2)
+    per_pair = sampler_named(study.sampler).seconds_per_pair
     levels = sum(len(column.levels) for column in study.columns)
     cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN)
     extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
-    return _LEAST_SECONDS + math.floor(extra)
+    return _MIN_SECONDS + math.floor(extra)
 
 
 def doublings_needed(delay: float, elapsed: float) -> int:

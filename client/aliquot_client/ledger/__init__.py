@@ -1,4 +1,12 @@
-"""A site's durable record: its tables, the requests it has seen, what it spent and what it sent."""
+"""A site's durable record: its tables, the requests it has seen, what it spent and what it sent.
+
+- `database`: the SQLite file, its transactions and its upgrade. `schema` has the format and the migrations.
+- `offered_tables`, `requests`: what the steward offers, and what the coordinator has asked for.
+- `spends`: what was spent, and against which tables. Start there to see whether a site can overspend.
+- `outbox`: every draw, with the bytes to send.
+- `audit`: the hash-chained log. `witness`: a second record, in a file of its own.
+- `integrity`: the checks of each against the others. Open a ledger with `integrity.open_checked`.
+"""
 
 from aliquot_client.ledger.database import Ledger, LedgerError
 

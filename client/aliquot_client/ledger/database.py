@@ -1,6 +1,7 @@
 """The ledger's SQLite file. Whatever goes wrong with it stops the site."""
 
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -10,9 +11,12 @@ from filelock import FileLock
 
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
-from aliquot_client.ledger.schema import FORMAT, SCHEMA
+from aliquot_client.home import runs_elsewhere
+from aliquot_client.ledger import schema
 
 _BUSY_SECONDS = 60
+# A daemon of this version upgrades the ledger within this time of starting.
+_DAEMON_START_SECONDS = 3
 
 
 class LedgerError(AliquotError):
@@ -44,7 +48,7 @@ def has_ledger(home: Path) -> bool:
 def write_empty_ledger(path: Path) -> None:
     """All at once, so that a ledger without its tables is always a damaged one."""
     with closing(sqlite3.connect(":memory:")) as connection:
-        connection.executescript(SCHEMA)
+        connection.executescript(schema.SCHEMA)
         write_private(path, connection.serialize())
 
 
@@ -62,11 +66,13 @@ class Ledger:
             )
         self._connection.row_factory = sqlite3.Row
         try:
-            self._check_format()
+            found = self._format()
             # EXTRA also syncs the journal's removal, without which a power cut could undo a commit.
             self.run("PRAGMA synchronous = EXTRA")
             # A removed table's source may hold a password.
             self.run("PRAGMA secure_delete = ON")
+            if found < schema.FORMAT:
+                self._migrate()
         except LedgerError:
             self.close()
             raise
@@ -135,14 +141,30 @@ class Ledger:
         except FileNotFoundError:
             raise self.damaged("is missing") from None
 
-    def _check_format(self) -> None:
-        found = self.value("PRAGMA user_version")
-        if found > FORMAT:
+    def _format(self) -> int:
+        found = int(self.value("PRAGMA user_version"))
+        if found > schema.FORMAT:
             raise LedgerError(
                 f"The ledger {self.path} has format {found}, from a newer Aliquot. Upgrade to open it."
             )
-        if found != FORMAT:
+        if found < 1:
             raise self.damaged("has been emptied")
+        return found
+
+    def _migrate(self) -> None:
+        """One transaction holds the steps and the new number, so a crash leaves the older format whole."""
+        give_up = time.monotonic() + _DAEMON_START_SECONDS
+        while self._format() < schema.FORMAT and runs_elsewhere(self.home):
+            if time.monotonic() > give_up:
+                raise LedgerError(
+                    f"A daemon of an earlier Aliquot is running on {self.home}, and could not read the "
+                    "ledger once it is upgraded. Restart the daemon, then run this again."
+                )
+            time.sleep(0.05)
+        with self.transaction():
+            # Read again under the write lock, since another process may have been first.
+            for statement in schema.statements_from(self._format()):
+                self.run(statement)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

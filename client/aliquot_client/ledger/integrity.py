@@ -9,7 +9,9 @@ from aliquot_client.home import check_owner
 from aliquot_client.ledger import audit, outbox, witness
 from aliquot_client.ledger.database import Ledger, LedgerError, has_ledger
 
-_SPEND_KEYS = ("study_digest", "table", "epsilon", "delta")
+_SPEND_KEYS = ("study_digest", "table", "epsilon", "delta", "sampler_version")
+# What an entry from the first format means by the keys that it lacks.
+_FIRST_FORMAT_SPEND = {"sampler_version": 1}
 
 
 def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
@@ -22,9 +24,9 @@ def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
             audit.verify(chain)
         except audit.BrokenChainError as error:
             raise ledger.damaged(f"has an audit log that was altered at entry {error.number}") from None
-        logged = [tuple(map(e.details.get, _SPEND_KEYS)) for e in chain if e.event == "spent"]
-        spends = ledger.run("SELECT study_digest, table_name, epsilon, delta FROM spends ORDER BY id")
-        if logged != [tuple(row) for row in spends]:
+        logged = [_FIRST_FORMAT_SPEND | entry.details for entry in chain if entry.event == "spent"]
+        spends = ledger.run("SELECT * FROM spends ORDER BY id")
+        if [tuple(map(each.get, _SPEND_KEYS)) for each in logged] != [tuple(row)[1:] for row in spends]:
             raise ledger.damaged("has spends that disagree with its audit log")
         paid = {row["study_digest"] for row in spends}
         drawn = {s.drawn.study_digest for s in outbox.every(ledger) if s.state != outbox.State.UNRECORDED}
@@ -63,7 +65,7 @@ def require_ledger(home: Path) -> None:
 
 
 @contextmanager
-def open_sound(home: Path, *, create: bool = False, every_page: bool = False) -> Iterator[Ledger]:
+def open_checked(home: Path, *, create: bool = False, every_page: bool = False) -> Iterator[Ledger]:
     check_owner(home)
     if not create:
         require_ledger(home)

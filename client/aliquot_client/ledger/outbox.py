@@ -7,6 +7,7 @@ from enum import StrEnum
 
 from aliquot.errors import SampleError
 from aliquot.frozen import Frozen
+from aliquot.samplers.base import FIRST_VERSION
 from aliquot.study import Study
 from aliquot.wire.chunks import SampleDigest
 from aliquot.wire.receipts import parse_receipt
@@ -37,9 +38,10 @@ class SampleFacts(Frozen):
     delta: float
     receipt: str
     """The serialised receipt in hexadecimal; empty for a failed draw."""
+    sampler_version: int = FIRST_VERSION
 
     @classmethod
-    def of(cls, study: Study, round: int, receipt: bytes) -> "SampleFacts":
+    def of(cls, study: Study, round: int, receipt: bytes, version: int = FIRST_VERSION) -> "SampleFacts":
         return cls(
             study_digest=study.digest,
             round=round,
@@ -48,6 +50,7 @@ class SampleFacts(Frozen):
             epsilon=study.epsilon,
             delta=study.delta,
             receipt=receipt.hex(),
+            sampler_version=version,
         )
 
     @property
@@ -108,10 +111,10 @@ def find(ledger: Ledger, digest: str, round: int) -> OutboxSample | None:
 
 
 def add(ledger: Ledger, drawn: SampleFacts, chunks: Sequence[bytes]) -> None:
-    """Store a new draw, and pay for its study unless an earlier round did."""
+    """Store a new draw, and pay unless an earlier round did. Call it through `authorisation.commit_draw`."""
     with ledger.transaction():
         _insert(ledger, drawn, 0, State.READY if drawn.receipt else State.FAILED)
-        _pay(ledger, drawn)
+        spends.pay_for(ledger, drawn)
         for number, chunk in enumerate(chunks):
             ledger.run(
                 "INSERT INTO chunks VALUES (?, ?, ?, ?)", drawn.study_digest, drawn.round, number, chunk
@@ -133,7 +136,7 @@ def pay_for_unrecorded(ledger: Ledger) -> list[SampleFacts]:
     with ledger.transaction():
         found = [sample.drawn for sample in in_state(ledger, State.UNRECORDED)]
         for drawn in found:
-            _pay(ledger, drawn)
+            spends.pay_for(ledger, drawn)
             set_state(ledger, drawn, State.RECOVERED)
     return found
 
@@ -159,17 +162,10 @@ def chunks_of(ledger: Ledger, sample: OutboxSample) -> list[bytes]:
 
 def _insert(ledger: Ledger, drawn: SampleFacts, copy: int, state: State) -> None:
     ledger.run(
-        "INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, '')",
+        "INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, '', ?)",
         *(drawn.study_digest, drawn.round, copy, drawn.study_name, drawn.table_name),
-        *(str(drawn.epsilon), str(drawn.delta), drawn.receipt, state.value),
+        *(str(drawn.epsilon), str(drawn.delta), drawn.receipt, state.value, drawn.sampler_version),
     )
-
-
-def _pay(ledger: Ledger, drawn: SampleFacts) -> None:
-    """One spend covers one sample of each round, so a round that was drawn twice is paid for twice."""
-    owed = 1 + ledger.value("SELECT max(copy) FROM samples WHERE study_digest = ?", drawn.study_digest)
-    for _ in range(owed - spends.times_paid(ledger, drawn.study_digest)):
-        spends.record(ledger, drawn)
 
 
 def _digests(drawn: SampleFacts) -> dict[str, object]:

@@ -2,9 +2,11 @@
 
 import sqlite3
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from typing import TypeVar
 
 from aliquot.study import Study
 from aliquot_client.accounting import Cost
@@ -12,6 +14,7 @@ from aliquot_client.ledger import audit
 from aliquot_client.ledger.database import Ledger
 
 SHORT_DIGEST = 12
+_Found = TypeVar("_Found")
 
 
 class Decision(StrEnum):
@@ -59,6 +62,16 @@ class Request:
     @property
     def short_digest(self) -> str:
         return self.digest[:SHORT_DIGEST]
+
+
+def matching(text: str, among: Sequence[_Found], names: Callable[[_Found], tuple[str, str]]) -> list[_Found]:
+    """Those whose study the steward means by `text`, given each one's digest and name.
+
+    By the start of a digest or else by name: a study could be named like another's digest.
+    """
+    start = text.lower() if len(text) >= SHORT_DIGEST else None
+    by_digest = [each for each in among if start and names(each)[0].startswith(start)]
+    return by_digest or [each for each in among if text and names(each)[1] == text]
 
 
 def _parse(ledger: Ledger, row: sqlite3.Row) -> Request:

@@ -1,11 +1,10 @@
-"""The ledger's stored format. A change needs a new number, an upgrade, and a fixture in tests/fixtures."""
+"""The ledger's stored format: the first one, and the migrations that lead from it to today's.
 
-FORMAT = 1
+A new ledger is built by the same steps as an old one is upgraded, so the two cannot differ. A released
+migration is never edited. A later change needs a new number, and a fixture in tests/fixtures.
+"""
 
-SCHEMA = f"""
-PRAGMA user_version = {FORMAT};
-BEGIN;
-
+_FIRST_FORMAT = """
 -- A removed table keeps its row. `revision` counts the steward's changes.
 CREATE TABLE tables (
     name TEXT PRIMARY KEY,
@@ -21,7 +20,7 @@ CREATE TABLE tables (
     last_rows INTEGER NOT NULL DEFAULT 0
 );
 
--- Tables that ever shared a mark hold the same data, and share what they spend.
+-- A mark is a budget key: tables that ever had one in common share what they spend.
 CREATE TABLE marks (
     table_name TEXT NOT NULL,
     mark TEXT NOT NULL,
@@ -95,6 +94,23 @@ CREATE TABLE notes (
     key TEXT PRIMARY KEY,
     value TEXT NOT NULL
 );
-
-COMMIT;
 """
+
+# The statements that make each format from the one before. They run in one transaction.
+MIGRATIONS: dict[int, tuple[str, ...]] = {
+    2: (
+        "ALTER TABLE spends ADD COLUMN sampler_version INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE samples ADD COLUMN sampler_version INTEGER NOT NULL DEFAULT 1",
+    ),
+}
+
+FORMAT = max(MIGRATIONS)
+
+
+def statements_from(found: int) -> list[str]:
+    """What brings a ledger of the format `found` to today's."""
+    steps = [statement for number in range(found + 1, FORMAT + 1) for statement in MIGRATIONS[number]]
+    return [*steps, f"PRAGMA user_version = {FORMAT}"]
+
+
+SCHEMA = f"BEGIN;{_FIRST_FORMAT}{';'.join(statements_from(1))};COMMIT;"

@@ -1,7 +1,13 @@
 """What has been spent, and which tables it counts against. No other module writes a spend.
 
-A spend is recorded in the transaction that stores its sample (`outbox.add`), after `authorisation` has
-compared it with `spent` in that same transaction. No spend is ever changed or deleted.
+Can a site overspend? Three modules answer that:
+
+- `accounting` adds costs, without rounding, and compares the sum with a budget.
+- `authorisation.commit_draw` is the daemon's only way to store a draw. It compares the study's cost with
+  what is left and calls `pay_for`, in one transaction that excludes every other writer. Only what has been
+  stored can be sent.
+- Here, `pay_for` records the spend and `spent` adds up those that count against a table. No spend is ever
+  lowered or deleted. Recovery calls `pay_for` too, for draws that have left already.
 """
 
 from collections.abc import Iterable
@@ -17,15 +23,24 @@ if TYPE_CHECKING:
 EVERY_TABLE = ""
 
 
-def record(ledger: Ledger, drawn: "SampleFacts") -> None:
+def pay_for(ledger: Ledger, drawn: "SampleFacts") -> None:
+    """One spend covers one sample of each round, so a round that was drawn twice is paid for twice."""
+    owed = 1 + ledger.value("SELECT max(copy) FROM samples WHERE study_digest = ?", drawn.study_digest)
     spend = {
         "study_digest": drawn.study_digest,
         "table": drawn.table_name,
         "epsilon": str(drawn.epsilon),
         "delta": str(drawn.delta),
+        "sampler_version": drawn.sampler_version,
     }
-    ledger.run("INSERT INTO spends VALUES (NULL, ?, ?, ?, ?)", *spend.values())
-    audit.record(ledger, "spent", study=drawn.study_name, **spend)
+    for _ in range(owed - times_paid(ledger, drawn.study_digest)):
+        ledger.run("INSERT INTO spends VALUES (NULL, ?, ?, ?, ?, ?)", *spend.values())
+        audit.record(ledger, "spent", study=drawn.study_name, **spend)
+
+
+def versions_paid(ledger: Ledger, digest: str) -> set[int]:
+    """The sampler's versions under which the study was paid for. Only a recovery can find several."""
+    return {row[0] for row in ledger.run("SELECT sampler_version FROM spends WHERE study_digest = ?", digest)}
 
 
 def times_paid(ledger: Ledger, digest: str) -> int:

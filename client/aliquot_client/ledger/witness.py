@@ -10,10 +10,10 @@ from aliquot_client.ledger.database import Ledger, LedgerError, witness_file
 
 
 class Witness(Frozen):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     draws: tuple[outbox.SampleFacts, ...] = ()
     marks: tuple[tuple[str, str], ...] = ()
-    """Pairs of a table's name and one of its marks."""
+    """Pairs of a table's name and one of its budget keys."""
 
 
 def read(home: Path) -> Witness:
@@ -30,10 +30,10 @@ def read(home: Path) -> Witness:
 
 
 def of(ledger: Ledger) -> Witness:
-    marks = ledger.run("SELECT table_name, mark FROM marks ORDER BY 1, 2")
+    keys = ledger.run("SELECT table_name, mark FROM marks ORDER BY 1, 2")
     return Witness(
         draws=tuple(sample.drawn for sample in outbox.every(ledger)),
-        marks=tuple((row["table_name"], row["mark"]) for row in marks),
+        marks=tuple((row["table_name"], row["mark"]) for row in keys),
     )
 
 

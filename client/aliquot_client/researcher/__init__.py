@@ -1,1 +1,6 @@
-"""Fetching a release, as a member or with a token, and checking it."""
+"""Fetching a release, as a member or with a token, and checking it.
+
+- `fetch`: `download` and `save`, which choose a route.
+- `over_grpc`, `over_https`: a member's route, and that of a token or a public study.
+- `transfer`: what both routes share, with the check of each file against the signed manifest.
+"""

@@ -11,7 +11,7 @@ from aliquot.errors import AliquotError
 from aliquot_client import sources
 from aliquot_client.authorisation import check_budget, check_permission
 from aliquot_client.ledger import Ledger, audit, offered_tables, outbox, requests, spends, witness
-from aliquot_client.ledger.requests import SHORT_DIGEST, Decision, Request
+from aliquot_client.ledger.requests import Decision, Request
 from aliquot_client.policy import Policy
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def refresh_table(ledger: Ledger, name: str, source: "Source", options: "ReadOpt
 
 
 def _copied_tables(ledger: Ledger, name: str, source: "Source") -> list[str]:
-    """Marks miss a file that was overwritten, or a link that was moved, since its table was added."""
+    """Budget keys miss a file that was overwritten, or a link that was moved, since its table was added."""
     others = sources.on_offer(ledger).items()
     return [other for other, theirs in others if other != name and source.is_copy_of(theirs)]
 
@@ -83,7 +83,7 @@ def _store(
 
 
 def remove_table(ledger: Ledger, name: str) -> None:
-    """Its spends and marks stay. Its source goes, with any password, and so do unfinished approvals."""
+    """Its spends and budget keys stay. Its source goes, with any password, and so do unfinished approvals."""
     with ledger.transaction():
         table = offered_tables.get(ledger, name)
         offered_tables.update(ledger, name, removed=True, source="", options="", revision=table.revision + 1)
@@ -114,16 +114,13 @@ def _share_budget(ledger: Ledger, name: str, other: str) -> None:
     """Two different exports of the same patients, which no comparison of files could show."""
     if other not in {table.name for table in offered_tables.every(ledger)}:
         raise AliquotError(f"This site has never had a table {other!r}. `aliquot site status` lists them.")
-    for marked in (name, other):
-        spends.add_budget_keys(ledger, marked, [f"patients:{other}"])
+    for each in (name, other):
+        spends.add_budget_keys(ledger, each, [f"patients:{other}"])
     audit.record(ledger, "budget_shared", table=name, shares_budget_with=other)
 
 
 def named_requests(ledger: Ledger, study: str) -> list[Request]:
-    """By digest or else by name: a study could be named like another's digest."""
-    every = requests.every(ledger)
-    by_digest = [r for r in every if len(study) >= SHORT_DIGEST and r.digest.startswith(study.lower())]
-    found = by_digest or [request for request in every if study and request.name == study]
+    found = requests.matching(study, requests.every(ledger), lambda request: (request.digest, request.name))
     if not found:
         raise AliquotError(
             f"This site has no request {study!r}. `aliquot site status` lists them; they arrive while "

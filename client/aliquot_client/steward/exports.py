@@ -13,7 +13,6 @@ from aliquot.wire.receipts import parse_receipt
 from aliquot_client.ledger import Ledger, audit, integrity, outbox, requests
 from aliquot_client.ledger.audit import Entry
 from aliquot_client.ledger.outbox import OutboxSample
-from aliquot_client.ledger.requests import SHORT_DIGEST
 
 _MAX_LINE = 1 << 20
 
@@ -22,8 +21,7 @@ def samples_named(ledger: Ledger, study: str | None, round: int | None) -> list[
     samples = [sample for sample in outbox.every(ledger) if round in (None, sample.drawn.round)]
     if study is None:
         return samples
-    by_digest = [s for s in samples if len(study) >= SHORT_DIGEST and s.drawn.study_digest.startswith(study)]
-    found = by_digest or [sample for sample in samples if sample.drawn.study_name == study]
+    found = requests.matching(study, samples, lambda each: (each.drawn.study_digest, each.drawn.study_name))
     if not found:
         what = f"round {round} of {study!r}" if round else repr(study)
         raise AliquotError(f"No sample was drawn for {what}. `aliquot site sent` lists those that were.")

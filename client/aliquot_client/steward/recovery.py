@@ -72,14 +72,14 @@ def _is_intact(home: Path) -> bool:
 
 
 def _ask_coordinator(home: Path, earlier_keys: bool) -> list[SampleFacts]:
-    link = CoordinatorConnection(home)
+    connection = CoordinatorConnection(home)
     try:
-        with explained(link.identity.address):
-            unknown = unknown_receipts(link, ())
+        with explained(connection.identity.address):
+            unknown = unknown_receipts(connection, ())
     except CoordinatorError as error:
         raise CoordinatorError(f"{error} Or recover from this home's own records, with --offline.") from None
     finally:
-        link.hang_up()
+        connection.hang_up()
     return unknown.signed_here + (unknown.signed_by_another_key if earlier_keys else [])
 
 
@@ -90,8 +90,8 @@ def _take_in(
         audit.record(ledger, "recovery", rebuilt=rebuilt)
         outbox.add_unrecorded(ledger, vouched.draws, told_by="witness")
         outbox.add_unrecorded(ledger, told, told_by="coordinator")
-        for name, mark in vouched.marks:
-            spends.add_budget_keys(ledger, name, [mark])
+        for name, key in vouched.marks:
+            spends.add_budget_keys(ledger, name, [key])
         taken_in = outbox.pay_for_unrecorded(ledger)
     witness.write(ledger.home, witness.of(ledger))
     return taken_in

@@ -1,4 +1,4 @@
-"""A site's state as plain data: what `--json` prints, and what `wording` puts into words."""
+"""A site's state as plain data: what `--json` prints, and what `status_text` puts into words."""
 
 from pathlib import Path
 from typing import Any
@@ -67,12 +67,12 @@ def _ledger_notices(ledger: Ledger) -> list[str]:
 def table_facts(ledger: Ledger, table: Table) -> Facts:
     spent = spends.spent(ledger, table.name)
     left = table.policy.budget.left_after(spent)
-    kin = spends.sharing_budget(ledger, table.name)
+    sharing = spends.sharing_budget(ledger, table.name)
     return {
         "name": table.name,
         "source": table.description,
         "unit": "patient" if table.per_patient else "row",
-        "drawn_per_row": _was_drawn_per_row(ledger, kin),
+        "drawn_per_row": _was_drawn_per_row(ledger, sharing),
         "epsilon": table.policy.epsilon,
         "delta": table.policy.delta,
         "epsilon_spent": float(spent.epsilon),
@@ -80,7 +80,7 @@ def table_facts(ledger: Ledger, table: Table) -> Facts:
         "epsilon_left": float(left.epsilon),
         "delta_left": float(left.delta),
         "attacker_success": attacker_success(spent),
-        "shares_budget_with": [name for name in kin if name != table.name],
+        "shares_budget_with": [name for name in sharing if name != table.name],
         "paused": table.paused or None,
         "reply_delay_factor": 2**table.doublings,
         "policy": table.policy.model_dump(mode="json"),
@@ -142,10 +142,10 @@ def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> 
         return "not accepted", f'The coordinator said: "{last.note}"'
     if last and last.drawn.round == request.rounds and not last.has_rows:
         return last.state, "It is paid for and cannot be drawn again."
-    verdict = authorise(ledger, request)
-    if verdict.outcome == Outcome.ALLOWED and request.bad_round:
+    answer = authorise(ledger, request)
+    if answer.outcome == Outcome.ALLOWED and request.bad_round:
         return Outcome.REFUSED, request.bad_round
-    return verdict.outcome, verdict.note
+    return answer.outcome, answer.note
 
 
 def sample_facts(sample: OutboxSample) -> Facts:

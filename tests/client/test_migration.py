@@ -1,0 +1,124 @@
+"""A ledger in a released format opens whole, whatever happens during its upgrade."""
+
+import contextlib
+import json
+import shutil
+import sqlite3
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+
+from aliquot.wire.receipts import parse_receipt
+from aliquot_client.ledger import Ledger, audit, database, schema
+from support.site import small_study
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "ledger-1"
+
+
+@pytest.fixture
+def released(unjoined):
+    unjoined.home.mkdir()
+    shutil.copy(FIXTURE / "witness.json", unjoined.home)
+    unjoined.edit((FIXTURE / "ledger.sql").read_text())
+    return unjoined
+
+
+def ask(home, query):
+    with contextlib.closing(sqlite3.connect(home / "ledger.db")) as connection:
+        return connection.execute(query).fetchall()
+
+
+def format_of(home):
+    return ask(home, "PRAGMA user_version")[0][0]
+
+
+def test_the_first_released_format_still_opens(released, fake):
+    table = released.table()
+    assert (table["epsilon_spent"], table["epsilon_left"], table["unit"]) == (1.25, 1.75, "patient")
+    states = {request["study"]: request["state"] for request in released.status["requests"]}
+    assert states == {"stroke": "sent", "unsent": "sending", "waiting": "pending"}
+    assert released("audit", "--json").json["verified"]
+    assert "The first 5 of 10 rows" in released.says("sent", "stroke", "--round", 2)
+
+    released.ok("refresh-table", "ward", released.file)
+    assert released.table()["unit"] == "patient"
+    fake.enrol(released.home)
+    fake.offer(small_study("unsent", epsilon=0.25, rows=10))
+    released.once()
+    assert (len(fake.uploads), released.spent(), released.request("unsent")["state"]) == (1, 1.25, "sent")
+
+
+def test_an_upgraded_ledger_has_the_tables_of_a_new_one(released, tmp_path):
+    Ledger(released.home).close()
+    Ledger.open_or_create(tmp_path / "new").close()
+    query = "SELECT name, sql FROM sqlite_schema ORDER BY name"
+    assert ask(released.home, query) == ask(tmp_path / "new", query)
+    assert format_of(released.home) == format_of(tmp_path / "new") == schema.FORMAT
+
+
+def test_a_half_done_study_is_finished_without_paying_again(released, fake):
+    released.edit("DELETE FROM samples WHERE round = 2; DELETE FROM chunks WHERE round = 2")
+    (released.home / "witness.json").unlink()
+    released.ok("refresh-table", "ward", released.file)
+    released.ok("policy", "ward", "--reply-after", 0.02)
+    released.ok("reject", "unsent")
+    fake.enrol(released.home)
+    fake.offer(small_study(rounds=2, rows=10), round=2)
+    released.once()
+    (receipt,) = [parse_receipt(upload[0].receipt.receipt) for upload in fake.uploads]
+    assert (receipt.round, receipt.rows_in, released.spent()) == (2, 60, 1.25)
+
+
+def test_an_export_from_before_the_upgrade_is_continued(released, tmp_path):
+    rows = ask(released.home, "SELECT * FROM audit")
+    entries = [audit.Entry(*row[:3], json.loads(row[3]), row[4]) for row in rows]
+    (export := tmp_path / "before.jsonl").write_text("".join(entry.to_line() + "\n" for entry in entries))
+    assert "It continues" in released.says("audit", "--against", export)
+
+
+def test_the_released_witness_rebuilds_a_lost_ledger(released):
+    (released.home / "ledger.db").unlink()
+    assert len(released("recover", "--offline", "--json").json["taken_in"]) == 3
+    released.add()
+    assert released.spent() == 1.25
+
+
+def test_a_crash_during_the_upgrade_leaves_the_old_format_whole(released):
+    everything = "SELECT name, sql FROM sqlite_schema"
+    before = ask(released.home, everything)
+    script = """
+import os, pathlib, sys
+from aliquot_client.ledger import Ledger
+run = Ledger.run
+def run_or_die(self, statement, *values):
+    if statement == "COMMIT":
+        self._connection.execute("PRAGMA cache_size = 1")
+        self._connection.execute("UPDATE chunks SET content = zeroblob(100000)")  # spills to the file
+        os._exit(9)
+    return run(self, statement, *values)
+Ledger.run = run_or_die
+Ledger(pathlib.Path(sys.argv[1]))
+"""
+    assert subprocess.run([sys.executable, "-c", script, released.home], check=False).returncode == 9
+    assert (format_of(released.home), ask(released.home, everything)) == (1, before)
+    assert (released.spent(), released("audit", "--json").json["verified"]) == (1.25, True)
+
+
+def test_two_that_both_found_the_old_format_upgrade_it_once(released, monkeypatch):
+    together = threading.Barrier(2, timeout=30)
+    monkeypatch.setattr(database, "runs_elsewhere", lambda _: together.wait() is None)
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(lambda home: Ledger(home).close(), [released.home] * 2))
+    assert (format_of(released.home), released.spent()) == (schema.FORMAT, 1.25)
+
+
+def test_the_ledger_is_not_upgraded_under_an_older_daemon(released, monkeypatch):
+    monkeypatch.setattr(database, "_DAEMON_START_SECONDS", 0)
+    with FileLock(released.home / "daemon.lock"):
+        assert "Restart the daemon" in released.refused("status")
+    assert format_of(released.home) == 1
