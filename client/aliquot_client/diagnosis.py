@@ -15,13 +15,15 @@ from cryptography import x509
 
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
+from aliquot.safe_text import one_line
 from aliquot.wire import certificates
 from aliquot.wire.address import Address, chosen_proxy
+from aliquot.wire.causes import Cause, cause_of
 from aliquot.wire.channel import open_channel
 from aliquot.wire.identity import Identity
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
-from aliquot_client.connection import how_to_rejoin, one_line
+from aliquot_client.connection import how_to_rejoin
 
 _SECONDS = 5
 _CLOCK_TOLERANCE = dt.timedelta(minutes=5)
@@ -233,16 +235,16 @@ def _membership_checks(identity: Identity) -> Iterator[DiagnosticStep]:
 
 
 def _refusal(error: grpc.RpcError, identity: Identity) -> _FaultError:
-    code, said = error.code(), one_line(error.details() or "")
+    code, cause, said = error.code(), cause_of(error), one_line(error.details() or "")
     if code in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
-        cause = "expired" if "expired" in said and "revoked" not in said else "revoked"
-        return _FaultError("membership", cause, f'The coordinator says: "{said}" {how_to_rejoin(identity)}')
+        kind = "expired" if cause in (Cause.CERTIFICATE_EXPIRED, Cause.ACCESS_ENDED) else "revoked"
+        return _FaultError("membership", kind, f'The coordinator says: "{said}" {how_to_rejoin(identity)}')
     if code == grpc.StatusCode.UNIMPLEMENTED:
         detail = (
             f"{identity.address} is another of the coordinator's ports. Ask the curator for a new invite."
         )
         return _FaultError("membership", "port", detail)
-    if code == grpc.StatusCode.UNAVAILABLE and not said.endswith("."):
+    if code == grpc.StatusCode.UNAVAILABLE and cause == Cause.UNREACHED:
         finding = (
             "The coordinator hung up on this home's certificate, which is in date here: by the coordinator's "
             "clock it may not be."

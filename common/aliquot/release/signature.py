@@ -9,6 +9,7 @@ from cryptography import x509
 from aliquot.errors import AliquotError
 from aliquot.frozen import Frozen
 from aliquot.release.manifest import Manifest, ReleaseError
+from aliquot.safe_text import one_line
 from aliquot.wire import certificates
 from aliquot.wire.certificates import PrivateKey
 
@@ -40,7 +41,7 @@ class SignedManifest:
 
 
 def printable_name(certificate: x509.Certificate) -> str:
-    return "".join(c if c.isprintable() else "?" for c in certificates.name_of(certificate)[:100])
+    return one_line(certificates.name_of(certificate), 100)
 
 
 def sign_manifest(

@@ -9,7 +9,9 @@ from cryptography import x509
 
 from aliquot import limits
 from aliquot.errors import CoordinatorError
+from aliquot.safe_text import printable
 from aliquot.wire.address import Address, proxy_for
+from aliquot.wire.causes import Cause, cause_of
 from aliquot.wire.certificates import certificate_pem, key_pem
 from aliquot.wire.identity import Identity
 
@@ -19,9 +21,6 @@ STARTUP_SECONDS = 10
 # The server accepts pings at up to twice this rate; a client that pings faster is cut off.
 KEEPALIVE_MS = 60_000
 Options = list[tuple[str, int | str]]
-
-_UNREACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED)
-_MAX_MESSAGE = 1_000
 
 
 def channel_options(address: Address, proxy: str | None) -> Options:
@@ -69,21 +68,14 @@ def open_enrolment_channel(address: Address, authority: x509.Certificate, proxy:
     return grpc.secure_channel(f"dns:///{address}", credentials, channel_options(address, proxy))
 
 
-def printable(text: str) -> str:
-    """A peer's text, made safe for a terminal or a log."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text[:_MAX_MESSAGE])
-
-
 def explain(error: grpc.RpcError, address: Address) -> str:
     """The coordinator's own words where it refused; otherwise where to look."""
-    details = printable(error.details() or "")
-    # The coordinator writes sentences; gRPC's own messages do not end in a full stop.
-    if error.code() in _UNREACHED and not details.endswith("."):
+    if cause_of(error) == Cause.UNREACHED:
         return (
             f"Cannot reach the coordinator at {address}, or it did not accept this certificate. Check that "
             "`aliquot server run` is running there; `aliquot diagnose` finds the cause."
         )
-    return details or f"The coordinator answered {error.code().name}. See its log."
+    return printable(error.details() or "") or f"The coordinator answered {error.code().name}. See its log."
 
 
 @contextmanager

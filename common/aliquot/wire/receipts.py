@@ -2,19 +2,26 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from typing import Literal
 
 from cryptography import x509
 from google.protobuf.message import DecodeError
 
 from aliquot.errors import SampleError
-from aliquot.samplers.base import Round
+from aliquot.samplers.base import FIRST_VERSION, Round
 from aliquot.study import Study
 from aliquot.wire import certificates
 from aliquot.wire.chunks import SampleDigest
+from aliquot.wire.compatibility import RELEASED, understands_field
 from aliquot.wire.v1 import sample_pb2, site_pb2
 
 _CONTEXT = "aliquot receipt v1"
 _MAX_RECEIPT_BYTES = 512
+CountKind = Literal["exact", "private"]
+_COUNT_KINDS: dict[int, CountKind] = {
+    sample_pb2.COUNT_KIND_EXACT: "exact",
+    sample_pb2.COUNT_KIND_PRIVATE: "private",
+}
 
 
 def hints_digest(round: Round) -> str:
@@ -30,7 +37,10 @@ def make_receipt(
     rows_out: int,
     may_name: bool,
     per_patient: bool,
+    private_count: bool = False,
+    understood: site_pb2.Understood = RELEASED,
 ) -> bytes:
+    """`understood` is from the coordinator's last poll. It would reject a field that it does not list."""
     receipt = sample_pb2.Receipt(
         study_digest=study.digest,
         round=round.number,
@@ -44,6 +54,11 @@ def make_receipt(
         may_name=may_name,
         unit=sample_pb2.PRIVACY_UNIT_PATIENT if per_patient else sample_pb2.PRIVACY_UNIT_ROW,
     )
+    # Only a coordinator that knows this field offers a later version.
+    if round.version != FIRST_VERSION:
+        receipt.sampler_version = round.version
+    if understands_field(understood, sample_pb2.Receipt.COUNT_KIND_FIELD_NUMBER):
+        receipt.count_kind = sample_pb2.COUNT_KIND_PRIVATE if private_count else sample_pb2.COUNT_KIND_EXACT
     return receipt.SerializeToString(deterministic=True)
 
 
@@ -54,6 +69,11 @@ def parse_receipt(content: bytes) -> sample_pb2.Receipt:
         return sample_pb2.Receipt.FromString(content)
     except DecodeError:
         raise SampleError("A receipt cannot be decoded. Send it with `aliquot site run`.") from None
+
+
+def count_kind(receipt: sample_pb2.Receipt) -> CountKind | None:
+    """None where the receipt does not say."""
+    return _COUNT_KINDS.get(receipt.count_kind)
 
 
 def sign_receipt(receipt: bytes, key: certificates.PrivateKey) -> sample_pb2.SignedReceipt:

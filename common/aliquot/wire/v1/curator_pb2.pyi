@@ -437,6 +437,9 @@ class Answer(_message.Message):
     ROWS_OUT_FIELD_NUMBER: _builtins.int
     EXCLUDED_FIELD_NUMBER: _builtins.int
     LATE_FIELD_NUMBER: _builtins.int
+    COUNT_KIND_FIELD_NUMBER: _builtins.int
+    SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
+    SOFTWARE_VERSION_FIELD_NUMBER: _builtins.int
     site: _builtins.str
     round: _builtins.int
     state: _builtins.str
@@ -448,6 +451,12 @@ class Answer(_message.Message):
     excluded: _builtins.bool
     late: _builtins.bool
     """It came after the latest release was pooled."""
+    count_kind: _builtins.str
+    """"exact" or "private"; empty where the site did not say what `rows_in` is."""
+    sampler_version: _builtins.int
+    """Of the sample; 0 where there is none."""
+    software_version: _builtins.str
+    """The Aliquot that the site last polled with; empty if it has not polled."""
     def __init__(
         self,
         *,
@@ -459,10 +468,13 @@ class Answer(_message.Message):
         rows_out: _builtins.int = ...,
         excluded: _builtins.bool = ...,
         late: _builtins.bool = ...,
+        count_kind: _builtins.str = ...,
+        sampler_version: _builtins.int = ...,
+        software_version: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["excluded", b"excluded", "late", b"late", "reason", b"reason", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "site", b"site", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_kind", b"count_kind", "excluded", b"excluded", "late", b"late", "reason", b"reason", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "sampler_version", b"sampler_version", "site", b"site", "software_version", b"software_version", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -39,6 +39,30 @@ PRIVACY_UNIT_PATIENT: PrivacyUnit.ValueType  # 2
 """The site kept one row for each patient."""
 Global___PrivacyUnit: _TypeAlias = PrivacyUnit  # noqa: Y015
 
+class _CountKind:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CountKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_CountKind.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    COUNT_KIND_UNSPECIFIED: _CountKind.ValueType  # 0
+    """From a site, or to a coordinator, that does not know this field. It may be either."""
+    COUNT_KIND_EXACT: _CountKind.ValueType  # 1
+    """The size of the site's table, which the guarantee then treats as public."""
+    COUNT_KIND_PRIVATE: _CountKind.ValueType  # 2
+    """That size with noise, drawn afresh for each round and paid for with the sample."""
+
+class CountKind(_CountKind, metaclass=_CountKindEnumTypeWrapper):
+    """What a receipt's `rows_in` is."""
+
+COUNT_KIND_UNSPECIFIED: CountKind.ValueType  # 0
+"""From a site, or to a coordinator, that does not know this field. It may be either."""
+COUNT_KIND_EXACT: CountKind.ValueType  # 1
+"""The size of the site's table, which the guarantee then treats as public."""
+COUNT_KIND_PRIVATE: CountKind.ValueType  # 2
+"""That size with noise, drawn afresh for each round and paid for with the sample."""
+Global___CountKind: _TypeAlias = CountKind  # noqa: Y015
+
 @_typing.final
 class Chunk(_message.Message):
     """A run of synthetic rows, at most 1 MiB when serialised."""
@@ -96,7 +120,9 @@ Global___ColumnCells: _TypeAlias = ColumnCells  # noqa: Y015
 
 @_typing.final
 class Receipt(_message.Message):
-    """All that a site says about a sample. Each field is public, or follows from the synthetic rows."""
+    """All that a site says about a sample. Each field is public, or covered by the guarantee.
+    A field after 11 is set only for a coordinator that lists it in `Understood`.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -111,6 +137,8 @@ class Receipt(_message.Message):
     HINTS_DIGEST_FIELD_NUMBER: _builtins.int
     MAY_NAME_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
+    SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
+    COUNT_KIND_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     """SHA-256 of the study's canonical JSON. Digests are in hexadecimal."""
     round: _builtins.int
@@ -120,9 +148,9 @@ class Receipt(_message.Message):
     """For the whole study, all rounds together."""
     delta: _builtins.float
     rows_in: _builtins.int
-    """The size of the site's table, which the guarantee treats as public."""
+    """The count of rows that the site states, at least 1. See `count_kind`."""
     rows_out: _builtins.int
-    """0 where the sampler declined."""
+    """0 where the sampler declined, or where a private count was too small."""
     sample_digest: _builtins.str
     """SHA-256 of the serialised chunks, each preceded by its length as a big-endian uint32."""
     hints_digest: _builtins.str
@@ -130,6 +158,9 @@ class Receipt(_message.Message):
     may_name: _builtins.bool
     """Whether a release may name the site."""
     unit: Global___PrivacyUnit.ValueType
+    sampler_version: _builtins.int
+    """The version of the sampler that drew the sample. 0 means 1."""
+    count_kind: Global___CountKind.ValueType
     def __init__(
         self,
         *,
@@ -144,10 +175,12 @@ class Receipt(_message.Message):
         hints_digest: _builtins.str = ...,
         may_name: _builtins.bool = ...,
         unit: Global___PrivacyUnit.ValueType = ...,
+        sampler_version: _builtins.int = ...,
+        count_kind: Global___CountKind.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "hints_digest", b"hints_digest", "may_name", b"may_name", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "sample_digest", b"sample_digest", "sampler", b"sampler", "study_digest", b"study_digest", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_kind", b"count_kind", "delta", b"delta", "epsilon", b"epsilon", "hints_digest", b"hints_digest", "may_name", b"may_name", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "sample_digest", b"sample_digest", "sampler", b"sampler", "sampler_version", b"sampler_version", "study_digest", b"study_digest", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -38,9 +38,21 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     REASON_INVALID_HINTS: _Reason.ValueType  # 7
     REASON_MISSING_COLUMNS: _Reason.ValueType  # 8
     REASON_TOO_FEW_ROWS: _Reason.ValueType  # 9
+    REASON_SAMPLER_VERSION: _Reason.ValueType  # 10
+    """The site lacks the offered version of the sampler, or has paid for the study under another."""
+    REASON_NEEDS_UPGRADE: _Reason.ValueType  # 11
+    """The study has a key or a sampler that the site's software does not know."""
+    REASON_EXACT_COUNT_NOT_ALLOWED: _Reason.ValueType  # 12
+    """The study's sampler would send the exact count, which the site does not allow."""
+    REASON_NEEDS_PRIVATE_COUNT: _Reason.ValueType  # 13
+    """The study needs a private count, and the table states its exact count."""
+    REASON_ACCOUNTING: _Reason.ValueType  # 14
+    """The table's budget admits only studies that are Gaussian-DP."""
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
-    """Why a site sends no sample. None depends on a cell's value."""
+    """Why a site sends no sample. None depends on a cell's value.
+    A reason after 9 is sent only to a coordinator that lists it in `Understood`.
+    """
 
 REASON_UNSPECIFIED: Reason.ValueType  # 0
 REASON_AWAITING_APPROVAL: Reason.ValueType  # 1
@@ -53,6 +65,16 @@ REASON_INVALID_STUDY: Reason.ValueType  # 6
 REASON_INVALID_HINTS: Reason.ValueType  # 7
 REASON_MISSING_COLUMNS: Reason.ValueType  # 8
 REASON_TOO_FEW_ROWS: Reason.ValueType  # 9
+REASON_SAMPLER_VERSION: Reason.ValueType  # 10
+"""The site lacks the offered version of the sampler, or has paid for the study under another."""
+REASON_NEEDS_UPGRADE: Reason.ValueType  # 11
+"""The study has a key or a sampler that the site's software does not know."""
+REASON_EXACT_COUNT_NOT_ALLOWED: Reason.ValueType  # 12
+"""The study's sampler would send the exact count, which the site does not allow."""
+REASON_NEEDS_PRIVATE_COUNT: Reason.ValueType  # 13
+"""The study needs a private count, and the table states its exact count."""
+REASON_ACCOUNTING: Reason.ValueType  # 14
+"""The table's budget admits only studies that are Gaussian-DP."""
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 @_typing.final
@@ -63,23 +85,118 @@ class PollRequest(_message.Message):
 
     CURSOR_FIELD_NUMBER: _builtins.int
     WAIT_SECONDS_FIELD_NUMBER: _builtins.int
+    SOFTWARE_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
     """From the last response. The call returns as soon as the offers differ from those."""
     wait_seconds: _builtins.int
     """How long to wait otherwise: 0 to 60."""
+    @_builtins.property
+    def software(self) -> Global___Software:
+        """Unset means Aliquot 0.1.0."""
+
     def __init__(
         self,
         *,
         cursor: _builtins.str = ...,
         wait_seconds: _builtins.int = ...,
+        software: Global___Software | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["software", b"software"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "software", b"software", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PollRequest: _TypeAlias = PollRequest  # noqa: Y015
+
+@_typing.final
+class Software(_message.Message):
+    """The Aliquot that a site runs."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAJOR_FIELD_NUMBER: _builtins.int
+    MINOR_FIELD_NUMBER: _builtins.int
+    PATCH_FIELD_NUMBER: _builtins.int
+    SAMPLERS_FIELD_NUMBER: _builtins.int
+    major: _builtins.int
+    minor: _builtins.int
+    patch: _builtins.int
+    @_builtins.property
+    def samplers(self) -> _containers.RepeatedCompositeFieldContainer[Global___SamplerVersions]:
+        """At most 64. A sampler that is not listed has version 1 alone."""
+
+    def __init__(
+        self,
+        *,
+        major: _builtins.int = ...,
+        minor: _builtins.int = ...,
+        patch: _builtins.int = ...,
+        samplers: _abc.Iterable[Global___SamplerVersions] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["major", b"major", "minor", b"minor", "patch", b"patch", "samplers", b"samplers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Software: _TypeAlias = Software  # noqa: Y015
+
+@_typing.final
+class SamplerVersions(_message.Message):
+    """The versions of one sampler that a site can draw."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SAMPLER_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
+    sampler: _builtins.str
+    """As a study names it."""
+    @_builtins.property
+    def versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """At most 64."""
+
+    def __init__(
+        self,
+        *,
+        sampler: _builtins.str = ...,
+        versions: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sampler", b"sampler", "versions", b"versions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SamplerVersions: _TypeAlias = SamplerVersions  # noqa: Y015
+
+@_typing.final
+class Understood(_message.Message):
+    """What a site may send to this coordinator."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASONS_FIELD_NUMBER: _builtins.int
+    RECEIPT_FIELDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def reasons(self) -> _containers.RepeatedScalarFieldContainer[Global___Reason.ValueType]: ...
+    @_builtins.property
+    def receipt_fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The numbers of the fields of `Receipt`."""
+
+    def __init__(
+        self,
+        *,
+        reasons: _abc.Iterable[Global___Reason.ValueType] | None = ...,
+        receipt_fields: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reasons", b"reasons", "receipt_fields", b"receipt_fields"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Understood: _TypeAlias = Understood  # noqa: Y015
 
 @_typing.final
 class PollResponse(_message.Message):
@@ -89,18 +206,24 @@ class PollResponse(_message.Message):
 
     OFFERS_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    UNDERSTOOD_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    @_builtins.property
+    def understood(self) -> Global___Understood:
+        """Unset means Aliquot 0.1.0."""
+
     def __init__(
         self,
         *,
         offers: _abc.Iterable[Global___Offer] | None = ...,
         cursor: _builtins.str = ...,
+        understood: Global___Understood | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["understood", b"understood"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "offers", b"offers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "offers", b"offers", "understood", b"understood"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -148,17 +271,21 @@ class FetchRequest(_message.Message):
 
     STUDY_DIGEST_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
+    SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     round: _builtins.int
+    sampler_version: _builtins.int
+    """The version that the site has paid under, where it was offered another. 0 lets the coordinator choose."""
     def __init__(
         self,
         *,
         study_digest: _builtins.str = ...,
         round: _builtins.int = ...,
+        sampler_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["round", b"round", "study_digest", b"study_digest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["round", b"round", "sampler_version", b"sampler_version", "study_digest", b"study_digest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -174,12 +301,15 @@ class FetchResponse(_message.Message):
     HINTS_FIELD_NUMBER: _builtins.int
     OPENED_BY_FIELD_NUMBER: _builtins.int
     DEADLINE_FIELD_NUMBER: _builtins.int
+    SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
     study: _builtins.bytes
     """Canonical JSON."""
     hints: _builtins.bytes
     """In the sampler's own format; empty where it needs none."""
     opened_by: _builtins.str
     """The curator's name."""
+    sampler_version: _builtins.int
+    """The version of the sampler to draw with, which the hints are for. 0 means 1."""
     @_builtins.property
     def deadline(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(
@@ -189,10 +319,11 @@ class FetchResponse(_message.Message):
         hints: _builtins.bytes = ...,
         opened_by: _builtins.str = ...,
         deadline: _timestamp_pb2.Timestamp | None = ...,
+        sampler_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "hints", b"hints", "opened_by", b"opened_by", "study", b"study"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "hints", b"hints", "opened_by", b"opened_by", "sampler_version", b"sampler_version", "study", b"study"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
