@@ -12,7 +12,8 @@ from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.wire import certificates, enrolment
 from aliquot.wire.certificates import Role
-from aliquot.wire.channel import CALL_SECONDS, open_channel, printable
+from aliquot.wire.channel import CALL_SECONDS, open_channel
+from aliquot.wire.compatibility import RELEASED, own_software
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import sign_receipt, upload_requests
 from aliquot.wire.v1 import site_pb2, site_pb2_grpc
@@ -21,11 +22,6 @@ _GLANCE_SECONDS = 0.4
 _RECEIPTS_SECONDS = 300
 _UPLOAD_SECONDS_PER_CHUNK = 30
 _MAX_RENEWAL_PAUSE = 600
-
-
-def one_line(text: str, length: int = 400) -> str:
-    """A coordinator's text, unable to pass for a line of ours."""
-    return " ".join(printable(text).split())[:length]
 
 
 def how_to_rejoin(identity: Identity) -> str:
@@ -53,6 +49,8 @@ class CoordinatorConnection:
         self._channel: grpc.Channel | None = None
         self._no_renewal_before = 0.0
         self.identity = load_site_identity(home)
+        self.understood = RELEASED
+        """The reasons and receipt fields that the coordinator announced in its last poll."""
 
     def hang_up(self) -> None:
         if self._channel is not None:
@@ -72,7 +70,7 @@ class CoordinatorConnection:
 
     def poll(self, cursor: str, wait: int, give_up: Callable[[], bool]) -> site_pb2.PollResponse | None:
         """A long poll; None if `give_up` ends it."""
-        request = site_pb2.PollRequest(cursor=cursor, wait_seconds=wait)
+        request = site_pb2.PollRequest(cursor=cursor, wait_seconds=wait, software=own_software())
         call = self._stub.Poll.future(request, timeout=wait + CALL_SECONDS)
         done = threading.Event()
         call.add_done_callback(lambda _: done.set())
@@ -81,14 +79,18 @@ class CoordinatorConnection:
                 if give_up():
                     return None
             response: site_pb2.PollResponse = call.result()
+            self.understood = response.understood
             return response
         finally:
             call.cancel()
 
-    def fetch(self, offer: site_pb2.Offer) -> site_pb2.FetchResponse:
-        if offer.HasField("request"):
+    def fetch(self, offer: site_pb2.Offer, version: int = 0) -> site_pb2.FetchResponse:
+        """With `version`, ask for the round under that version of its sampler."""
+        if offer.HasField("request") and not version:
             return offer.request
-        request = site_pb2.FetchRequest(study_digest=offer.study_digest, round=offer.round)
+        request = site_pb2.FetchRequest(
+            study_digest=offer.study_digest, round=offer.round, sampler_version=version
+        )
         return self._stub.Fetch(request, timeout=CALL_SECONDS)
 
     def reply(self, digest: str, round: int, reason: "site_pb2.Reason.ValueType") -> None:

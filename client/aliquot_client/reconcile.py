@@ -11,6 +11,7 @@ from cryptography import x509
 from aliquot.errors import AliquotError
 from aliquot.study import Study
 from aliquot.wire import certificates
+from aliquot.wire.compatibility import version_of
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import open_receipt
 from aliquot.wire.v1 import site_pb2
@@ -64,6 +65,7 @@ def _signed_by(certificate: x509.Certificate, item: site_pb2.ListReceiptsRespons
             epsilon=receipt.epsilon,
             delta=receipt.delta,
             receipt=item.receipt.receipt.hex(),
+            sampler_version=version_of(receipt),
         )
     except (AliquotError, ValueError):
         return None

@@ -62,6 +62,7 @@ MOVED = {
     "aliquot_client.authorisation:judge_permission": ":check_permission",
     "aliquot_client.budget": "aliquot_client.accounting",
     "aliquot_client.connection:Link": ":CoordinatorConnection",
+    "aliquot_client.connection:one_line": "aliquot.safe_text:one_line",
     "aliquot_client.daemon.clock": "aliquot_client.daemon.signals_and_retries",
     "aliquot_client.daemon.offers:Desk": ":OfferHandler",
     "aliquot_client.daemon.reply_delay:Silence": ":ReplyDelay",

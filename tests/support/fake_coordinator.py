@@ -38,6 +38,11 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
         """A (code, message) with which a method ends, by its name."""
         self.after_upload = lambda receipt: None
         self.clock_ahead = dt.timedelta()
+        self.understood = None
+        """What it announces. By default nothing, like the first release."""
+        self.software = None
+        """From the last poll."""
+        self.gives_any_version = False
         self._news = threading.Condition()
 
     @contextlib.contextmanager
@@ -66,12 +71,14 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
         identity.save(home)
         return identity
 
-    def offer(self, study, round=1, hints=b"", digest=None, opened_by="curator"):
+    def offer(self, study, round=1, hints=b"", digest=None, opened_by="curator", version=0):
         """`study` is a Study or any bytes."""
         content = study if isinstance(study, bytes) else study.to_bytes()
         key = (digest or hashlib.sha256(content).hexdigest(), round)
         with self._news:
-            self.rounds[key] = site_pb2.FetchResponse(study=content, hints=hints, opened_by=opened_by)
+            self.rounds[key] = site_pb2.FetchResponse(
+                study=content, hints=hints, opened_by=opened_by, sampler_version=version
+            )
             self.offered[key] = site_pb2.REASON_UNSPECIFIED
             self._news.notify_all()
 
@@ -92,6 +99,7 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
 
     def Poll(self, request, context):
         self._called("Poll", context)
+        self.software = request.software
         give_up = time.monotonic() + request.wait_seconds
         with self._news:
             while self._cursor() == request.cursor and context.is_active() and time.monotonic() < give_up:
@@ -100,11 +108,14 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
                 site_pb2.Offer(study_digest=digest, round=round, replied=replied)
                 for (digest, round), replied in self.offered.items()
             ]
-            return site_pb2.PollResponse(offers=offers, cursor=self._cursor())
+            return site_pb2.PollResponse(offers=offers, cursor=self._cursor(), understood=self.understood)
 
     def Fetch(self, request, context):
         self._called("Fetch", context)
-        return self.rounds[request.study_digest, request.round]
+        fetched = self.rounds[request.study_digest, request.round]
+        if self.gives_any_version and request.sampler_version:
+            fetched.sampler_version = request.sampler_version
+        return fetched
 
     def Reply(self, request, context):
         self._called("Reply", context)

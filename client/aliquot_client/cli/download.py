@@ -82,7 +82,7 @@ def token(
     """
     import datetime as dt
 
-    from aliquot.wire.channel import printable
+    from aliquot.safe_text import printable
     from aliquot_client.researcher.over_grpc import request_token
 
     issued = request_token(home, parse_duration(valid_for, "--valid-for"))

@@ -100,7 +100,7 @@ def audit(
     """
     from dataclasses import asdict
 
-    from aliquot_client.connection import one_line
+    from aliquot.safe_text import one_line
     from aliquot_client.ledger.audit import verify
     from aliquot_client.steward.exports import (
         check_continues,

@@ -1,7 +1,7 @@
 """Reading a table and drawing one round's sample. Nothing here touches the network."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from aliquot.errors import AliquotError, TableError
 from aliquot.logs import log_event, log_failure
@@ -27,6 +27,8 @@ _MAX_ATTEMPTS = 10
 class Job:
     request: Request
     round: Round
+    understood: site_pb2.Understood = field(default_factory=site_pb2.Understood)
+    """What the coordinator takes in a receipt."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ def _draw(job: Job, table: offered_tables.Table, rows: Rows) -> _Drew | _Failed:
         rows_out=len(values),
         may_name=table.policy.may_name,
         per_patient=table.per_patient,
+        understood=job.understood,
     )
     return _Drew(SampleFacts.of(study, job.round.number, receipt, job.round.version), chunks)
 

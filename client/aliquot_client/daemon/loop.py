@@ -11,9 +11,11 @@ import grpc
 
 from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.logs import log_event
+from aliquot.safe_text import one_line
+from aliquot.wire.causes import why_shut_out
 from aliquot.wire.channel import STARTUP_SECONDS, explain
 from aliquot.wire.v1 import site_pb2
-from aliquot_client.connection import CoordinatorConnection, how_to_rejoin, one_line
+from aliquot_client.connection import CoordinatorConnection, how_to_rejoin
 from aliquot_client.daemon import sending
 from aliquot_client.daemon.drawing import Job, run_job
 from aliquot_client.daemon.offers import OfferHandler, well_formed
@@ -186,7 +188,7 @@ class Daemon:
         identity = self._connection.identity
         message = one_line(explain(error, identity.address))
         if error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):
-            cause = message.partition(" Ask the curator")[0]
+            cause = why_shut_out(error)
             message = f'The coordinator no longer accepts this site: "{cause}" {how_to_rejoin(identity)}'
             self._ledger.set_note(TROUBLE_NOTE, message)
             raise AliquotError(message) from None

@@ -7,16 +7,26 @@ import time
 from collections.abc import Sequence
 
 import grpc
+from pydantic import ValidationError
 
 from aliquot import limits
 from aliquot.errors import AliquotError, HintError, StudyError
 from aliquot.logs import log_event, log_failure
+from aliquot.safe_text import one_line
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
 from aliquot.study import Study
+from aliquot.wire.compatibility import reason_for, version_of
 from aliquot.wire.v1 import site_pb2
-from aliquot_client.authorisation import Authorisation, Outcome, authorise, check_permission, refusal
-from aliquot_client.connection import CoordinatorConnection, one_line
+from aliquot_client.authorisation import (
+    Authorisation,
+    Outcome,
+    authorise,
+    check_permission,
+    check_version,
+    refusal,
+)
+from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.daemon.drawing import Job
 from aliquot_client.daemon.sending import ends_connection, may_send, send
 from aliquot_client.daemon.signals_and_retries import Retries, heed_stop
@@ -95,6 +105,8 @@ class OfferHandler:
             rounds = sampler_for(study).rounds(study)
         except Exception as error:
             answer = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
+            if _is_from_a_later_aliquot(fetched.study):
+                answer = refusal(site_pb2.REASON_NEEDS_UPGRADE, f"It may need a newer Aliquot. {answer.note}")
             requests.add_invalid(self._ledger, digest, answer.note, opened_by)
             self._retries.postpone((digest, offer.round))
             if request := requests.find(self._ledger, digest):
@@ -105,9 +117,17 @@ class OfferHandler:
         return requests.find(self._ledger, digest)
 
     def _job(self, offer: site_pb2.Offer, request: Request, fetched: site_pb2.FetchResponse) -> Job | None:
-        round, reason = Round(offer.round, fetched.hints), site_pb2.REASON_INVALID_STUDY
+        if check_version(self._ledger, request.digest, version_of(fetched)):
+            # An honest coordinator may not know what this site has paid under, and gives that when asked.
+            paid = outbox.of_study(self._ledger, request.digest)[0].drawn.sampler_version
+            fetched = self._connection.fetch(offer, paid)
+        round, reason = Round(offer.round, fetched.hints, version_of(fetched)), site_pb2.REASON_INVALID_STUDY
         try:
             study = _study_of(fetched, request.digest)
+            reason = site_pb2.REASON_SAMPLER_VERSION
+            sampler_for(study).check_version(study, round.version)
+            if objection := check_version(self._ledger, request.digest, round.version):
+                raise HintError(objection)
             reason = site_pb2.REASON_INVALID_HINTS
             if not 1 <= round.number <= request.rounds:
                 raise HintError(f"The study has {request.rounds} round(s) and no round {round.number}.")
@@ -122,7 +142,7 @@ class OfferHandler:
                 self._record(request, answer)
             self._tell(offer, reason)
             return None
-        return Job(request, round)
+        return Job(request, round, self._connection.understood)
 
     def _answer_again(self, offer: site_pb2.Offer, request: Request, sample: OutboxSample) -> None:
         """A round that was drawn gets the same bytes or none, whatever its hints are now."""
@@ -157,6 +177,7 @@ class OfferHandler:
         log_event("awaiting_approval" if answer.outcome == Outcome.PENDING else "refused", **facts)
 
     def _tell(self, offer: site_pb2.Offer, reason: "site_pb2.Reason.ValueType") -> None:
+        reason = reason_for(self._connection.understood, reason)
         if reason and reason != offer.replied:
             self._connection.reply(offer.study_digest, offer.round, reason)
 
@@ -166,6 +187,19 @@ def _study_of(fetched: site_pb2.FetchResponse, digest: str) -> Study:
     if study.digest != digest:
         raise StudyError("The study that the coordinator sent is not the one that it offered.")
     return study
+
+
+def _is_from_a_later_aliquot(content: bytes) -> bool:
+    """Whether the study has a key or a sampler that this version does not know."""
+    try:
+        Study.model_validate_json(content[: limits.MAX_STUDY_BYTES])
+    except ValidationError as error:
+        return any(
+            each["type"] == "extra_forbidden" or each["loc"] == ("sampler",) for each in error.errors()
+        )
+    except Exception as error:
+        log_failure("check_failed", error)
+    return False
 
 
 def _finding(error: Exception) -> str:

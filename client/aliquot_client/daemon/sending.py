@@ -5,8 +5,9 @@ import logging
 import grpc
 
 from aliquot.logs import log_event
+from aliquot.safe_text import one_line
 from aliquot_client.authorisation import check_permission
-from aliquot_client.connection import CoordinatorConnection, one_line
+from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.ledger import Ledger, outbox, requests
 from aliquot_client.ledger.outbox import OutboxSample, State
 

@@ -12,8 +12,8 @@ from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.release.links import Token, release_path
 from aliquot.release.manifest import MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
+from aliquot.safe_text import printable
 from aliquot.wire.address import is_loopback, proxy_for
-from aliquot.wire.channel import printable
 from aliquot_client.researcher.transfer import Transfer, Wanted
 
 _SILENCE_SECONDS = 120
