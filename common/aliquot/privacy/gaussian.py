@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from scipy.special import log_ndtr
-
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Integers
 
@@ -18,6 +16,9 @@ _ROUNDING_SCALE = 2.0
 
 def delta_at(mu: float, epsilon: float) -> float:
     """δ(ε) = Φ(μ/2 − ε/μ) − e^ε·Φ(−μ/2 − ε/μ), for a sensitivity of μ standard deviations."""
+    # Imported here because an idle daemon loads this module, and should not load SciPy.
+    from scipy.special import log_ndtr
+
     first = float(log_ndtr(mu / 2 - epsilon / mu))
     second = epsilon + float(log_ndtr(-mu / 2 - epsilon / mu))
     return math.exp(first) * -math.expm1(min(0.0, second - first))
