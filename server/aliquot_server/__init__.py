@@ -1,4 +1,18 @@
-"""A curator's coordinator: it collects samples, pools them and serves releases."""
+"""A curator's coordinator: it collects samples, pools them and serves releases.
+
+home.py  config.py     its folder, and the settings in it
+authority.py           its certificate authority
+backup.py              backup and restore
+errors.py  metrics.py  its refusals, and what it counts
+runtime/               the servers and the scheduler
+services/              the gRPC calls
+studies/               checking uploads, showing progress, closing a round
+releases/              building the signed archive
+store/                 the database
+web/                   the web site
+simulation/            a federation on one machine
+cli/                   the curator's commands
+"""
 
 from functools import partial
 

@@ -1,10 +1,15 @@
 """Why the coordinator says no. Each message is a sentence that the caller may see."""
 
 from aliquot.errors import AliquotError
+from aliquot.wire.causes import Cause
 
 
 class NotAuthenticated(AliquotError):
     """The caller is unknown, revoked or expired."""
+
+    def __init__(self, *args: object, cause: Cause = Cause.OTHER) -> None:
+        super().__init__(*args)
+        self.cause = cause
 
 
 class NotAllowed(AliquotError):

@@ -62,7 +62,9 @@ def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctr
     assert csv.read_csv(folder / "pooled.csv").column_names == Study.load(folder / "study.toml").column_names
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.full)], ids=["SIGINT", "SIGTERM"]
+)
 def test_an_interrupted_demo_leaves_no_process_and_no_key(tmp_path, number):
     with start_demo(tmp_path, "--sites", "2", "--sampler", "gaussian-known") as demo:
         read_until(demo, "sites have joined")
@@ -80,6 +82,7 @@ def trial(tmp_path):
     return ["simulate", tmp_path / "study.toml", tmp_path / "trial.csv"]
 
 
+@pytest.mark.full
 def test_simulate_pools_a_table_by_its_site_column(tmp_path, trial):
     out, release = tmp_path / "pooled.csv", tmp_path / "release.zip"
     result = aliquot_process(

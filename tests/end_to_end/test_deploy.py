@@ -141,6 +141,7 @@ def give_web_certificate(hub):
     return ssl.create_default_context(cadata=authority.pem.decode())
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs the loopback addresses 127.0.0.2 and 127.0.0.3")
 def test_a_study_ends_behind_the_balancer_though_a_replica_is_killed(tmp_path, postgres_url, monkeypatch):
     haproxy, port = tool("haproxy"), free_ports(3)

@@ -44,6 +44,7 @@ def test_200_seeds_plan_every_fault_at_every_place():
     assert scenario_of(7) == SCENARIOS[7]
 
 
+@pytest.mark.full
 def test_the_invariants_hold_under_every_kind_of_fault():
     summary, logs = run_faults(few_with_every_trait(), "--lanes", "5")
     assert summary["violations"] == [], logs
@@ -63,10 +64,12 @@ def invariants_broken_by(bugs, *options):
     return {each["invariant"] for each in summary["violations"]}
 
 
+@pytest.mark.full
 def test_the_checker_catches_a_product_that_is_unsafe():
     bugs = ["send-before-commit", "acknowledge-without-storing", "pool-twice", "release-twice"]
     assert invariants_broken_by(bugs) == set(Invariant) - {Invariant.ENDS, Invariant.NO_CRASH}
 
 
+@pytest.mark.full
 def test_the_checker_catches_a_study_that_never_ends():
     assert invariants_broken_by(["never-close"], "--patience", "2") == {Invariant.ENDS}

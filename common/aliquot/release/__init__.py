@@ -1,1 +1,9 @@
-"""The format of a release: what the archive holds, how it is signed, and how it is checked."""
+"""A release: the signed archive that researchers download. docs/releases.md describes it.
+
+manifest.py  receipts.py  datapackage.py  what it says about itself
+signature.py  seal.py                     the signatures on the manifest, and on every byte
+writing.py                                making one
+verification.py  samples.py               checking one, and its rows against its receipts
+reading.py                                loading its rows
+links.py  inflating.py                    addresses and tokens, and unpacking a download
+"""

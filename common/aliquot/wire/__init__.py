@@ -1,1 +1,11 @@
-"""What crosses the network: identities, invites, samples and receipts."""
+"""What crosses the network. docs/protocol.md describes it.
+
+v1/                           the messages, generated from protos/
+compatibility.py              what each end tells the other of its software
+chunks.py  receipts.py        a sample's rows, and its signed public numbers
+invite.py  enrolment.py       joining a coordinator
+identity.py  certificates.py  a member's key and certificate
+address.py  channel.py        reaching a coordinator
+causes.py                     why a call failed, as a code
+times.py                      times as messages
+"""

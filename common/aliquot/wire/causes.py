@@ -1,6 +1,7 @@
 """Why a call failed, as a code. A coordinator sends the code in the trailing metadata of each refusal."""
 
 from enum import StrEnum
+from typing import Any
 
 import grpc
 
@@ -41,7 +42,9 @@ _RELEASED_OPENINGS = {
 
 
 def cause_of(error: grpc.RpcError) -> Cause:
-    for key, value in error.trailing_metadata() or ():  # type: ignore[misc]
+    # The stubs miss that each item is a pair.
+    metadata: Any = error.trailing_metadata()
+    for key, value in metadata or ():
         if key == CAUSE_KEY:
             return next((cause for cause in _FINDINGS if cause == value), Cause.OTHER)
     for opening, cause in _RELEASED_OPENINGS.items():

@@ -8,7 +8,6 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
-from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.wire.certificates import Role, fingerprint
 
@@ -175,31 +174,33 @@ def invite(
 
 @app.command()
 def members(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
-    """List members, when each was last seen and when its certificate ends.
+    """List members, when each was last seen, when its certificate ends, and which Aliquot a site runs.
 
     Example: aliquot server members --home hub
     """
-    from aliquot_server.store.members import list_members
+    from aliquot_server.store.members import ends_at, list_members, standing
 
     with _open(home).database.read() as connection:
         rows = list_members(connection)
     listed = []
     for row in rows:
-        ends = min(row.certificate_expires_at, row.access_ends_at or row.certificate_expires_at)
+        ends = ends_at(row)
         listed.append(
             {
                 "name": row.name,
                 "role": row.role,
-                "standing": "revoked" if row.revoked_at else "expired" if ends <= utc_now() else "active",
+                "standing": standing(row.revoked_at, ends),
                 "last_seen": row.last_seen_at and row.last_seen_at.isoformat(timespec="seconds"),
                 "expires": ends.isoformat(timespec="seconds"),
+                "software": row.software_version,
             }
         )
     if as_json:
         print_json({"members": listed})
     else:
         print_table(
-            ["Name", "Role", "Standing", "Last seen", "Expires"], (list(each.values()) for each in listed)
+            ["Name", "Role", "Standing", "Last seen", "Expires", "Software"],
+            (list(each.values()) for each in listed),
         )
 
 

@@ -1,4 +1,10 @@
-"""Building a release from a pool, and storing it."""
+"""Building a release from a pool, and storing it.
+
+building.py  the archive and its manifest
+roster.py    which samples it publishes, and under what names
+parts.py     the rows, as CSV and Parquet
+overview.py  the figures for its page
+"""
 
 from aliquot_server.releases.building import BuiltRelease, build_release, store_release
 from aliquot_server.releases.roster import in_published_order

@@ -1,1 +1,5 @@
-"""The running coordinator: its servers and its scheduler."""
+"""The running coordinator.
+
+serve.py      starts and stops the gRPC ports and the web site
+scheduler.py  ends the rounds that are due, and starts their closing
+"""

@@ -24,14 +24,19 @@ class Scheduler:
     def __init__(
         self, coordinator: CoordinatorHome, gate: Authenticator, bulletin: PollWakeup, scratch: Path
     ) -> None:
-        self._coordinator, self._gate, self._bulletin, self._scratch = coordinator, gate, bulletin, scratch
+        self._coordinator, self._authenticator, self._wakeup, self._scratch = (
+            coordinator,
+            gate,
+            bulletin,
+            scratch,
+        )
         self._closer: threading.Thread | None = None
 
     async def watch_rounds(self, report_health: Callable[[bool], Awaitable[None]]) -> None:
         was_healthy = None
         while True:
             try:
-                self._bulletin.observe(await asyncio.to_thread(self._tick))
+                self._wakeup.observe(await asyncio.to_thread(self._tick))
                 healthy = True
             except Exception as error:
                 healthy = False
@@ -49,11 +54,11 @@ class Scheduler:
         while True:
             await asyncio.sleep(_CHORES_SECONDS)
             # Written in batches, so that a poll costs no write.
-            seen, self._gate.seen = self._gate.seen, set()
+            seen, self._authenticator.seen = self._authenticator.seen, set()
             try:
                 await asyncio.to_thread(self._chores, seen)
             except StoreUnavailable:
-                self._gate.seen |= seen
+                self._authenticator.seen |= seen
             except Exception as error:
                 _log_trouble("chores_failed", error)
                 await asyncio.sleep(60)

@@ -66,17 +66,19 @@ async def serving(
     coordinator.refresh_local_curator()
     async with AsyncExitStack() as stack:
         scratch = stack.enter_context(scratch_folder(coordinator.home))
-        gate, bulletin, checks = (
+        authenticator, wakeup, checks = (
             Authenticator(coordinator.database),
             PollWakeup(),
             health.aio.HealthServicer(),
         )
 
         members = _server(limits.MAX_MESSAGE_BYTES, MAX_OPEN_CALLS)
-        membership_pb2_grpc.add_MemberServiceServicer_to_server(MemberService(coordinator, gate), members)
-        site_pb2_grpc.add_SiteServiceServicer_to_server(SiteService(gate, bulletin, scratch), members)
-        curator_pb2_grpc.add_CuratorServiceServicer_to_server(CuratorService(gate), members)
-        add_release_service(members, coordinator, gate)
+        membership_pb2_grpc.add_MemberServiceServicer_to_server(
+            MemberService(coordinator, authenticator), members
+        )
+        site_pb2_grpc.add_SiteServiceServicer_to_server(SiteService(authenticator, wakeup, scratch), members)
+        curator_pb2_grpc.add_CuratorServiceServicer_to_server(CuratorService(authenticator), members)
+        add_release_service(members, coordinator, authenticator)
         enrolment = _server(MAX_ENROLMENT_BYTES, MAX_OPEN_ENROLMENTS, ("grpc.max_connection_idle_ms", 30_000))
         membership_pb2_grpc.add_EnrolmentServiceServicer_to_server(EnrolmentService(coordinator), enrolment)
 
@@ -106,10 +108,10 @@ async def serving(
             statuses = health_pb2.HealthCheckResponse
             await checks.set("", statuses.SERVING if healthy else statuses.NOT_SERVING)
 
-        clerk = Scheduler(coordinator, gate, bulletin, scratch)
-        for duty in (clerk.watch_rounds(report_health), clerk.do_chores()):
+        scheduler = Scheduler(coordinator, authenticator, wakeup, scratch)
+        for duty in (scheduler.watch_rounds(report_health), scheduler.do_chores()):
             stack.callback(asyncio.create_task(duty).cancel)
-        stack.callback(bulletin.close)
+        stack.callback(wakeup.close)
         stack.push_async_callback(checks.enter_graceful_shutdown)
         log_event(
             "listening",

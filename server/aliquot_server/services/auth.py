@@ -12,6 +12,7 @@ import grpc
 
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event, log_failure
+from aliquot.wire.causes import CAUSE_KEY, Cause
 from aliquot.wire.certificates import Role
 from aliquot_server import errors, metrics
 from aliquot_server.store import members
@@ -31,6 +32,7 @@ _CODES = {
     errors.Busy: grpc.StatusCode.RESOURCE_EXHAUSTED,
     AliquotError: grpc.StatusCode.INVALID_ARGUMENT,
 }
+# An Aliquot 0.1.0 site takes an UNAVAILABLE message without a full stop for gRPC's own.
 _UNAVAILABLE = "The coordinator cannot use its database or disk just now. Try again later."
 _MAX_MESSAGE = 1_000
 
@@ -38,7 +40,7 @@ _MAX_MESSAGE = 1_000
 @asynccontextmanager
 async def answering(context: Context, method: str) -> AsyncIterator[None]:
     """Count a call, and turn its errors into statuses. An unexpected one says nothing of its cause."""
-    code, started = grpc.StatusCode.OK, time.perf_counter()
+    code, cause, started = grpc.StatusCode.OK, Cause.OTHER, time.perf_counter()
     try:
         yield
     except (errors.StoreUnavailable, OSError) as error:
@@ -47,6 +49,8 @@ async def answering(context: Context, method: str) -> AsyncIterator[None]:
     except AliquotError as error:
         code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
         message = str(error)
+        if isinstance(error, errors.NotAuthenticated):
+            cause = error.cause
         if code != grpc.StatusCode.RESOURCE_EXHAUSTED:
             log_event("refused", method=method, code=code.name)
     except asyncio.CancelledError:
@@ -59,28 +63,30 @@ async def answering(context: Context, method: str) -> AsyncIterator[None]:
         metrics.CALLS.labels(method, code.name).inc()
         metrics.CALL_SECONDS.labels(method).observe(time.perf_counter() - started)
     if code != grpc.StatusCode.OK:
-        await context.abort(code, message[:_MAX_MESSAGE])
+        await context.abort(code, message[:_MAX_MESSAGE], ((CAUSE_KEY, cause.value),))
 
 
 class Caller:
     """A connection's certificate. Its standing is looked up afresh for each piece of work."""
 
     def __init__(self, gate: "Authenticator", shown: members.Presented, roles: Collection[Role]) -> None:
-        self._gate, self._shown, self._roles = gate, shown, roles
+        self._authenticator, self._shown, self._roles = gate, shown, roles
         self.name, self.certificate = shown.name, shown.certificate
 
     async def glance(self, work: Callable[[Connection, Member], Result]) -> Result:
         """A read of a few rows. SQLite's readers never wait, so there it is quicker than a thread switch."""
-        if self._gate.database.is_sqlite:
-            return self._noted(self._run(self._gate.database.read, work))
+        if self._authenticator.database.is_sqlite:
+            return self._noted(self._run(self._authenticator.database.read, work))
         return await self.read(work)
 
     async def read(self, work: Callable[[Connection, Member], Result]) -> Result:
-        return self._noted(await asyncio.to_thread(self._run, self._gate.database.read, work))
+        return self._noted(await asyncio.to_thread(self._run, self._authenticator.database.read, work))
 
     async def write(self, work: Callable[[Connection, Member], Result]) -> Result:
         run = asyncio.get_running_loop().run_in_executor
-        return self._noted(await run(self._gate.writers, self._run, self._gate.database.write, work))
+        return self._noted(
+            await run(self._authenticator.writers, self._run, self._authenticator.database.write, work)
+        )
 
     def _run(
         self,
@@ -98,7 +104,7 @@ class Caller:
 
     def _noted(self, outcome: tuple[Member, Result]) -> Result:
         member, result = outcome
-        self._gate.seen.add(member.id)
+        self._authenticator.seen.add(member.id)
         return result
 
 

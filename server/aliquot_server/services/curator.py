@@ -3,10 +3,11 @@
 import asyncio
 import datetime as dt
 from collections.abc import Callable
+from contextlib import suppress
 
 from google.protobuf.duration_pb2 import Duration
 
-from aliquot.errors import AliquotError
+from aliquot.errors import AliquotError, HintError
 from aliquot.logs import log_event
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
@@ -26,21 +27,23 @@ _MAX_SECONDS = 10**10
 
 class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
     def __init__(self, gate: Authenticator) -> None:
-        self._gate = gate
+        self._authenticator = gate
 
     async def OpenStudy(
         self, request: curator_pb2.OpenStudyRequest, context: Context
     ) -> curator_pb2.OpenStudyResponse:
-        async with self._gate.call(context, "OpenStudy", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "OpenStudy", Role.CURATOR) as caller:
             curator = await caller.read(lambda _, member: member.name)
-            study, first_round, round_count = await asyncio.to_thread(_prepare, request.study)
+            study, (first_round, *other_versions), round_count = await asyncio.to_thread(
+                _prepare, request.study
+            )
             terms = _terms(request)
             status = await _change(
                 caller,
                 "study_opened",
                 study.name,
                 lambda connection: studies.open_study(
-                    connection, study, first_round, round_count, terms, curator
+                    connection, study, first_round, round_count, terms, curator, other_versions
                 ),
             )
             return curator_pb2.OpenStudyResponse(status=status)
@@ -48,7 +51,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
     async def ListStudies(
         self, request: curator_pb2.ListStudiesRequest, context: Context
     ) -> curator_pb2.ListStudiesResponse:
-        async with self._gate.call(context, "ListStudies", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "ListStudies", Role.CURATOR) as caller:
             found = await caller.read(
                 lambda connection, _: progress.headlines(
                     connection, studies.list_studies(connection, _MAX_STUDIES_LISTED)
@@ -59,7 +62,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
     async def GetStudy(
         self, request: curator_pb2.GetStudyRequest, context: Context
     ) -> curator_pb2.GetStudyResponse:
-        async with self._gate.call(context, "GetStudy", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "GetStudy", Role.CURATOR) as caller:
             return curator_pb2.GetStudyResponse(status=await _status(caller, request.name))
 
     async def CloseStudy(
@@ -68,7 +71,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
         def close(connection: Connection) -> None:
             studies.close_study(connection, request.name, now=request.now)
 
-        async with self._gate.call(context, "CloseStudy", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "CloseStudy", Role.CURATOR) as caller:
             return curator_pb2.CloseStudyResponse(
                 status=await _change(caller, "study_closed", request.name, close)
             )
@@ -79,7 +82,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
         def admit(connection: Connection) -> None:
             studies.admit_site(connection, request.name, request.site)
 
-        async with self._gate.call(context, "AdmitSite", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "AdmitSite", Role.CURATOR) as caller:
             return curator_pb2.AdmitSiteResponse(
                 status=await _change(caller, "site_admitted", request.name, admit)
             )
@@ -90,7 +93,7 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
         def revise(connection: Connection) -> None:
             studies.revise_study(connection, request.name, request.exclude, request.include)
 
-        async with self._gate.call(context, "ReviseStudy", Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "ReviseStudy", Role.CURATOR) as caller:
             status = await _change(caller, "study_revised", request.name, revise)
             return curator_pb2.ReviseStudyResponse(status=status)
 
@@ -107,12 +110,18 @@ async def _change(
     return await _status(caller, name)
 
 
-def _prepare(definition: bytes) -> tuple[Study, Round, int]:
+def _prepare(definition: bytes) -> tuple[Study, list[Round], int]:
+    """The study, its first round under each version of the sampler that can run it, and its rounds."""
     study = Study.from_bytes(definition)
     # What sites will parse, whose size can differ from what was sent.
     study = Study.from_bytes(study.to_bytes())
     sampler = sampler_for(study)
-    return study, Round(1, sampler.make_hints(study, 1, [])), sampler.rounds(study)
+    first_rounds = []
+    for version in sampler.versions:
+        with suppress(HintError):
+            sampler.check_version(study, version)
+            first_rounds.append(Round(1, sampler.make_hints(study, 1, [], version), version))
+    return study, first_rounds, sampler.rounds(study)
 
 
 def _terms(request: curator_pb2.OpenStudyRequest) -> Terms:

@@ -60,12 +60,12 @@ class EnrolmentService(membership_pb2_grpc.EnrolmentServiceServicer):
 
 class MemberService(membership_pb2_grpc.MemberServiceServicer):
     def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
-        self._coordinator, self._gate = coordinator, gate
+        self._coordinator, self._authenticator = coordinator, gate
 
     async def Describe(
         self, request: membership_pb2.DescribeRequest, context: Context
     ) -> membership_pb2.DescribeResponse:
-        async with self._gate.call(context, "Describe", *Role) as caller:
+        async with self._authenticator.call(context, "Describe", *Role) as caller:
             member = await caller.read(lambda _, member: member)
             return membership_pb2.DescribeResponse(
                 name=member.name,
@@ -77,7 +77,7 @@ class MemberService(membership_pb2_grpc.MemberServiceServicer):
     async def Renew(
         self, request: membership_pb2.RenewRequest, context: Context
     ) -> membership_pb2.RenewResponse:
-        async with self._gate.call(context, "Renew", *Role) as caller:
+        async with self._authenticator.call(context, "Renew", *Role) as caller:
 
             def renew(connection: Connection, member: Member) -> bytes:
                 key = requested_key(request.certificate_request)

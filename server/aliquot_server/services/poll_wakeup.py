@@ -1,4 +1,4 @@
-"""Wakes long polls when the database has news."""
+"""Wakes long polls when the database has changed."""
 
 import asyncio
 
@@ -10,7 +10,7 @@ class PollWakeup:
         self._next = asyncio.Event()
 
     def next_news(self) -> asyncio.Event:
-        """Take this before reading the database, so that news in between is not missed."""
+        """Take this before reading the database, so that a change in between is not missed."""
         return self._next
 
     def observe(self, generation: int) -> None:

@@ -23,7 +23,7 @@ def add_release_service(server: grpc.aio.Server, coordinator: CoordinatorHome, g
 
 class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
     def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
-        self._coordinator, self._gate = coordinator, gate
+        self._coordinator, self._authenticator = coordinator, gate
 
     async def Download(
         self, request: release_pb2.DownloadRequest, context: Context
@@ -36,7 +36,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
         def read(offset: int, connection: Connection, member: Member) -> bytes:
             return download.read(connection, _reader(member), offset)
 
-        async with self._gate.call(context, "Download", *Role) as caller:
+        async with self._authenticator.call(context, "Download", *Role) as caller:
             download, entry_id = await caller.write(begin)
             header = release_pb2.DownloadHeader(
                 manifest=download.release.signed_bytes,
@@ -55,7 +55,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
     async def IssueToken(
         self, request: release_pb2.IssueTokenRequest, context: Context
     ) -> release_pb2.IssueTokenResponse:
-        async with self._gate.call(context, "IssueToken", Role.RESEARCHER, Role.CURATOR) as caller:
+        async with self._authenticator.call(context, "IssueToken", Role.RESEARCHER, Role.CURATOR) as caller:
             token = new_token(self._coordinator)
             # Clamped first, since a timedelta cannot hold every Duration.
             valid_for = dt.timedelta(seconds=max(0, min(request.valid_for.seconds, 2**32)))

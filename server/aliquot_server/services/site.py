@@ -13,13 +13,14 @@ from typing import IO
 from aliquot.errors import AliquotError, SampleError
 from aliquot.logs import log_event
 from aliquot.wire.certificates import Role
+from aliquot.wire.compatibility import UNDERSTOOD
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.errors import Busy
 from aliquot_server.services.auth import Authenticator, Context
 from aliquot_server.services.poll_wakeup import PollWakeup
-from aliquot_server.store import contributions, offers
+from aliquot_server.store import contributions, offers, software
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import Member
 from aliquot_server.studies.upload_checks import UploadValidator
@@ -34,26 +35,31 @@ _RECEIPTS_A_QUERY = 20
 
 class SiteService(site_pb2_grpc.SiteServiceServicer):
     def __init__(self, gate: Authenticator, bulletin: PollWakeup, scratch: Path) -> None:
-        self._gate, self._bulletin, self._scratch = gate, bulletin, scratch
+        self._authenticator, self._wakeup, self._scratch = gate, bulletin, scratch
         self._open_uploads = 0
 
     async def Poll(self, request: site_pb2.PollRequest, context: Context) -> site_pb2.PollResponse:
-        async with self._gate.call(context, "Poll", Role.SITE) as caller:
+        async with self._authenticator.call(context, "Poll", Role.SITE) as caller:
             give_up = time.monotonic() + min(request.wait_seconds, MAX_WAIT_SECONDS)
+            stated = software.Software.of(request)
+            if await caller.glance(lambda _, site: site.software != stated):
+                await caller.write(lambda connection, site: software.record(connection, site.id, stated))
             while True:
-                news = self._bulletin.next_news()
+                change = self._wakeup.next_news()
                 response = await caller.glance(_offers)
                 wait = give_up - time.monotonic()
-                if response.cursor != request.cursor or wait <= 0 or self._bulletin.is_closed:
+                if response.cursor != request.cursor or wait <= 0 or self._wakeup.is_closed:
                     return response
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(news.wait(), wait)
-                if not news.is_set() or self._bulletin.is_closed:
+                    await asyncio.wait_for(change.wait(), wait)
+                if not change.is_set() or self._wakeup.is_closed:
                     return response
 
     async def Fetch(self, request: site_pb2.FetchRequest, context: Context) -> site_pb2.FetchResponse:
-        async with self._gate.call(context, "Fetch", Role.SITE) as caller:
-            return await caller.glance(partial(_request, request.study_digest, request.round))
+        async with self._authenticator.call(context, "Fetch", Role.SITE) as caller:
+            return await caller.glance(
+                partial(_request, request.study_digest, request.round, request.sampler_version)
+            )
 
     async def Reply(self, request: site_pb2.ReplyRequest, context: Context) -> site_pb2.ReplyResponse:
         def record(connection: Connection, site: Member) -> None:
@@ -62,14 +68,14 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
             found = offers.request_for(connection, site.id, request.study_digest, request.round)
             offers.record_reply(connection, found, site.id, request.reason)
 
-        async with self._gate.call(context, "Reply", Role.SITE) as caller:
+        async with self._authenticator.call(context, "Reply", Role.SITE) as caller:
             await caller.write(record)
             return site_pb2.ReplyResponse()
 
     async def Upload(
         self, request_iterator: AsyncIterator[site_pb2.UploadRequest], context: Context
     ) -> site_pb2.UploadResponse:
-        async with self._gate.call(context, "Upload", Role.SITE) as caller:
+        async with self._authenticator.call(context, "Upload", Role.SITE) as caller:
             with self._spool() as spool:
                 first = await _next_part(request_iterator)
 
@@ -80,28 +86,28 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                         connection, site.id, first.receipt, caller.certificate, spool
                     )
 
-                name, intake = await caller.glance(begin)
+                name, validator = await caller.glance(begin)
                 while (part := await _next_part(request_iterator)) is not None:
                     if not part.HasField("chunk"):
                         raise SampleError("An upload has one receipt, and then only chunks.")
                     chunk = part.chunk
                     if len(chunk) <= _SMALL_CHUNK_BYTES:
-                        intake.add(chunk)
+                        validator.add(chunk)
                     else:
-                        await asyncio.to_thread(intake.add, chunk)
-                upload = intake.finish()
+                        await asyncio.to_thread(validator.add, chunk)
+                upload = validator.finish()
                 is_new = await caller.write(lambda connection, _: contributions.store(connection, upload))
             if is_new:
                 metrics.CONTRIBUTIONS.inc()
-                metrics.CONTRIBUTED_ROWS.inc(intake.receipt.rows_out)
+                metrics.CONTRIBUTED_ROWS.inc(validator.receipt.rows_out)
                 study = upload.request.study.name
-                log_event("contribution_stored", study=study, round=intake.receipt.round, site=name)
+                log_event("contribution_stored", study=study, round=validator.receipt.round, site=name)
             return site_pb2.UploadResponse(duplicate=not is_new)
 
     async def ListReceipts(
         self, request: site_pb2.ListReceiptsRequest, context: Context
     ) -> AsyncIterator[site_pb2.ListReceiptsResponse]:
-        async with self._gate.call(context, "ListReceipts", Role.SITE) as caller:
+        async with self._authenticator.call(context, "ListReceipts", Role.SITE) as caller:
             last_id = 0
             while page := await caller.read(partial(_receipts_after, last_id)):
                 for row in page:
@@ -128,20 +134,24 @@ def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
     for row in offers.offers_to(connection, site.id):
         response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason)
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
+    response.understood.CopyFrom(UNDERSTOOD)
     if offer := next((each for each in response.offers if not each.replied), None):
-        request = _request(offer.study_digest, offer.round, connection, site)
+        request = _request(offer.study_digest, offer.round, None, connection, site)
         if request.ByteSize() <= _INLINE_REQUEST_BYTES:
             offer.request.CopyFrom(request)
     return response
 
 
-def _request(digest: str, number: int, connection: Connection, site: Member) -> site_pb2.FetchResponse:
-    found = offers.request_for(connection, site.id, digest, number)
+def _request(
+    digest: str, number: int, version: int | None, connection: Connection, site: Member
+) -> site_pb2.FetchResponse:
+    found = offers.request_for(connection, site.id, digest, number, version)
     return site_pb2.FetchResponse(
         study=found.definition,
         hints=found.round.hints,
         opened_by=found.opened_by,
         deadline=timestamp(found.deadline),
+        sampler_version=found.round.version,
     )
 
 

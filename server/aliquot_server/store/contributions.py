@@ -11,7 +11,7 @@ from aliquot.rows import Floats, StreamedRows
 from aliquot.samplers.base import Contribution, Round
 from aliquot.study import Study
 from aliquot.wire.chunks import decode_chunk
-from aliquot.wire.receipts import parse_receipt
+from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
@@ -73,6 +73,8 @@ def store(connection: Connection, upload: CheckedSample) -> bool:
             "summary": upload.summary,
             "received_at": utc_now(),
             "considered": False,
+            "sampler_version": upload.request.round.version,
+            "count_kind": count_kind(receipt),
         },
     )
     if contribution_id is None:
@@ -104,7 +106,10 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
     with database.read() as connection:
         found = connection.execute(query).all()
         opened = connection.execute(sa.select(rounds).where(rounds.c.study_id == study_id))
-        round_of = {row.number: Round(row.number, row.hints) for row in opened}
+        round_of = {
+            (row.number, row.sampler_version): Round(row.number, row.hints, row.sampler_version)
+            for row in opened
+        }
 
     def read(contribution_id: int, chunk_count: int) -> Iterator[Floats]:
         for position in range(chunk_count):
@@ -116,7 +121,9 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
 
     def stored(row: Row) -> StoredSample:
         rows = StreamedRows(row.rows_out, partial(read, row.id, row.chunks))
-        contribution = Contribution(row.member_id, round_of[row.round], row.rows_in, rows)
+        contribution = Contribution(
+            row.member_id, round_of[row.round, row.sampler_version], row.rows_in, rows
+        )
         return StoredSample(
             row.id, row.name, row.receipt, row.signature, row.certificate, row.excluded, contribution
         )

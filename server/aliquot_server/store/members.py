@@ -4,8 +4,9 @@ import datetime as dt
 import hashlib
 import secrets
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Literal
 
 import sqlalchemy as sa
 from cryptography import x509
@@ -16,11 +17,15 @@ from aliquot.clock import utc_now
 from aliquot.column import check_name
 from aliquot.errors import AliquotError
 from aliquot.wire import certificates
+from aliquot.wire.causes import Cause
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import Conflict, NotAuthenticated, NotFound
 from aliquot_server.store import change_counter
 from aliquot_server.store.database import Connection, Row, upsert
 from aliquot_server.store.schema import answers, invites, members
+from aliquot_server.store.software import Software
+
+Standing = Literal["active", "expired", "revoked"]
 
 _MAX_NAME_BYTES = 64
 _BY_NAME = sa.select(members).where(members.c.name == sa.bindparam("name"))
@@ -31,6 +36,7 @@ class Member:
     id: int
     name: str
     role: Role
+    software: Software = field(default_factory=Software)
 
 
 @dataclass(frozen=True)
@@ -82,31 +88,48 @@ def named(connection: Connection, name: str, role: Role) -> Member:
     return Member(row.id, row.name, role)
 
 
+def ends_at(row: Row) -> dt.datetime:
+    """When a member is shut out unless it renews: with its latest certificate, or with its access."""
+    end: dt.datetime = min(row.certificate_expires_at, row.access_ends_at or row.certificate_expires_at)
+    return end
+
+
+def standing(revoked: object, end: dt.datetime | None) -> Standing:
+    """Of a member or a token."""
+    return "revoked" if revoked else "expired" if end is not None and end <= utc_now() else "active"
+
+
 def in_good_standing(row: Row) -> Member:
     """Raise NotAuthenticated for a member who is revoked or whose access has ended."""
     again = "Ask the curator for a new invite and run `aliquot join INVITE` with the same --home."
-    if row.revoked_at is not None:
-        raise NotAuthenticated(f"The curator has revoked {row.name!r}. {again}")
-    if row.access_ends_at is not None and row.access_ends_at <= utc_now():
-        raise NotAuthenticated(
-            f"The access of {row.name!r} expired on {row.access_ends_at:%Y-%m-%d}. {again}"
-        )
-    return Member(row.id, row.name, Role(row.role))
+    found = standing(row.revoked_at, row.access_ends_at)
+    if found == "revoked":
+        raise NotAuthenticated(f"The curator has revoked {row.name!r}. {again}", cause=Cause.REVOKED)
+    if found == "expired":
+        message = f"The access of {row.name!r} expired on {row.access_ends_at:%Y-%m-%d}. {again}"
+        raise NotAuthenticated(message, cause=Cause.ACCESS_ENDED)
+    return Member(row.id, row.name, Role(row.role), Software(row.software_version, row.sampler_versions))
 
 
 def authenticate(connection: Connection, shown: Presented) -> Member:
     """A connection can outlive its certificate and its member's standing, so every call asks again."""
     name = shown.name
+    # An Aliquot 0.1.0 site looks for "expired", "revoked" and " Ask the curator" in these sentences.
     again = (
         f"Ask the curator for a new invite for {name!r} and run `aliquot join INVITE` with the same --home."
     )
     if shown.expires_at <= utc_now():
-        raise NotAuthenticated(f"The certificate has expired. {again}")
+        raise NotAuthenticated(f"The certificate has expired. {again}", cause=Cause.CERTIFICATE_EXPIRED)
     row = find(connection, name)
     if row is None or row.role != shown.role:
-        raise NotAuthenticated(f"The coordinator has no record of this member. {again}")
+        raise NotAuthenticated(
+            f"The coordinator has no record of this member. {again}", cause=Cause.UNKNOWN_MEMBER
+        )
     if row.key_digest != shown.key_digest:
-        raise NotAuthenticated(f"This certificate was revoked when {name!r} joined with another key. {again}")
+        raise NotAuthenticated(
+            f"This certificate was revoked when {name!r} joined with another key. {again}",
+            cause=Cause.KEY_REPLACED,
+        )
     return in_good_standing(row)
 
 
@@ -169,7 +192,7 @@ def register(
     connection: Connection, certificate: x509.Certificate, access_ends_at: dt.datetime | None = None
 ) -> None:
     """Make the certificate's holder a member in good standing, under the same id if it was one before."""
-    standing = {
+    admitted = {
         "key_digest": key_digest(certificate.public_key()),
         "enrolled_at": utc_now(),
         "certificate_expires_at": certificate.not_valid_after_utc,
@@ -177,9 +200,9 @@ def register(
         "revoked_at": None,
     }
     insert = upsert(connection, members).values(
-        name=certificates.name_of(certificate), role=certificates.role_of(certificate), **standing
+        name=certificates.name_of(certificate), role=certificates.role_of(certificate), **admitted
     )
-    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_=standing))
+    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_=admitted))
 
 
 def record_renewal(connection: Connection, certificate: x509.Certificate) -> None:

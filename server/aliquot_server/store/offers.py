@@ -11,9 +11,18 @@ from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import NotFound
+from aliquot_server.store import software
 from aliquot_server.store.database import Connection, Row, upsert_for
 from aliquot_server.store.rounds import SAMPLED
-from aliquot_server.store.schema import AnswerState, Phase, answers, rounds, studies, study_sites
+from aliquot_server.store.schema import (
+    AnswerState,
+    Phase,
+    answers,
+    contributions,
+    rounds,
+    studies,
+    study_sites,
+)
 from aliquot_server.store.studies import parse_definition
 
 _MAX_OFFERS = 1_000
@@ -52,6 +61,7 @@ _REQUEST = (
         studies.c.rounds,
         studies.c.opened_by,
         studies.c.deadline,
+        rounds.c.sampler_version,
         rounds.c.hints,
     )
     .select_from(_WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
@@ -74,17 +84,35 @@ def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
     return connection.execute(_OFFERS, {"member": member_id}).all()
 
 
-def request_for(connection: Connection, member_id: int, digest: str, number: int) -> OfferedRound:
-    """A round that was opened to this site. It may have closed since: a sample in flight is still kept."""
-    row = None
+def request_for(
+    connection: Connection, member_id: int, digest: str, number: int, version: int | None = None
+) -> OfferedRound:
+    """A round that was opened to this site. It may have closed since: a sample in flight is still kept.
+
+    It is under the sampler's `version` if the study has that one, and otherwise under the site's best.
+    """
+    found: Sequence[Row] = ()
     if digest.isalnum() and number < 2**31:
-        row = connection.execute(_REQUEST, {"member": member_id, "digest": digest, "number": number}).first()
-    if row is None:
+        found = connection.execute(_REQUEST, {"member": member_id, "digest": digest, "number": number}).all()
+    if not found:
         raise NotFound("No such study and round is open to this site. Poll for the current offers.")
+    row, by_version = found[0], {each.sampler_version: each for each in found}
     study = parse_definition(row.definition)
-    return OfferedRound(
-        row.id, study, row.definition, Round(number, row.hints), row.rounds, row.opened_by, row.deadline
-    )
+    if version in by_version:
+        row = by_version[version]
+    elif len(found) > 1:
+        row = by_version[_best_version(connection, member_id, row.id, study.sampler, set(by_version))]
+    round = Round(number, row.hints, row.sampler_version)
+    return OfferedRound(row.id, study, row.definition, round, row.rounds, row.opened_by, row.deadline)
+
+
+def _best_version(
+    connection: Connection, member_id: int, study_id: int, sampler: str, offered: set[int]
+) -> int:
+    """That of the site's earlier sample, or else the newest that it can draw. With none, it will refuse."""
+    usable = offered & software.versions_drawn_by(connection, member_id, sampler)
+    earlier = sa.select(contributions.c.sampler_version).filter_by(study_id=study_id, member_id=member_id)
+    return max(usable.intersection(connection.scalars(earlier)) or usable or offered)
 
 
 def record_reply(connection: Connection, request: OfferedRound, member_id: int, reason: int) -> None:

@@ -61,11 +61,28 @@ def sites_with_rows(connection: Connection, study_id: int) -> int:
     return connection.execute(sa.select(count).where(_gave_rows(study_id))).scalar_one()
 
 
-def begin_round(connection: Connection, study_id: int, round: Round, awaited: sa.Select[Any]) -> None:
-    insert = upsert(connection, rounds).values(
-        study_id=study_id, number=round.number, hints=round.hints, opened_at=utc_now()
-    )
-    connection.execute(insert.on_conflict_do_nothing())
+def sampler_versions(connection: Connection, study_id: int) -> Sequence[int]:
+    """Those that the study is offered under, oldest first. They are fixed when it is first opened."""
+    query = sa.select(rounds.c.sampler_version).where(rounds.c.study_id == study_id, rounds.c.number == 1)
+    return connection.scalars(query.order_by(rounds.c.sampler_version)).all()
+
+
+def begin_round(
+    connection: Connection,
+    study_id: int,
+    round: Round,
+    awaited: sa.Select[Any],
+    other_versions: Sequence[Round] = (),
+) -> None:
+    for each in (round, *other_versions):
+        insert = upsert(connection, rounds).values(
+            study_id=study_id,
+            number=each.number,
+            sampler_version=each.version,
+            hints=each.hints,
+            opened_at=utc_now(),
+        )
+        connection.execute(insert.on_conflict_do_nothing())
     await_sites(connection, study_id, round.number, awaited)
 
 
@@ -161,10 +178,13 @@ def finish_closing(connection: Connection, holder: str, **values: object) -> boo
     return connection.execute(update.values(lease_holder=None, lease_ends_at=None, **values)).rowcount == 1
 
 
-def open_next_round(connection: Connection, study_id: int, round: Round) -> None:
+def open_next_round(
+    connection: Connection, study_id: int, round: Round, other_versions: Sequence[Round] = ()
+) -> None:
     """It waits only for sites that gave rows in the round before, so one that drops out delays it once."""
     gave_rows = sa.select(contributions.c.member_id).where(
         _gave_rows(study_id), contributions.c.round == round.number - 1
     )
-    begin_round(connection, study_id, round, sa.select(members.c.id).where(members.c.id.in_(gave_rows)))
+    awaited = sa.select(members.c.id).where(members.c.id.in_(gave_rows))
+    begin_round(connection, study_id, round, awaited, other_versions)
     change_counter.announce(connection)

@@ -55,6 +55,9 @@ members = sa.Table(
     sa.Column("access_ends_at", Moment),
     sa.Column("revoked_at", Moment),
     sa.Column("last_seen_at", Moment),
+    # From a site's last poll. See software.py.
+    sa.Column("software_version", sa.Text),
+    sa.Column("sampler_versions", sa.Text),
 )
 
 invites = sa.Table(
@@ -96,11 +99,13 @@ studies = sa.Table(
     sa.Column("lease_ends_at", Moment),
 )
 
+# One row for each version of the sampler that the coordinator had when the study was first opened.
 rounds = sa.Table(
     "rounds",
     metadata,
     sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
     sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("sampler_version", sa.Integer, primary_key=True),
     sa.Column("hints", sa.LargeBinary, nullable=False),
     sa.Column("opened_at", Moment, nullable=False),
 )
@@ -146,6 +151,9 @@ contributions = sa.Table(
     sa.Column("received_at", Moment, nullable=False),
     # Whether the latest release holds it.
     sa.Column("considered", sa.Boolean, nullable=False),
+    sa.Column("sampler_version", sa.Integer, nullable=False, server_default="1"),
+    # "exact" or "private". Null where the receipt does not say what `rows_in` is.
+    sa.Column("count_kind", sa.Text),
     sa.UniqueConstraint("study_id", "round", "member_id", name="uq_one_contribution_a_round"),
 )
 

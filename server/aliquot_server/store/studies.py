@@ -73,8 +73,15 @@ def list_studies(connection: Connection, limit: int) -> Sequence[Row]:
 
 
 def open_study(
-    connection: Connection, study: Study, first_round: Round, round_count: int, terms: Terms, curator: str
+    connection: Connection,
+    study: Study,
+    first_round: Round,
+    round_count: int,
+    terms: Terms,
+    curator: str,
+    other_versions: Sequence[Round] = (),
 ) -> None:
+    """`other_versions` is the first round under each further version of the sampler."""
     # Taking this lock first also keeps two curators from opening one name at once.
     change_counter.announce(connection)
     holder = connection.execute(rounds.locked(sa.select(studies).where(studies.c.name == study.name))).first()
@@ -120,7 +127,10 @@ def open_study(
     awaited = sa.select(members.c.id).where(members.c.role == Role.SITE)
     if invited:
         awaited = awaited.where(members.c.id.in_(invited))
-    rounds.begin_round(connection, study_id, Round(number, first_round.hints), awaited)
+    if rounds.sampler_versions(connection, study_id):
+        rounds.await_sites(connection, study_id, number, awaited)
+    else:
+        rounds.begin_round(connection, study_id, first_round, awaited, other_versions)
 
 
 def close_study(connection: Connection, name: str, *, now: bool) -> None:

@@ -80,15 +80,9 @@ def list_tokens(connection: Connection, holder: str | None = None) -> Sequence[R
     return connection.execute(query.order_by(tokens.c.id)).all()
 
 
-def state_of(token: Row) -> str:
-    """ "active", "revoked" or "expired"."""
-    if token.revoked_at or token.holder_revoked_at or token.holder_enrolled_at != token.enrolled_at:
-        return "revoked"
-    return (
-        "expired"
-        if min(token.expires_at, token.access_ends_at or token.expires_at) <= utc_now()
-        else "active"
-    )
+def state_of(token: Row) -> member_store.Standing:
+    revoked = token.revoked_at or token.holder_revoked_at or token.holder_enrolled_at != token.enrolled_at
+    return member_store.standing(revoked, min(token.expires_at, token.access_ends_at or token.expires_at))
 
 
 def revoke(connection: Connection, *, holder: str | None = None, token_id: int | None = None) -> int:

@@ -75,15 +75,20 @@ def _usable(stored: Sequence[StoredSample]) -> list[Contribution]:
 def _open_next_round(
     coordinator: CoordinatorHome, row: Row, study: Study, stored: Sequence[StoredSample], holder: str
 ) -> None:
-    number = row.round + 1
-    round = Round(number, sampler_for(study).make_hints(study, number, _usable(stored)))
+    number, sampler = row.round + 1, sampler_for(study)
+    with coordinator.database.read() as connection:
+        versions = rounds.sampler_versions(connection, row.id)
+    round, *other_versions = (
+        Round(number, sampler.make_hints(study, number, _usable(stored), version), version)
+        for version in versions
+    )
     with coordinator.database.write() as connection:
         deadline = utc_now() + dt.timedelta(seconds=row.later_seconds)
         if not rounds.finish_closing(
             connection, holder, phase=Phase.COLLECTING, round=number, deadline=deadline
         ):
             return
-        rounds.open_next_round(connection, row.id, round)
+        rounds.open_next_round(connection, row.id, round, other_versions)
     log_event("round_opened", study=study.name, round=number)
 
 

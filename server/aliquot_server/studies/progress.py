@@ -25,6 +25,11 @@ _REASONS: dict[int, str] = {
     site_pb2.REASON_INVALID_HINTS: "the site found the round's hints invalid",
     site_pb2.REASON_MISSING_COLUMNS: "the table lacks a column of the study",
     site_pb2.REASON_TOO_FEW_ROWS: "the table has too few rows",
+    site_pb2.REASON_SAMPLER_VERSION: "the site cannot draw this version of the sampler",
+    site_pb2.REASON_NEEDS_UPGRADE: "the site needs an upgrade: its Aliquot is too old for this study",
+    site_pb2.REASON_EXACT_COUNT_NOT_ALLOWED: "the site sends no exact count, and this sampler needs one",
+    site_pb2.REASON_NEEDS_PRIVATE_COUNT: "the study needs a private count, and the table states an exact one",
+    site_pb2.REASON_ACCOUNTING: "the table's budget admits only studies that are Gaussian-DP",
 }
 
 
@@ -77,10 +82,13 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
         sa.select(
             answers,
             members.c.name,
+            members.c.software_version,
             study_sites.c.excluded,
             sample.rows_in,
             sample.rows_out,
             sample.considered,
+            sample.count_kind,
+            sample.sampler_version,
         )
         .select_from(answers.join(members))
         .outerjoin(contributions, same(contributions, "study_id", "round", "member_id"))
@@ -101,6 +109,9 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             rows_out=row.rows_out,
             excluded=row.excluded,
             late=study.version > 0 and row.considered is False and not row.excluded,
+            count_kind=row.count_kind,
+            sampler_version=row.sampler_version,
+            software_version=row.software_version,
         )
         for row in sorted(connection.execute(query), key=lambda row: (row.round, row.name))
     ]

@@ -9,6 +9,7 @@ from aliquot import limits
 from aliquot.errors import SampleError
 from aliquot.wire.certificates import certificate_pem
 from aliquot.wire.chunks import SampleDigest, decode_chunk, rows_per_chunk
+from aliquot.wire.compatibility import version_of
 from aliquot.wire.receipts import hints_digest, open_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.store import offers
@@ -33,7 +34,7 @@ class UploadValidator:
     ) -> None:
         self.receipt = open_receipt(signed, certificate)
         self._request = offers.request_for(
-            connection, member_id, self.receipt.study_digest, self.receipt.round
+            connection, member_id, self.receipt.study_digest, self.receipt.round, version_of(self.receipt)
         )
         self._check_receipt(signed.receipt)
         self._member_id, self._signed, self._certificate, self._spool = member_id, signed, certificate, spool
@@ -45,10 +46,15 @@ class UploadValidator:
         receipt, study = self.receipt, self._request.study
         receipt.DiscardUnknownFields()
         # Receipts are published as they are, so they must have no room for anything else.
-        if receipt.SerializeToString(deterministic=True) != content or receipt.unit not in _UNITS:
+        is_known = receipt.unit in _UNITS and receipt.count_kind in sample_pb2.CountKind.values()
+        if receipt.SerializeToString(deterministic=True) != content or not is_known:
             raise SampleError("The receipt has fields that this coordinator does not know. Upgrade it.")
         if (receipt.sampler, receipt.epsilon, receipt.delta) != (study.sampler, study.epsilon, study.delta):
             raise SampleError("The receipt's sampler, epsilon or delta is not the study's.")
+        if version_of(receipt) != self._request.round.version:
+            raise SampleError(
+                f"The study was not offered under version {version_of(receipt)} of its sampler."
+            )
         if receipt.hints_digest != hints_digest(self._request.round):
             raise SampleError(
                 "The sample was drawn with other hints than this round's, so it cannot be pooled."

@@ -11,6 +11,7 @@ from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated
 from aliquot_server.store import access, downloads, releases, studies
 from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.members import ends_at, standing
 from aliquot_server.store.schema import Phase, answers, members
 from aliquot_server.store.schema import studies as study_table
 from aliquot_server.studies import progress
@@ -55,20 +56,16 @@ def show_study(visit: RequestContext, connection: Connection) -> Response:
     )
 
 
-def _require_curator(visit: RequestContext) -> None:
-    if visit.reader.name is None:
+def _require_curator(context: RequestContext) -> None:
+    if context.reader.name is None:
         raise NotAuthenticated("This page needs a curator's token: `aliquot release token curator`.")
-    if visit.reader.role != Role.CURATOR:
+    if context.reader.role != Role.CURATOR:
         raise NotAllowed("This page is for curators only.")
 
 
 def _standing(member: Row, warning: dt.timedelta) -> str:
-    now = utc_now()
-    if member.revoked_at:
-        return "revoked"
-    if min(member.certificate_expires_at, member.access_ends_at or member.certificate_expires_at) <= now:
-        return "expired"
-    return "expiring" if member.certificate_expires_at - now < warning else "active"
+    found = standing(member.revoked_at, ends_at(member))
+    return "expiring" if found == "active" and member.certificate_expires_at - utc_now() < warning else found
 
 
 def _answered(connection: Connection) -> dict[int, Counter[str]]:

@@ -34,8 +34,8 @@ class Files:
         self._open: Counter[str | None] = Counter()
 
     async def send(self, request: Request) -> Response:
-        visit = RequestContext(request)
-        found = await run_in_threadpool(_find, visit)
+        context = RequestContext(request)
+        found = await run_in_threadpool(_find, context)
         if isinstance(found, bytes):
             return Response(found, media_type="application/json")
         manifest, media_type = found.release.manifest, _MEDIA_TYPES[PurePath(found.file).suffix]
@@ -43,7 +43,7 @@ class Files:
         headers = {"Content-Disposition": f'attachment; filename="{name}"', "Content-Length": str(found.size)}
         if request.method == "HEAD":
             return Response(headers=headers, media_type=media_type)
-        return _Stream(visit, found, self._place(visit.reader.name), headers, media_type)
+        return _Stream(context, found, self._place(context.reader.name), headers, media_type)
 
     @contextmanager
     def _place(self, holder: str | None) -> Iterator[None]:
@@ -57,27 +57,27 @@ class Files:
             self._open -= Counter([holder])
 
 
-def _find(visit: RequestContext) -> Download | bytes:
-    file = visit.request.path_params["file"]
-    with visit.database.read() as connection:
-        reader = visit.identify(connection)
+def _find(context: RequestContext) -> Download | bytes:
+    file = context.request.path_params["file"]
+    with context.database.read() as connection:
+        reader = context.identify(connection)
         if file not in (MANIFEST, SIGNATURE):
-            return downloads.prepare(connection, reader, visit.study_name, visit.version, file)
-        release = downloads.available(connection, reader, visit.study_name, visit.version)
+            return downloads.prepare(connection, reader, context.study_name, context.version, file)
+        release = downloads.available(connection, reader, context.study_name, context.version)
     return release.signed_bytes if file == MANIFEST else release.signature
 
 
 class _Stream(StreamingResponse):
     def __init__(
         self,
-        visit: RequestContext,
+        context: RequestContext,
         download: Download,
         place: AbstractContextManager[None],
         headers: dict[str, str],
         media_type: str,
     ) -> None:
         super().__init__((), headers=headers, media_type=media_type)
-        self._visit, self._download, self._place = visit, download, place
+        self._context, self._download, self._place = context, download, place
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         with self._place:
@@ -89,8 +89,8 @@ class _Stream(StreamingResponse):
                 log_event("download_cut_off", logging.WARNING, cause=type(error).__name__)
 
     def _log_start(self) -> int:
-        with self._visit.database.write() as connection:
-            return self._download.log_start(connection, self._visit.reader)
+        with self._context.database.write() as connection:
+            return self._download.log_start(connection, self._context.reader)
 
     def _blocks(self, entry_id: int) -> Iterator[bytes]:
         size, sent = self._download.size, 0
@@ -98,7 +98,7 @@ class _Stream(StreamingResponse):
             sent += len(block)
             # Before the last block goes, since a client may hang up as soon as it has it.
             if sent == size:
-                with self._visit.database.write() as connection:
+                with self._context.database.write() as connection:
                     downloads.log_finish(connection, entry_id)
             yield block
         if sent != size:
@@ -106,9 +106,9 @@ class _Stream(StreamingResponse):
             raise EOFError("the stored release is damaged")
 
     def _pieces(self) -> Iterator[bytes]:
-        visit, offset = self._visit, 0
+        context, offset = self._context, 0
         while offset < self._download.extent.length:
-            with visit.database.read() as connection:
-                piece = self._download.read(connection, visit.identify(connection), offset)
+            with context.database.read() as connection:
+                piece = self._download.read(connection, context.identify(connection), offset)
             offset += len(piece)
             yield piece

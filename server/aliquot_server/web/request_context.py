@@ -93,10 +93,10 @@ def page(show: Callable[[RequestContext, Connection], Response]) -> Callable[[Re
     """An endpoint that knows its visitor. Being synchronous, it runs in a worker thread."""
 
     def endpoint(request: Request) -> Response:
-        visit = RequestContext(request)
-        with visit.database.read() as connection:
-            visit.identify(connection)
-            return show(visit, connection)
+        context = RequestContext(request)
+        with context.database.read() as connection:
+            context.identify(connection)
+            return show(context, connection)
 
     return endpoint
 
@@ -109,24 +109,24 @@ def refuse(request: Request, error: Exception) -> Response:
         message = "There is nothing at this address." if status == 404 else f"{error.detail}."
     elif isinstance(error, errors.StoreUnavailable):
         message = "The coordinator cannot use its database just now. Try again later."
-    visit = RequestContext(request)
+    context = RequestContext(request)
     if "text/html" not in request.headers.get("Accept", ""):
         response: Response = PlainTextResponse(message + "\n", status)
     elif status == 401:
-        response = visit.render(
+        response = context.render(
             "login.html", status, problem=None, is_needed=True, next=request.scope["path"]
         )
     else:
         if status != 503:
             with (
                 suppress(errors.NotAuthenticated, errors.StoreUnavailable),
-                visit.database.read() as connection,
+                context.database.read() as connection,
             ):
-                visit.identify(connection)
+                context.identify(connection)
         title = {403: "No access", 409: "Not released", 410: "Withdrawn"}.get(
             status, HTTPStatus(status).phrase
         )
-        response = visit.render("refusal.html", status, title=title, message=message)
+        response = context.render("refusal.html", status, title=title, message=message)
     if status == 401:
         response.headers["WWW-Authenticate"] = "Bearer"
     return response

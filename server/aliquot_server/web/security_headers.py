@@ -29,7 +29,7 @@ class SecurityHeaders:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         has_started = False
 
-        async def guarded_send(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal has_started
             if message["type"] == "http.response.start":
                 has_started, headers = True, MutableHeaders(scope=message)
@@ -40,9 +40,9 @@ class SecurityHeaders:
                 await send(message)
 
         try:
-            await self._app(scope, receive, guarded_send)
+            await self._app(scope, receive, send_with_headers)
         except Exception as error:
             log_failure("web_failed", error)
             if not has_started:
                 failure = PlainTextResponse("The coordinator failed. Its log says where.\n", 500)
-                await failure(scope, receive, guarded_send)
+                await failure(scope, receive, send_with_headers)

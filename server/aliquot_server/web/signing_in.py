@@ -24,59 +24,59 @@ def show_form(visit: RequestContext, _: Connection) -> Response:
 
 
 async def sign_in(request: Request) -> Response:
-    visit = RequestContext(request)
-    return await asyncio.to_thread(_open_session, visit, await _own_form(visit))
+    context = RequestContext(request)
+    return await asyncio.to_thread(_open_session, context, await _own_form(context))
 
 
 async def sign_out(request: Request) -> Response:
-    visit = RequestContext(request)
-    await _own_form(visit)
-    return await asyncio.to_thread(_close_session, visit)
+    context = RequestContext(request)
+    await _own_form(context)
+    return await asyncio.to_thread(_close_session, context)
 
 
-def _open_session(visit: RequestContext, form: dict[str, str]) -> Response:
+def _open_session(context: RequestContext, form: dict[str, str]) -> Response:
     # Only a page of this site, so that nobody can use the form to send a visitor elsewhere.
     is_ours = re.fullmatch(r"/(studies|curator)(/[A-Za-z0-9_~.-]+)*", form.get("next", ""))
     destination, token = form["next"] if is_ours else "/", form.get("token", "")
     try:
         # Wrong tokens are turned away without queueing to write.
-        with visit.database.read() as connection:
+        with context.database.read() as connection:
             tokens.reader_of_token(connection, token)
-        with visit.database.write() as connection:
-            tokens.close_session(connection, visit.cookie(SESSION_COOKIE))
+        with context.database.write() as connection:
+            tokens.close_session(connection, context.cookie(SESSION_COOKIE))
             secret = tokens.open_session(connection, token)
     except NotAuthenticated as error:
-        return visit.render("login.html", 401, problem=str(error), is_needed=False, next=destination)
+        return context.render("login.html", 401, problem=str(error), is_needed=False, next=destination)
     # A file's own address would start a download and leave the form showing.
     response = RedirectResponse("/".join(destination.split("/")[:4]), 303)
-    visit.set_cookie(response, SESSION_COOKIE, secret, tokens.SESSION_LIFE)
+    context.set_cookie(response, SESSION_COOKIE, secret, tokens.SESSION_LIFE)
     return response
 
 
-def _close_session(visit: RequestContext) -> Response:
-    if secret := visit.cookie(SESSION_COOKIE):
-        with visit.database.write() as connection:
+def _close_session(context: RequestContext) -> Response:
+    if secret := context.cookie(SESSION_COOKIE):
+        with context.database.write() as connection:
             tokens.close_session(connection, secret)
     response = RedirectResponse("/", 303)
-    visit.set_cookie(response, SESSION_COOKIE, "", dt.timedelta())
+    context.set_cookie(response, SESSION_COOKIE, "", dt.timedelta())
     return response
 
 
-async def _own_form(visit: RequestContext) -> dict[str, str]:
+async def _own_form(context: RequestContext) -> dict[str, str]:
     """The fields of a form that this site served to this browser."""
     body = b""
     try:
         async with asyncio.timeout(_FORM_SECONDS):
-            async for block in visit.request.stream():
+            async for block in context.request.stream():
                 body += block
                 if len(body) > MAX_FORM_BYTES:
                     raise HTTPException(413, "The form is too large for a token")
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408) from None
     form = dict(parse_qsl(body.decode(errors="replace")))
-    held, sent = visit.cookie(FORM_COOKIE), form.get("form_key", "")
+    held, sent = context.cookie(FORM_COOKIE), form.get("form_key", "")
     # Cookies ignore ports, so the browser's own word on where the form came from counts too.
-    is_same_origin = visit.request.headers.get("Sec-Fetch-Site", "same-origin") == "same-origin"
+    is_same_origin = context.request.headers.get("Sec-Fetch-Site", "same-origin") == "same-origin"
     if not (held and is_same_origin and secrets.compare_digest(held.encode(), sent.encode())):
         raise NotAllowed(
             "The form did not come from this site. Allow cookies, reload the page and try again."

@@ -67,7 +67,7 @@ class SiteServiceServicer:
     """
 
     def Poll(self, request, context):
-        """Lists the rounds that the caller may still contribute to, waiting for news if asked.
+        """Lists the rounds that the caller may still contribute to, waiting for a change if asked.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -34,7 +34,7 @@ class SiteServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> SiteServiceAsyncStub: ...
     Poll: _grpc.UnaryUnaryMultiCallable[_site_pb2.PollRequest, _site_pb2.PollResponse]
-    """Lists the rounds that the caller may still contribute to, waiting for news if asked."""
+    """Lists the rounds that the caller may still contribute to, waiting for a change if asked."""
     Fetch: _grpc.UnaryUnaryMultiCallable[_site_pb2.FetchRequest, _site_pb2.FetchResponse]
     """Gives an offered round's study and hints."""
     Reply: _grpc.UnaryUnaryMultiCallable[_site_pb2.ReplyRequest, _site_pb2.ReplyResponse]
@@ -52,7 +52,7 @@ class SiteServiceAsyncStub(SiteServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Poll: _aio.UnaryUnaryMultiCallable[_site_pb2.PollRequest, _site_pb2.PollResponse]  # type: ignore[assignment]
-    """Lists the rounds that the caller may still contribute to, waiting for news if asked."""
+    """Lists the rounds that the caller may still contribute to, waiting for a change if asked."""
     Fetch: _aio.UnaryUnaryMultiCallable[_site_pb2.FetchRequest, _site_pb2.FetchResponse]  # type: ignore[assignment]
     """Gives an offered round's study and hints."""
     Reply: _aio.UnaryUnaryMultiCallable[_site_pb2.ReplyRequest, _site_pb2.ReplyResponse]  # type: ignore[assignment]
@@ -73,7 +73,7 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _site_pb2.PollRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_site_pb2.PollResponse, _abc.Awaitable[_site_pb2.PollResponse]]:
-        """Lists the rounds that the caller may still contribute to, waiting for news if asked."""
+        """Lists the rounds that the caller may still contribute to, waiting for a change if asked."""
 
     @_abc_1.abstractmethod
     def Fetch(

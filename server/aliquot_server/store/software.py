@@ -1,0 +1,51 @@
+"""What each site runs, as its last poll said."""
+
+import json
+from dataclasses import dataclass
+from typing import Self
+
+import sqlalchemy as sa
+
+from aliquot.errors import AliquotError
+from aliquot.samplers.base import FIRST_VERSION
+from aliquot.study import SAMPLER_NAMES
+from aliquot.wire.v1 import site_pb2
+from aliquot_server.store.database import Connection
+from aliquot_server.store.schema import members
+
+RELEASED_VERSION = "0.1.0"
+"""The only release whose poll names no software."""
+_MAX_LISTED = 64
+
+
+@dataclass(frozen=True)
+class Software:
+    version: str | None = None
+    """None until the site has polled."""
+    sampler_versions: str | None = None
+    """JSON, from a sampler's name to the versions that the site can draw."""
+
+    @classmethod
+    def of(cls, poll: site_pb2.PollRequest) -> Self:
+        """Only numbers, and the names of samplers that this coordinator knows, are kept."""
+        if not poll.HasField("software"):
+            return cls(RELEASED_VERSION)
+        stated = poll.software
+        if len(stated.samplers) > _MAX_LISTED or any(len(s.versions) > _MAX_LISTED for s in stated.samplers):
+            raise AliquotError(f"A poll may list {_MAX_LISTED} samplers, with {_MAX_LISTED} versions each.")
+        known = {
+            each.sampler: list(each.versions) for each in stated.samplers if each.sampler in SAMPLER_NAMES
+        }
+        return cls(f"{stated.major}.{stated.minor}.{stated.patch}", json.dumps(known, sort_keys=True))
+
+
+def record(connection: Connection, member_id: int, software: Software) -> None:
+    update = members.update().where(members.c.id == member_id)
+    connection.execute(
+        update.values(software_version=software.version, sampler_versions=software.sampler_versions)
+    )
+
+
+def versions_drawn_by(connection: Connection, member_id: int, sampler: str) -> set[int]:
+    stated = connection.scalar(sa.select(members.c.sampler_versions).where(members.c.id == member_id))
+    return set(json.loads(stated or "{}").get(sampler, [FIRST_VERSION]))

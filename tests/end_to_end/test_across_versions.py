@@ -1,0 +1,143 @@
+"""Today's Aliquot and the released one in one federation, as real processes."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from aliquot import __version__
+from aliquot.rows import ArrayRows
+from aliquot.tables.write import write_table
+from aliquot_server.simulation.processes import free_ports
+from support.cli import aliquot
+from support.coordinator import wait_for
+from support.later_version import LATER_VERSION
+from support.released import TODAY, finished, install_released
+from support.studies import mixed_study, mixed_table
+
+pytestmark = pytest.mark.full
+
+STUDY = mixed_study()
+STUDY_FILE = """
+name = "wards"
+epsilon = 1.0
+delta = 1e-6
+outcome = "died"
+columns = [
+  { name = "age", type = "integer", min = 18, max = 100 },
+  { name = "ward", type = "category", levels = ["medical", "surgical", "intensive"], nullable = true },
+  { name = "died", type = "boolean" },
+]
+"""
+TO_THE_END = ("--once", "--wait", "3m")
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    installation = install_released(tmp_path_factory.mktemp("released"))
+    assert "0.1.0" in installation("--version").out
+    return installation
+
+
+class Federation:
+    def __init__(self, folder, coordinator):
+        self.folder, self.hub, self.coordinator = folder, folder / "hub", coordinator
+        coordinator("server", "init", "--host", "127.0.0.1", "--port", free_ports(3), "--home", self.hub)
+
+    @contextmanager
+    def running(self):
+        with self.coordinator.started("server", "run", "--home", self.hub):
+            yield
+
+    def join(self, software, name, role="site"):
+        home = self.folder / name
+        invite = self.coordinator("server", "invite", name, "--role", role, "--home", self.hub).out.strip()
+        software(*(["site"] if role == "site" else []), "join", invite, "--home", home)
+        return home
+
+    def add_site(self, software, name):
+        home, file = self.join(software, name), self.folder / f"{name}.csv"
+        write_table(STUDY, ArrayRows(mixed_table(600, seed=len(name))), file)
+        policy = ["--epsilon", 1, "--delta", 1e-6, "--auto-approve", "--may-name"]
+        software("site", "add-table", "wards", file, *policy, "--home", home)
+        return home
+
+    def open(self, text=STUDY_FILE):
+        (self.folder / "study.toml").write_text(text)
+        self.coordinator("study", "open", self.folder / "study.toml", "--home", self.hub)
+
+    def status(self):
+        """By today's command, whichever coordinator answers."""
+        return aliquot("study", "status", "wards", "--json", "--home", self.hub).json
+
+    def answers(self):
+        wait_for(lambda: self.status()["phase"] == "done")
+        answers = {}
+        for each in self.status()["answers"]:
+            answers.setdefault(each["site"], []).append((each["state"], each["sampler_version"]))
+        return answers
+
+    def check_release(self, *softwares):
+        for number, software in enumerate(softwares):
+            home, archive = (
+                self.join(software, f"reader-{number}", "researcher"),
+                self.folder / f"{number}.zip",
+            )
+            software("download", "wards", "--out", archive, "--home", home)
+            software("verify", archive, "--home", home)
+
+
+def test_todays_coordinator_serves_a_released_site_a_new_one_and_one_upgraded_between_rounds(
+    tmp_path, released
+):
+    federation = Federation(tmp_path, TODAY)
+    with federation.running():
+        old, upgraded = federation.add_site(released, "old"), federation.add_site(released, "upgraded")
+        new = federation.add_site(TODAY, "newest")
+        federation.open()
+        released("site", "run", "--once", "--wait", "0s", "--home", upgraded)
+        with (
+            released.started("site", "run", *TO_THE_END, "--home", old) as first,
+            TODAY.started("site", "run", *TO_THE_END, "--home", new) as second,
+        ):
+            wait_for(lambda: federation.status()["round"] == 2, 120)
+            TODAY("site", "run", *TO_THE_END, "--home", upgraded)
+            finished(first), finished(second)
+        assert federation.answers() == {
+            "old": [("contributed", 1)] * 2,
+            "upgraded": [("contributed", 1)] * 2,
+            "newest": [("contributed", LATER_VERSION)] * 2,
+        }
+        members = aliquot("server", "members", "--json", "--home", federation.hub).json["members"]
+        software = {each["name"]: each["software"] for each in members if each["role"] == "site"}
+        assert software == {"old": "0.1.0", "upgraded": __version__, "newest": __version__}
+        federation.check_release(released, TODAY)
+
+
+def test_a_released_coordinator_pools_todays_site(tmp_path, released):
+    federation = Federation(tmp_path, released)
+    with federation.running():
+        home = federation.add_site(TODAY, "north")
+        federation.open()
+        TODAY("site", "run", *TO_THE_END, "--home", home)
+        assert federation.answers() == {"north": [("contributed", 0)] * 2}
+        federation.check_release(released, TODAY)
+
+        released("server", "revoke", "north", "--home", federation.hub)
+        assert "revoked" in aliquot("site", "run", "--once", "--home", home).err
+
+
+def test_a_coordinator_upgraded_between_rounds_finishes_under_the_first_version(tmp_path, released):
+    federation = Federation(tmp_path, released)
+    with federation.running():
+        home = federation.add_site(TODAY, "north")
+        # The first round waits for this one, so that the other cannot run on into the second.
+        federation.join(released, "silent")
+        federation.open()
+        TODAY("site", "run", "--once", "--wait", "0s", "--home", home)
+        released("study", "close", "wards", "--home", federation.hub)
+        wait_for(lambda: federation.status()["round"] == 2)
+    federation.coordinator = TODAY
+    with federation.running():
+        TODAY("site", "run", *TO_THE_END, "--home", home)
+        assert federation.answers()["north"] == [("contributed", 1)] * 2
+        federation.check_release(released)
