@@ -28,7 +28,7 @@ columns = [
   { name = "died", type = "boolean" },
 ]
 """
-TO_THE_END = ("--once", "--wait", "3m")
+TO_THE_END = ("--once", "--wait", 180)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,7 @@ class Federation:
                 self.folder / f"{number}.zip",
             )
             software("download", "wards", "--out", archive, "--home", home)
-            software("verify", archive, "--home", home)
+            assert software("verify", archive, "--json").json["unmatched_samples"] == 0
 
 
 def test_todays_coordinator_serves_a_released_site_a_new_one_and_one_upgraded_between_rounds(
@@ -94,7 +94,7 @@ def test_todays_coordinator_serves_a_released_site_a_new_one_and_one_upgraded_be
         old, upgraded = federation.add_site(released, "old"), federation.add_site(released, "upgraded")
         new = federation.add_site(TODAY, "newest")
         federation.open()
-        released("site", "run", "--once", "--wait", "0s", "--home", upgraded)
+        released("site", "run", "--once", "--wait", 0, "--home", upgraded)
         with (
             released.started("site", "run", *TO_THE_END, "--home", old) as first,
             TODAY.started("site", "run", *TO_THE_END, "--home", new) as second,
@@ -133,7 +133,7 @@ def test_a_coordinator_upgraded_between_rounds_finishes_under_the_first_version(
         # The first round waits for this one, so that the other cannot run on into the second.
         federation.join(released, "silent")
         federation.open()
-        TODAY("site", "run", "--once", "--wait", "0s", "--home", home)
+        TODAY("site", "run", "--once", "--wait", 0, "--home", home)
         released("study", "close", "wards", "--home", federation.hub)
         wait_for(lambda: federation.status()["round"] == 2)
     federation.coordinator = TODAY

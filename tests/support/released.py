@@ -1,5 +1,6 @@
 """The released commit, unpacked from this checkout's history and run with today's third-party packages."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -53,6 +54,7 @@ def install_released(folder):
     if archive.returncode:
         pytest.skip(f"this checkout's history lacks the released commit {RELEASED_COMMIT}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    compileall.compile_dir(folder, quiet=1)
     # Its commands are entry points, which must hide today's.
     project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]
     metadata = folder / f"aliquot-{project['version']}.dist-info"
