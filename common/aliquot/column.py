@@ -2,15 +2,19 @@
 
 import datetime as dt
 import unicodedata
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, field_validator, model_validator
 
 from aliquot import limits
+from aliquot.expressions import Type
+from aliquot.expressions.kinds import fold
 from aliquot.frozen import Frozen
 
 EPOCH = dt.date(1970, 1, 1)
 ColumnType = Literal["integer", "real", "boolean", "category", "date"]
+_CODES_EXAMPLE = 'such as codes = { MI = ["I21*", "I22*"] }'
 
 
 def _is_hidden(character: str) -> bool:
@@ -34,12 +38,20 @@ def _check_prose(text: str) -> str:
     return text
 
 
+def _whole_as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
 Name = Annotated[str, Field(strict=True, max_length=limits.MAX_NAME_LENGTH), AfterValidator(check_name)]
 Prose = Annotated[
     str, Field(strict=True, max_length=limits.MAX_DESCRIPTION_LENGTH), AfterValidator(_check_prose)
 ]
 Number = Annotated[float, Field(strict=True)]
 Whole = Annotated[int, Field(strict=True)]
+Codes = Annotated[
+    tuple[tuple[Name, tuple[Name, ...]], ...],
+    PlainSerializer(lambda pairs: {level: list(spellings) for level, spellings in pairs}),
+]
 
 
 class Column(Frozen):
@@ -56,6 +68,8 @@ class Column(Frozen):
         max: The upper bound. Larger values are lowered to it.
         nullable: Whether a released cell may be missing.
         levels: A category's values.
+        other: The level for every cell that matches none.
+        codes: Pairs of a level and its other spellings, given as a dictionary. "I21*" is a prefix.
         unit: The unit of the released values.
         decimals: The decimal places to which a real is rounded.
         scale: "log" for a number with a long right tail.
@@ -69,6 +83,8 @@ class Column(Frozen):
     max: int | float | dt.date | None = None
     nullable: Annotated[bool, Field(strict=True)] = False
     levels: Annotated[tuple[Name, ...], Field(max_length=limits.MAX_LEVELS)] = ()
+    other: Name | None = None
+    codes: Codes = ()
     unit: Name | None = None
     decimals: Annotated[Whole, Field(ge=0, le=15)] | None = None
     scale: Literal["linear", "log"] = "linear"
@@ -78,8 +94,30 @@ class Column(Frozen):
     @classmethod
     def _numbered_levels_as_text(cls, levels: object) -> object:
         if isinstance(levels, list | tuple):
-            return [str(level) if type(level) is int else level for level in levels]
+            return list(map(_whole_as_text, levels))
         return levels
+
+    @field_validator("other", mode="before")
+    @classmethod
+    def _numbered_other_as_text(cls, level: object) -> object:
+        return _whole_as_text(level)
+
+    @field_validator("codes", mode="before")
+    @classmethod
+    def _codes_as_pairs(cls, codes: object) -> object:
+        """Pairs can be hashed. They are sorted, since the order of a table's keys means nothing."""
+        if isinstance(codes, tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in codes):
+            pairs = list(codes)
+        elif isinstance(codes, Mapping):
+            pairs = list(codes.items())
+        else:
+            raise ValueError(f"must be a table of levels and their spellings, {_CODES_EXAMPLE}")
+        if not all(isinstance(listed, list | tuple) and listed for _, listed in pairs):
+            raise ValueError(f"must give each level a list of one spelling or more, {_CODES_EXAMPLE}")
+        if sum(len(listed) for _, listed in pairs) > limits.MAX_TOTAL_CODES:
+            raise ValueError(f"has more than the limit of {limits.MAX_TOTAL_CODES:,} spellings; use prefixes")
+        pairs.sort(key=lambda pair: str(pair[0]))
+        return [(_whole_as_text(level), list(map(_whole_as_text, listed))) for level, listed in pairs]
 
     @field_validator("min", "max", mode="before")
     @classmethod
@@ -112,7 +150,35 @@ class Column(Frozen):
         if self.type not in ("integer", "real") and (self.scale == "log" or self.spread is not None):
             raise ValueError("only integer and real columns have a scale or a spread; remove the key")
         self._check_bounds()
+        self._check_codes()
         return self
+
+    def _check_codes(self) -> None:
+        if self.type != "category" and (self.other is not None or self.codes):
+            raise ValueError('only a category has other or codes; remove the key or set type = "category"')
+        if self.other is not None and self.other not in self.levels:
+            raise ValueError(f"other = {self.other!r} is not a level; add it to levels")
+        if len(dict(self.codes)) < len(self.codes):
+            raise ValueError("codes has a level twice; list its spellings together")
+        owners: dict[str, set[str]] = {}
+        for level in self.levels if self.codes else ():
+            owners.setdefault(fold(level), set()).add(level)
+        for level, spellings in self.codes:
+            if level not in self.levels:
+                raise ValueError(
+                    f"codes has {level!r}, which is not a level; add it to levels, or correct it"
+                )
+            for spelling in spellings:
+                if spelling == "*" or "*" in spelling[:-1]:
+                    raise ValueError(
+                        f'codes has {spelling!r}, but * can only end a prefix, as in "I21*"; '
+                        "use other for cells that match nothing"
+                    )
+                if rivals := owners.setdefault(fold(spelling), {level}) - {level}:
+                    raise ValueError(
+                        f"codes gives {spelling!r} to {level!r}, but it also spells {min(rivals)!r} "
+                        "(letter case aside); keep it for one level"
+                    )
 
     def _check_bounds(self) -> None:
         for bound in (self.min, self.max):
@@ -137,6 +203,17 @@ class Column(Frozen):
             raise ValueError("min must be below max")
         if self.scale == "log" and self.lower < 0:
             raise ValueError('scale = "log" needs a min of 0 or more')
+
+    @property
+    def expression_type(self) -> Type:
+        """What the column is in an expression."""
+        match self.type:
+            case "category":
+                return self.levels
+            case "integer" | "real":
+                return "number"
+            case kind:
+                return kind
 
     @property
     def is_bounded(self) -> bool:

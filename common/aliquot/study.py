@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any, Literal, Self, get_args
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from aliquot import limits
 from aliquot.column import Column, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
+from aliquot.expressions import Expression, ExpressionError, Type
 from aliquot.frozen import Frozen, in_words, key_path
 from aliquot.toml_file import read_toml
 
@@ -28,6 +31,14 @@ SamplerName = Literal[
 ]
 SAMPLER_NAMES: tuple[str, ...] = get_args(SamplerName)
 _PROBLEMS_SHOWN = 5
+# The keys that version 0.1 knows. It refuses a study with any other.
+_FIRST_STUDY_KEYS = frozenset(
+    {"name", "description", "table", "epsilon", "delta", "alpha", "sampler", "rows", "rounds", "outcome"}
+    | {"columns", "gaussian"}
+)
+_FIRST_COLUMN_KEYS = frozenset(
+    {"name", "type", "description", "min", "max", "nullable", "levels", "unit", "decimals", "scale", "spread"}
+)
 
 
 class GaussianSettings(Frozen):
@@ -53,6 +64,7 @@ class Study(Frozen):
         rows: The most rows that a site sends in a round.
         rounds: The number of rounds; by default the sampler chooses.
         outcome: The column whose associations matter most.
+        where: An expression over the columns. Only rows for which it is true are sampled.
         columns: The columns, in the order of the release.
         gaussian: What is promised about a Gaussian population.
     """
@@ -67,6 +79,7 @@ class Study(Frozen):
     rows: Annotated[Whole, Field(ge=1, le=limits.MAX_TABLE_ROWS)] | None = None
     rounds: Annotated[Whole, Field(ge=1, le=limits.MAX_ROUNDS)] | None = None
     outcome: Name | None = None
+    where: Annotated[str, Field(strict=True)] | None = None
     columns: Annotated[tuple[Column, ...], Field(min_length=1, max_length=limits.MAX_COLUMNS)]
     gaussian: GaussianSettings | None = None
 
@@ -86,6 +99,31 @@ class Study(Frozen):
             raise ValueError(
                 f"its columns have {levels:,} levels in all and the limit is {limits.MAX_TOTAL_LEVELS:,}; "
                 "merge rare levels or drop columns"
+            )
+        codes = sum(len(spellings) for column in self.columns for _, spellings in column.codes)
+        if codes > limits.MAX_TOTAL_CODES:
+            raise ValueError(
+                f"its columns have {codes:,} codes in all and the limit is {limits.MAX_TOTAL_CODES:,}; "
+                'use prefixes, such as "I21*"'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _where_fits(self) -> Self:
+        if self.where is None:
+            return self
+        try:
+            names = self.expression(self.where, "boolean").names
+        except ExpressionError as error:
+            raise ValueError(f"where: {error}") from None
+        if not names:
+            raise ValueError(
+                "where: uses no column, so it keeps every row or none; name a column, or remove it"
+            )
+        if self.sampler != "table":
+            raise ValueError(
+                f"where: the {self.sampler} sampler states its exact count of rows, which would reveal who is "
+                'in the cohort; set sampler = "table", or remove the key'
             )
         return self
 
@@ -131,6 +169,23 @@ class Study(Frozen):
     def replace(self, **changes: object) -> Self:
         """A validated copy with the keys in `changes` changed."""
         return self.from_dict(self.model_dump() | changes)
+
+    def expression(self, text: str, wanted: Type | None = None) -> Expression:
+        """The expression in `text`, checked against the columns and against the type `wanted`."""
+        return Expression(text, {column.name: column.expression_type for column in self.columns}, wanted)
+
+    def in_cohort(self, codes: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """For each row of `codes`, whether `where` is true of it. That depends on no other row."""
+        if self.where is None:
+            return np.ones(len(codes), dtype=np.bool_)
+        return np.equal(self.expression(self.where, "boolean").evaluate_rows(codes), 1)
+
+    @property
+    def new_keys(self) -> tuple[str, ...]:
+        """The keys in use that version 0.1 lacks. A site that runs it needs an upgrade to take part."""
+        fields = json.loads(self.to_bytes())
+        of_columns = {key for column in fields["columns"] for key in column}
+        return tuple(sorted((fields.keys() - _FIRST_STUDY_KEYS) | (of_columns - _FIRST_COLUMN_KEYS)))
 
     @property
     def digest(self) -> str:
