@@ -122,7 +122,7 @@ class Study(Frozen):
             )
         if self.sampler != "table":
             raise ValueError(
-                f"where: the {self.sampler} sampler states its exact count of rows, which would reveal who is "
+                f"where: the {self.sampler} sampler states its exact row count, which would reveal who is "
                 'in the cohort; set sampler = "table", or remove the key'
             )
         return self

@@ -125,3 +125,63 @@ def test_output_is_rounded_clamped_and_never_null_where_it_may_not_be():
     values = np.array([[17.6, 1.234, np.nan, np.inf, 0.7], [np.nan, -0.001, 7, 0, np.nan]])
     expected = [[18, 1.23, np.nan, 19_722, 1], [18, 0, 2, 18_262, 0]]
     np.testing.assert_array_equal(legalise(mixed_study(), values), expected)
+
+
+DIAGNOSIS = {"name": "dx", "type": "category", "levels": ["MI", "stroke", "other"]}
+AGE = {"name": "age", "type": "integer", "min": 0, "max": 110}
+
+
+def cohort_study(column=None, **keys):
+    columns = [DIAGNOSIS | (column or {}), AGE]
+    return Study.from_dict({"name": "s", "epsilon": 1, "delta": 1e-6, "columns": columns} | keys)
+
+
+def test_a_cohort_holds_the_rows_for_which_where_is_true():
+    rows = np.array([[0, 50], [0, 17], [1, 50], [0, np.nan], [np.inf, 50]])
+    assert cohort_study(where="dx == 'MI' and age >= 18").in_cohort(rows).tolist() == [True] + [False] * 4
+    assert cohort_study().in_cohort(rows).all()
+
+
+def test_codes_keep_their_meaning_through_the_wire_whatever_their_order():
+    study = cohort_study(
+        {"other": "other", "codes": {"stroke": ["I63*", 434], "MI": ["I21*"]}}, where="age > 1"
+    )
+    same = cohort_study(
+        {"other": "other", "codes": {"MI": ["I21*"], "stroke": ["I63*", "434"]}}, where="age > 1"
+    )
+    assert {study, same, study.replace(), Study.from_bytes(study.to_bytes())} == {study}
+    assert json.loads(study.to_bytes())["columns"][0]["codes"] == {"MI": ["I21*"], "stroke": ["I63*", "434"]}
+    assert study.new_keys == ("codes", "other", "where")
+
+
+def test_unused_new_keys_change_no_digest():
+    study = cohort_study({"codes": {}, "other": None}, where=None)
+    assert (study.digest, study.new_keys, mixed_study().new_keys) == (cohort_study().digest, (), ())
+    assert b"codes" not in study.to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("column", "keys", "words"),
+    [
+        ({}, {"where": "agee > 1"}, "where: agee is not a column; did you mean age?"),
+        ({}, {"where": "dx == 'mi'"}, "did you mean 'MI'?"),
+        ({}, {"where": "age"}, "must give true or false"),
+        ({}, {"where": "1 < 2"}, "uses no column"),
+        ({}, {"where": "age > 1", "sampler": "product"}, "exact row count"),
+        ({"other": "rest"}, {}, "not a level; add it"),
+        ({"codes": {"mi": ["I21"]}}, {}, "not a level"),
+        ({"codes": {"MI": "I21"}}, {}, "a list of one spelling or more"),
+        ({"codes": ["I21"]}, {}, "must be a table"),
+        ({"codes": {"MI": ["I*1"]}}, {}, "can only end a prefix"),
+        ({"codes": {"MI": ["*"]}}, {}, "use other"),
+        ({"codes": {"MI": ["I2*"], "stroke": ["i2*"]}}, {}, "keep it for one level"),
+        ({"codes": {"MI": ["Stroke"]}}, {}, "also spells 'stroke'"),
+        ({"codes": {"MI": ["\x1b[2J"]}}, {}, "control characters"),
+        ({"codes": {"MI": list(range(10_001))}}, {}, "limit of 10,000"),
+        ({"type": "boolean", "levels": [], "other": "x"}, {}, "only a category"),
+    ],
+)
+def test_cohorts_and_codes_that_cannot_apply_are_refused(column, keys, words):
+    with pytest.raises(StudyError) as error:
+        cohort_study(column, **keys)
+    assert words in str(error.value)

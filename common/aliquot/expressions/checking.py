@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 
 from aliquot.expressions.kinds import IN_WORDS, KINDS, Floats, Kind, Texts, Type, Values, day_of, fold
-from aliquot.expressions.operations import CHAINED, FORMS, Form, strict, text_equality
+from aliquot.expressions.operations import CHAINED, COSTS, FORMS, Form, strict, text_equality
 from aliquot.expressions.syntax import Call, Constant, Items, Name, Node
 from aliquot.expressions.terms import Term
 from aliquot.expressions.tokens import ExpressionError, excerpt, quote_name, quote_text
@@ -74,7 +74,7 @@ class Checker:
         return Term(node.written, (type,), node.name)
 
     def _apply(self, node: Call, forms: Sequence[Form], *arguments: Term) -> Term:
-        self.operations += 1
+        self.operations += COSTS.get(node.function, 1)
         if self.operations > MAX_OPERATIONS:
             raise ExpressionError(f"has more than the limit of {MAX_OPERATIONS} operations; simplify it")
         fitting = tuple(form for form in forms if all(map(Term.taken_as, arguments, form.takes)))

@@ -92,7 +92,8 @@ def text_equality(key: Callable[[str], str], equal: bool) -> Form:
 
 
 def _numeric(function: Callable[..., Floats], arguments: int = 1) -> list[Form]:
-    return [Form(("number",) * arguments, "number", function)]
+    takes: tuple[Kind, ...] = ("number",)
+    return [Form(takes * arguments, "number", function)]
 
 
 def _comparison(function: Callable[..., object]) -> list[Form]:
@@ -146,3 +147,5 @@ FORMS: dict[str, list[Form]] = {
 }
 CHAINED = ("and", "or", "min", "max")
 """These take two arguments or more."""
+COSTS = {"year": 3, "years": 6}
+"""How many operations these count as, since a calendar is slow."""

@@ -10,7 +10,7 @@ import itertools
 import threading
 from dataclasses import dataclass
 
-from aliquot.expressions.tokens import ExpressionError, Token, excerpt
+from aliquot.expressions.tokens import MAX_QUOTED, ExpressionError, Token, excerpt
 
 MAX_DEPTH = 60
 
@@ -101,7 +101,7 @@ class _Parser:
 
     def _written(self, first: int, last: int) -> str:
         tokens = self._tokens[self._place(first) : self._place(last) + 1]
-        return excerpt("".join(token.written for token in tokens).strip())
+        return excerpt("".join(token.written for token in tokens[: MAX_QUOTED + 1]).strip())
 
     def _convert(self, node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:

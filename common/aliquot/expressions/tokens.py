@@ -9,11 +9,10 @@ from aliquot.errors import AliquotError
 MAX_LENGTH = 2_000
 MAX_TOKENS = 500
 MAX_BRACKET_DEPTH = 12
-_MAX_QUOTED = 60
+MAX_QUOTED = 60
 
 _WORDS = {word: word for word in ("and", "or", "not", "in", "if", "else", "True", "False", "None")}
 _WORDS |= {"true": "True", "false": "False"}
-_NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     r"""(?P<space>[ \t\r\n]+)
     |(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2})
@@ -61,12 +60,12 @@ def printable(text: str) -> str:
 
 def excerpt(text: str) -> str:
     """A part of an expression for a message."""
-    return printable(text if len(text) <= _MAX_QUOTED else text[:_MAX_QUOTED] + "...")
+    return printable(text if len(text) <= MAX_QUOTED else text[:MAX_QUOTED] + "...")
 
 
 def quote_name(name: str) -> str:
     """A column's name as an expression writes it."""
-    if re.fullmatch(_NAME, name) and name not in _WORDS:
+    if re.fullmatch(r"[^\W\d]\w*", name) and name not in _WORDS:
         return name
     return "`" + name.replace("`", "``") + "`"
 

@@ -166,7 +166,7 @@ def test_a_steward_is_shown_every_character_on_one_line():
     assert shown == r"`a\u200b` == 'x\u202e'"
 
 
-@pytest.mark.parametrize("word", ["class", "in", "true", "a`b", "it's \"so\"", "größe", "2nd", "back\\"])
+@pytest.mark.parametrize("word", ["class", "in", "true", "a`b", 'it\'s "so"', "größe", "2nd", "back\\"])
 def test_any_name_and_level_can_be_written(word):
     test = Expression(f"{quote_name(word)} == {quote_text(word)}", {word: ("x", word)})
     assert_array_equal(test.evaluate({word: [0, 1]}), [0, 1])

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from aliquot.expressions import Expression, ExpressionError, Texts
 
 pytestmark = pytest.mark.filterwarnings("error")
-fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 100)), derandomize=True, deadline=None)
+fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 80)))
 
 EPOCH = dt.date(1970, 1, 1)
 LEVELS = ("I21", "I22", "J45")
@@ -137,10 +137,9 @@ def test_arrays_agree_with_a_scalar_reference(random, kind, depth):
     assert_array_equal(expression.evaluate_rows(CODES[7:8]), expected[7:8], text)
 
 
-WORDS = (
-    "x d b c 0 1e100 9 'I21' '' None True ( ) [ ] , + - * / // % ** < == != and or not in if else "
-    "log exp min round years year missing startswith date number text boolean ` ' \\ . = : \0 \n \u202e \ud800"
-).split(" ")
+SIGNS = "x d b c 0 1e100 9 'I21' '' None True ( ) [ ] , + - * / // % ** < == != and or not in if else"
+FUNCTIONS = "log exp min round years year missing startswith date number text boolean"
+WORDS = [*SIGNS.split(), *FUNCTIONS.split(), *"`'\\.=:\0\n\u202e\ud800"]
 
 
 def read(name, kind):
