@@ -3,6 +3,7 @@
 home.py  config.py     its folder, and the settings in it
 authority.py           its certificate authority
 backup.py              backup and restore
+encryption.py          a passphrase on the CA's key or a backup
 errors.py  metrics.py  its refusals, and what it counts
 runtime/               the servers and the scheduler
 services/              the gRPC calls

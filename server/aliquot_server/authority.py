@@ -1,10 +1,12 @@
 """The coordinator's certificate authority."""
 
+import base64
 import datetime as dt
+import io
 import ipaddress
 import secrets
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -19,15 +21,20 @@ from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
 from aliquot.wire import certificates
 from aliquot.wire.certificates import CLOCK_ALLOWANCE, COORDINATOR_ROLE, PrivateKey, Role
+from aliquot_server import encryption
 
 AUTHORITY_FILES = ("authority/key.pem", "authority/certificate.pem")
+KEY_NAME = "the CA's key"
 _AUTHORITY_LIFETIME = dt.timedelta(days=30 * 365)
+_BEGIN, _END = (b"-----%s ALIQUOT ENCRYPTED KEY-----\n" % word for word in (b"BEGIN", b"END"))
 
 
 @dataclass(frozen=True)
 class Authority:
-    key: PrivateKey
+    key: PrivateKey | None
+    """None until a key with a passphrase is unlocked. Only issuing a certificate needs it."""
     certificate: x509.Certificate
+    encrypted_key: bytes | None = None
 
     @classmethod
     def create(cls) -> Self:
@@ -40,11 +47,11 @@ class Authority:
     def load(cls, home: Path) -> Self:
         key, certificate = (home / name for name in AUTHORITY_FILES)
         try:
-            return cls(
-                certificates.load_key(key.read_bytes()),
-                x509.load_pem_x509_certificate(certificate.read_bytes()),
-            )
-        except (FileNotFoundError, ValueError):
+            stored, own = key.read_bytes(), x509.load_pem_x509_certificate(certificate.read_bytes())
+            if stored.startswith(_BEGIN):
+                return cls(None, own, base64.b64decode(stored.removeprefix(_BEGIN).removesuffix(_END)))
+            return cls(certificates.load_key(stored), own)
+        except (FileNotFoundError, ValueError, TypeError):
             raise AliquotError(
                 f"The CA in {key.parent} is missing or damaged. Use `aliquot server restore` on a backup."
             ) from None
@@ -52,8 +59,38 @@ class Authority:
     def save(self, home: Path) -> None:
         key, certificate = (home / name for name in AUTHORITY_FILES)
         make_private_folder(key.parent)
-        write_private(key, certificates.key_pem(self.key))
+        if self.encrypted_key is None:
+            write_private(key, certificates.key_pem(self._unlocked_key))
+        else:
+            write_private(key, _BEGIN + base64.encodebytes(self.encrypted_key) + _END)
         write_private(certificate, self.pem)
+
+    @property
+    def has_passphrase(self) -> bool:
+        return self.encrypted_key is not None
+
+    def unlocked(self, passphrase: str) -> Self:
+        if self.encrypted_key is None:
+            return self
+        pem = io.BytesIO()
+        encryption.decrypt(io.BytesIO(self.encrypted_key), pem, passphrase, KEY_NAME)
+        return replace(self, key=certificates.load_key(pem.getvalue()))
+
+    def with_passphrase(self, passphrase: str | None) -> Self:
+        """The same CA, to be saved under this passphrase or under none."""
+        pem, encrypted = io.BytesIO(certificates.key_pem(self._unlocked_key)), io.BytesIO()
+        if passphrase is None:
+            return replace(self, encrypted_key=None)
+        encryption.encrypt(pem, encrypted, passphrase)
+        return replace(self, encrypted_key=encrypted.getvalue())
+
+    @property
+    def _unlocked_key(self) -> PrivateKey:
+        if self.key is None:
+            raise AliquotError(
+                "The CA's key has a passphrase. Unlock it first, with `CoordinatorHome.unlocked`."
+            )
+        return self.key
 
     @property
     def pem(self) -> bytes:
@@ -88,11 +125,11 @@ class Authority:
     ) -> x509.Certificate:
         builder = _builder(subject, self.certificate.subject, key, lifetime, is_authority=False)
         for extension in [
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(self._unlocked_key.public_key()),
             *extensions,
         ]:
             builder = builder.add_extension(extension, critical=False)
-        return builder.sign(self.key, hashes.SHA256())
+        return builder.sign(self._unlocked_key, hashes.SHA256())
 
 
 def requested_key(pem: bytes) -> ec.EllipticCurvePublicKey:

@@ -1,16 +1,19 @@
-"""A backup is one SQLite file: every table at one moment, with the CA and the settings."""
+"""A backup is one SQLite file, encrypted or not: every table at one moment, with the CA and the settings."""
 
 import shutil
 import sqlite3
 import tempfile
 import tomllib
+from collections.abc import Callable
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from aliquot.errors import AliquotError
-from aliquot.files import make_private_folder, sync_folder, write_private
+from aliquot.files import make_private_folder, sync_folder, write_atomically, write_private
+from aliquot_server import encryption
 from aliquot_server.authority import AUTHORITY_FILES, Authority
 from aliquot_server.config import CONFIG_FILE, Config, sqlite_url
 from aliquot_server.home import CoordinatorHome, new_database
@@ -28,15 +31,19 @@ _HOME_FILES = sa.Table(
 _ROWS_AT_ONCE = 16
 
 
-def back_up(coordinator: CoordinatorHome, destination: Path) -> None:
-    """Safe while the coordinator runs."""
+def back_up(coordinator: CoordinatorHome, destination: Path, passphrase: str | None = None) -> None:
+    """Safe while the coordinator runs. If the CA's key has a passphrase, `passphrase` must be that one."""
     if destination.exists():
         raise AliquotError(f"{destination} already exists. Choose another name, so that no backup is lost.")
     if not destination.parent.is_dir():
         raise AliquotError(f"There is no folder {destination.parent}. Make it, or choose another --out.")
     files = {name: (coordinator.home / name).read_bytes() for name in AUTHORITY_FILES}
     files[CONFIG_FILE] = coordinator.config.replace(database=None).to_toml()
-    with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".aliquot-") as folder:
+    if passphrase is not None:
+        coordinator.unlocked(passphrase)
+    # What is to be encrypted never touches the backup's disk in the clear.
+    scratch = destination.parent if passphrase is None else coordinator.home
+    with tempfile.TemporaryDirectory(dir=scratch, prefix=".aliquot-") as folder:
         path = Path(folder) / "backup"
         path.touch(mode=0o600)
         with closing(Database(sqlite_url(path))) as copy:
@@ -47,22 +54,39 @@ def back_up(coordinator: CoordinatorHome, destination: Path) -> None:
                 target.execute(
                     _HOME_FILES.insert(), [{"name": name, "content": files[name]} for name in files]
                 )
-        path.replace(destination)
+        if passphrase is None:
+            path.replace(destination)
+        else:
+            with path.open("rb") as plain, write_atomically(destination, mode=0o600) as encrypted:
+                encryption.encrypt(plain, encrypted, passphrase)
     sync_folder(destination.parent)
 
 
-def restore(backup: Path, home: Path, database_url: str | None) -> CoordinatorHome:
-    """Make a new home, on SQLite or on an empty PostgreSQL database, whichever the backup came from."""
+def _no_passphrase() -> str:
+    raise AliquotError("The backup has a passphrase. Give it.")
+
+
+def restore(
+    backup: Path, home: Path, database_url: str | None, passphrase: Callable[[], str] = _no_passphrase
+) -> CoordinatorHome:
+    """Make a new home, on SQLite or on an empty PostgreSQL database, whichever the backup came from.
+
+    `passphrase` is called only if the backup, or the CA's key in it, is encrypted.
+    """
+    passphrase = cache(passphrase)
     make_private_folder(home)
     with tempfile.TemporaryDirectory(dir=home) as scratch:
         # Migrations run on a copy, so that the backup stays as it is.
         folder = Path(scratch)
-        path = Path(shutil.copyfile(backup, folder / "backup"))
+        path = folder / "backup"
+        _copy_in_the_clear(backup, path, passphrase)
         files = _home_files(path, backup)
         make_private_folder(folder / "authority")
         for name in AUTHORITY_FILES:
             write_private(folder / name, files[name])
         authority = Authority.load(folder)
+        if authority.has_passphrase:
+            authority = authority.unlocked(passphrase())
         config = Config.build(tomllib.loads(files[CONFIG_FILE].decode()) | {"database": database_url})
         with closing(Database(sqlite_url(path))) as original:
             migrations.upgrade(original)
@@ -73,6 +97,14 @@ def restore(backup: Path, home: Path, database_url: str | None) -> CoordinatorHo
     coordinator = CoordinatorHome(home, config, authority, database)
     coordinator.save()
     return coordinator
+
+
+def _copy_in_the_clear(backup: Path, copy: Path, passphrase: Callable[[], str]) -> None:
+    with backup.open("rb") as source, copy.open("xb") as target:
+        if source.peek().startswith(encryption.MARK):
+            encryption.decrypt(source, target, passphrase(), backup)
+        else:
+            shutil.copyfileobj(source, target)
 
 
 def _home_files(copy: Path, backup: Path) -> dict[str, bytes]:

@@ -34,8 +34,9 @@ class CoordinatorHome:
     database: Database
 
     @classmethod
-    def create(cls, home: Path, config: Config) -> Self:
-        coordinator = cls(home, config, Authority.create(), new_database(home, config))
+    def create(cls, home: Path, config: Config, passphrase: str | None = None) -> Self:
+        authority = Authority.create().with_passphrase(passphrase)
+        coordinator = cls(home, config, authority, new_database(home, config))
         migrations.upgrade(coordinator.database)
         coordinator.save()
         return coordinator
@@ -56,6 +57,10 @@ class CoordinatorHome:
                 raise lost
         migrations.upgrade(database)
         return cls(home, config, Authority.load(home), database)
+
+    def unlocked(self, passphrase: str) -> Self:
+        """With the CA's key in memory, as serving needs."""
+        return replace(self, authority=self.authority.unlocked(passphrase))
 
     def save(self) -> None:
         """Write a new home. The settings go last, since they mark it as complete."""

@@ -10,6 +10,8 @@ from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
 from aliquot.wire.certificates import Role, fingerprint
+from aliquot_server.cli import passphrase
+from aliquot_server.cli.passphrase import PassphraseFile
 
 if TYPE_CHECKING:
     from aliquot_server.home import CoordinatorHome
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Set up and run a coordinator (curator).")
 
 _MAX_INVITES = 100_000
+_NEW_SOURCES = f"--new-passphrase-file, set {passphrase.NEW_VARIABLE}"
 DatabaseUrl = Annotated[
     str | None,
     typer.Option("--database", metavar="URL", help="An empty PostgreSQL database. Default: SQLite."),
@@ -34,6 +37,13 @@ def _open(home: Path) -> "CoordinatorHome":
     return CoordinatorHome.open(home)
 
 
+def _unlock(coordinator: "CoordinatorHome", file: Path | None) -> "CoordinatorHome":
+    from aliquot_server.authority import KEY_NAME
+
+    has_passphrase = coordinator.authority.has_passphrase
+    return coordinator.unlocked(passphrase.existing(file, KEY_NAME)) if has_passphrase else coordinator
+
+
 @app.command()
 def init(
     host: Annotated[str, typer.Option(help="The name or address that members will dial.")] = "localhost",
@@ -49,6 +59,8 @@ def init(
     web_url: Annotated[str | None, typer.Option(help="The web site's address behind a proxy.")] = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
+    encrypt: Annotated[bool, typer.Option("--encrypt", help="Put a passphrase on the CA's key.")] = False,
+    passphrase_file: PassphraseFile = None,
 ) -> None:
     """Make a coordinator's CA, database and settings.
 
@@ -72,7 +84,8 @@ def init(
             "web_url": web_url,
         }
     )
-    _describe(CoordinatorHome.create(home, config), as_json)
+    secret = passphrase.optional(passphrase_file, wanted=encrypt)
+    _describe(CoordinatorHome.create(home, config, secret), as_json)
 
 
 @app.command()
@@ -86,16 +99,19 @@ def info(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
 def _describe(coordinator: "CoordinatorHome", as_json: bool) -> None:
     config, digest = coordinator.config, fingerprint(coordinator.authority.certificate)
+    encrypted = coordinator.authority.has_passphrase
     if as_json:
         fields = config.model_dump(include={"host", "port", "enrol_port", "web_port"})
-        print_json(
-            {"home": coordinator.home, **fields, "web_url": config.public_web_url, "fingerprint": digest}
-        )
+        fields |= {"web_url": config.public_web_url, "fingerprint": digest, "encrypted": encrypted}
+        print_json({"home": coordinator.home, **fields})
         return
     print(f"Coordinator in {coordinator.home}")
     print(f"  members         {config.host}, port {config.port} (enrolment on {config.enrol_port})")
     print(f"  web site        {config.public_web_url}")
     print(f"  CA fingerprint  {digest}")
+    print(
+        f"  CA key          {'has a passphrase, which nobody can recover' if encrypted else 'no passphrase'}"
+    )
     print(f"Start it with: aliquot server run --home {coordinator.home}")
 
 
@@ -110,6 +126,7 @@ def run(
         str, typer.Option(help="The address for metrics, which have no login.")
     ] = "127.0.0.1",
     home: Home = DEFAULT_HOME,
+    passphrase_file: PassphraseFile = None,
 ) -> None:
     """Serve members and the web site until SIGTERM or Ctrl-C.
 
@@ -124,7 +141,7 @@ def run(
     from aliquot_server.runtime.serve import serve_until_signalled
 
     configure_logging()
-    coordinator = _open(home).listening_on(bind, listen_port)
+    coordinator = _unlock(_open(home), passphrase_file).listening_on(bind, listen_port)
     try:
         metrics_address = Address(host=metrics_bind, port=metrics_port) if metrics_port else None
     except ValueError:
@@ -218,19 +235,64 @@ def revoke(
     )
 
 
+@app.command("passphrase")
+def set_passphrase(
+    remove: Annotated[bool, typer.Option("--remove", help="Store the key with no passphrase.")] = False,
+    passphrase_file: PassphraseFile = None,
+    new_passphrase_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help=f"Holds the new one. Otherwise {passphrase.NEW_VARIABLE}, or asked for."
+        ),
+    ] = None,
+    home: Home = DEFAULT_HOME,
+) -> None:
+    """Add, change or remove the passphrase on the CA's key. A running coordinator goes on.
+
+    Example: aliquot server passphrase --home hub
+    """
+    given = passphrase.supplied(new_passphrase_file, passphrase.NEW_VARIABLE)
+    if remove and given:
+        raise AliquotError("Give either --remove or a new passphrase.")
+    authority = _unlock(_open(home), passphrase_file).authority
+    if remove:
+        authority.with_passphrase(None).save(home)
+        print("The CA's key has no passphrase.")
+        return
+    if not authority.has_passphrase:
+        given = given or passphrase.supplied(passphrase_file)
+    authority.with_passphrase(passphrase.new(given, _NEW_SOURCES)).save(home)
+    print("The CA's key has its new passphrase. `server run`, `backup` and `restore` need it.")
+    print_note("Earlier backups and copies of the home are unchanged. Replace them.")
+
+
 @app.command()
 def backup(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new file. It holds the CA's private key.")],
     home: Home = DEFAULT_HOME,
+    encrypt: Annotated[bool, typer.Option("--encrypt", help="Encrypt it under a passphrase.")] = False,
+    passphrase_file: PassphraseFile = None,
 ) -> None:
     """Write the database, the CA and the settings to one file. Safe while the coordinator runs.
 
+    If the CA's key has a passphrase, the backup is always encrypted under it.
+
     Example: aliquot server backup --out hub.backup --home hub
     """
+    from aliquot_server.authority import KEY_NAME
     from aliquot_server.backup import back_up
 
-    back_up(_open(home), out)
-    print(f"Wrote {out}. It holds the CA's private key: keep it as safe as the home itself.")
+    coordinator = _open(home)
+    secret = (
+        passphrase.existing(passphrase_file, KEY_NAME)
+        if coordinator.authority.has_passphrase
+        else passphrase.optional(passphrase_file, wanted=encrypt)
+    )
+    back_up(coordinator, out, secret)
+    if secret is None:
+        print(f"Wrote {out}. It holds the CA's private key: keep it as safe as the home itself.")
+    else:
+        print(f"Wrote {out}, encrypted. It cannot be restored without its passphrase.")
 
 
 @app.command()
@@ -239,6 +301,7 @@ def restore(
     database: DatabaseUrl = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
+    passphrase_file: PassphraseFile = None,
 ) -> None:
     """Make a new home from a backup, on SQLite or PostgreSQL.
 
@@ -246,7 +309,8 @@ def restore(
     """
     from aliquot_server import backup
 
-    _describe(backup.restore(file, home, database), as_json)
+    restored = backup.restore(file, home, database, lambda: passphrase.existing(passphrase_file, file))
+    _describe(restored, as_json)
     print_note(
         "Before you start it, repeat what was done since the backup: revocations of members and tokens, "
         "changes of access, and withdrawals."
