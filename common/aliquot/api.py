@@ -11,7 +11,7 @@ from aliquot.release.manifest import ReleaseError
 from aliquot.rows import ArrayRows
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Draw, Plan
-from aliquot.samplers.local import run_study
+from aliquot.samplers.local import run_rounds
 from aliquot.study import Column, Study
 
 if TYPE_CHECKING:
@@ -27,14 +27,16 @@ class SampleResult:
     Attributes:
         table: The synthetic rows; none where the sampler declined.
         declined: Whether the sampler gave no rows. The budget is spent all the same.
-        rows_in: The rows, or with a patient id the patients, that were sampled.
+        rows_in: The rows, or with a patient id the patients, that were sampled; noisy with a private count.
         effective_rows: The number of independent real rows that the synthetic ones are worth.
+        private_count: Whether the number of rows was kept private.
     """
 
     table: "pa.Table"
     declined: bool
     rows_in: int
     effective_rows: int
+    private_count: bool = False
 
 
 def plan(study: Study, rows: int) -> Plan:
@@ -49,7 +51,7 @@ def plan(study: Study, rows: int) -> Plan:
     return sampler_for(study).plan(study, int(rows))
 
 
-def sample(study: Study, table: object) -> SampleResult:
+def sample(study: Study, table: object, private_count: bool = False) -> SampleResult:
     """One private sample of a path, a `Source`, or an Arrow, pandas or polars table.
 
     No ledger records it: each call spends the study's epsilon and delta again.
@@ -57,16 +59,23 @@ def sample(study: Study, table: object) -> SampleResult:
     Args:
         study: The columns to sample, and the privacy loss to spend.
         table: The real rows. For a mapping or a patient id, give the result of `aliquot.tables.settle`.
+        private_count: Keep the number of rows private too, so that the same epsilon and delta hide whether a
+            patient is in the table. A study with `where` always does. Only the `table` sampler can.
     """
     from aliquot.tables import read_rows
     from aliquot.tables.write import to_table
 
     sampler = sampler_for(study)
+    if private_count := private_count or study.where is not None:
+        sampler.check_hides_count(study)
+    randomness = Randomness()
     with read_rows(study, table) as rows:
-        if not sampler.can_draw(study, rows.count):
+        if not private_count and not sampler.can_draw(study, rows.count):
             advice = " ".join(sampler.plan(study, rows.count).advice)
             raise AliquotError(f"{rows.count:,} rows are too few for this study; nothing was spent. {advice}")
-        pool = run_study(study, [rows], Randomness())
-    if pool is None:
-        return SampleResult(to_table(study, ArrayRows(Draw.decline(study).values)), True, rows.count, 0)
-    return SampleResult(to_table(study, pool.rows), False, rows.count, pool.effective_rows)
+        contributions, (count,) = run_rounds(study, [rows], randomness, private_count=private_count)
+    if not contributions:
+        nothing = ArrayRows(Draw.decline(study).values)
+        return SampleResult(to_table(study, nothing), True, count, 0, private_count)
+    pool = sampler.pool(study, contributions, randomness)
+    return SampleResult(to_table(study, pool.rows), False, count, pool.effective_rows, private_count)

@@ -19,8 +19,10 @@ class ToySampler(Sampler):
         rows_out = self.most_rows(study, rows_in)
         return Plan(sampler=study.sampler, rows_in=rows_in, rows_out=rows_out, min_rows=1, **budget)
 
-    def draw(self, study, rows, randomness, round=FIRST_ROUND):
+    def draw(self, study, rows, randomness, round=FIRST_ROUND, stated_count=None):
         self.check_round(study, round)
+        if stated_count not in (None, rows.count):
+            self.check_hides_count(study)
         flags = np.concatenate([np.empty((0, len(study.columns))), *rows.batches()]) > 0.5
         flips = randomness.generator.random(flags.shape) < 1 / (1 + np.exp(study.epsilon / flags.shape[1]))
         return Draw(1.0 * randomness.generator.permutation(flags ^ flips)[: study.row_cap])

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from aliquot.errors import HintError
+from aliquot.errors import HintError, StudyError
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows, chain
 from aliquot.study import Column, Study
@@ -203,7 +203,14 @@ class Sampler(ABC):
         """What a site with `rows_in` rows would give for `study`."""
 
     @abstractmethod
-    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+    def draw(
+        self,
+        study: Study,
+        rows: Rows,
+        randomness: Randomness,
+        round: Round = FIRST_ROUND,
+        stated_count: int | None = None,
+    ) -> Draw:
         """Sample privately. Whatever the cells hold, this neither raises, warns nor logs.
 
         One draw for each of the study's rounds is, all together, (study.epsilon, study.delta)-private.
@@ -213,7 +220,28 @@ class Sampler(ABC):
             rows: The site's table. A cell may be any float.
             randomness: The only source of entropy that a draw may use.
             round: The round to answer. One that `check_round` refuses raises HintError, and nothing is read.
+            stated_count: The count that the site states in this round, to be used wherever `rows.count` would
+                be. Only a sampler with `hides_count` takes one that differs from it.
         """
+
+    def private_count(
+        self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND
+    ) -> int:
+        """The number of `rows` with noise from `randomness`, from 1 to the most rows of a table.
+
+        Call it once for each `round` of `study`, and pass the result to `draw` as `stated_count`, with the
+        same rows. The study's epsilon and delta then cover adding or removing a row as well as replacing one.
+        """
+        self.check_hides_count(study)
+        raise NotImplementedError("a sampler with hides_count must give private_count")
+
+    def check_hides_count(self, study: Study) -> None:
+        """Raise StudyError unless the sampler of `study` can work from a private count."""
+        if not self.hides_count:
+            raise StudyError(
+                f"The {study.sampler} sampler needs the exact number of rows, so it cannot keep the count "
+                'private. Set sampler = "table".'
+            )
 
     def gaussian_mu(self, study: Study) -> float | None:
         """μ if all the rounds of `study` together are μ-Gaussian private for replacing a row; else None."""
@@ -222,6 +250,10 @@ class Sampler(ABC):
     def gap_becomes(self, study: Study, column: Column) -> str | None:
         """What a gap in `column` of `study` counts as, in words; None where it adds to no value."""
         return None if column.nullable else "a value that the sampler chooses"
+
+    def grid_step(self, study: Study, column: Column) -> float | None:
+        """The step to which a real `column` of `study` is rounded, where public numbers set one."""
+        return None if column.decimals is None else 10.0**-column.decimals
 
     def can_draw(self, study: Study, rows_in: int) -> bool:
         """False where no table of `rows_in` rows gives a row for `study`, so that nothing need be spent."""

@@ -9,16 +9,35 @@ from aliquot.samplers.base import Contribution, Pool, Round
 from aliquot.study import Study
 
 
-def run_study(study: Study, sites: Sequence[Rows], randomness: Randomness) -> Pool | None:
+def run_study(
+    study: Study, sites: Sequence[Rows], randomness: Randomness, private_count: bool = False
+) -> Pool | None:
     """What a federation of these tables would release; None if no site gives a row."""
+    contributions, _ = run_rounds(study, sites, randomness, private_count=private_count)
+    return sampler_for(study).pool(study, contributions, randomness) if contributions else None
+
+
+def run_rounds(
+    study: Study, sites: Sequence[Rows], randomness: Randomness, *, private_count: bool = False
+) -> tuple[list[Contribution], list[int]]:
+    """The contributions under the sampler's newest version, and the count that each site stated last.
+
+    A study with `where` always has private counts.
+    """
     sampler = sampler_for(study)
-    version = sampler.versions[-1]
-    able = [rows for rows in sites if sampler.can_draw(study, rows.count)]
+    version, private_count = sampler.versions[-1], private_count or study.where is not None
+    counts = [rows.count for rows in sites]
     contributions: list[Contribution] = []
     for number in range(1, sampler.rounds(study) + 1):
         round = Round(number, sampler.make_hints(study, number, contributions, version), version)
-        for site, rows in enumerate(able):
-            draw = sampler.draw(study, rows, randomness, round)
+        for site, rows in enumerate(sites):
+            if private_count:
+                counts[site] = sampler.private_count(study, rows, randomness, round)
+                draw = sampler.draw(study, rows, randomness, round, counts[site])
+            elif sampler.can_draw(study, rows.count):
+                draw = sampler.draw(study, rows, randomness, round)
+            else:
+                continue
             if not draw.declined:
-                contributions.append(Contribution(site, round, rows.count, ArrayRows(draw.values)))
-    return sampler.pool(study, contributions, randomness) if contributions else None
+                contributions.append(Contribution(site, round, counts[site], ArrayRows(draw.values)))
+    return contributions, counts

@@ -1,10 +1,12 @@
 """The real noise has no seed, so each bound here fails by chance less than once in a billion runs."""
 
+import secrets
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from aliquot.privacy.randomness import Randomness
+from aliquot.privacy.randomness import Randomness, keyed_generator
 from support.randomness import SeededRandomness
 
 SUPPORT = np.arange(-200, 201)
@@ -27,6 +29,28 @@ def test_noise_has_its_law_and_not_half_or_twice_the_scale(law, randomness):
     assert fit(noise, WEIGHTS[law](3.0)) > 1e-10
     assert fit(noise, WEIGHTS[law](1.5)) < 1e-10
     assert fit(noise, WEIGHTS[law](6.0)) < 1e-10
+
+
+@pytest.mark.parametrize("law", WEIGHTS)
+@pytest.mark.parametrize("scale", [1e5, 2.0**36, 2.0**56])
+def test_real_noise_keeps_its_scale_however_large(law, scale):
+    """The samplers' scales are this large, since they multiply their sums by a unit first."""
+    noise = getattr(Randomness(), f"add_{law}")(np.zeros(1_000, np.int64), sensitivity=1, scale=scale)
+    expected = {"gaussian": (2 / np.pi) ** 0.5, "laplace": 1.0}[law]
+    assert np.abs(noise / scale).mean() == pytest.approx(expected, rel=0.25)
+
+
+def test_the_generator_is_keyed_by_256_bits_from_the_system(monkeypatch):
+    key = int.from_bytes(bytes(range(128, 160)))
+    monkeypatch.setattr(secrets, "randbits", lambda bits: key % 2**bits)
+    assert Randomness().generator.bytes(16) == keyed_generator(key).bytes(16)
+    keys = [key, *(key ^ 1 << bit for bit in range(256))]
+    assert len({keyed_generator(each).bytes(16) for each in keys}) == len(keys)
+
+
+def test_a_new_key_has_256_bits():
+    randomness = Randomness()
+    assert max(randomness.new_key().bit_length() for _ in range(40)) == 256
 
 
 def test_no_two_generators_share_a_stream():

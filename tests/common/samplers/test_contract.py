@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import aliquot
-from aliquot.errors import HintError
+from aliquot.errors import HintError, StudyError
 from aliquot.rows import ArrayRows, gather
 from aliquot.samplers import Round, sampler_for
 from aliquot.samplers.local import run_study
@@ -88,6 +88,20 @@ def test_an_empty_table_is_declined(name):
     assert sampler.draw(study, ArrayRows(table[:0]), SeededRandomness(0)).declined
 
 
+@every_sampler
+def test_a_private_count_is_used_or_refused_before_any_noise(name):
+    sampler, study, table = example(name)
+    randomness = SeededRandomness(0)
+    if sampler.hides_count:
+        assert run_study(study, [ArrayRows(table[:0])], randomness, private_count=True).rows.count >= 1
+        return
+    with pytest.raises(StudyError, match="cannot keep the count private"):
+        run_study(study, [ArrayRows(table)], randomness, private_count=True)
+    with pytest.raises(StudyError, match="cannot keep the count private"):
+        sampler.draw(study, ArrayRows(table), randomness, stated_count=len(table) + 1)
+    assert not randomness.calls
+
+
 @pytest.mark.parametrize("centre", [{}, {"centre": [0.0], "radius": 1e6}])
 def test_a_study_whose_pilot_may_look_for_the_fullest_bins_is_not_gaussian_private(centre):
     study = simple_study(gaussian={"covariance": [[1.0]], **centre})
@@ -108,7 +122,7 @@ def test_a_sampler_added_as_the_docs_say_keeps_the_contract_and_runs_in_the_demo
         )
     paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     for arguments, shown in [
-        (["pytest", "-q", __file__, "-k", "toy"], "5 passed"),
+        (["pytest", "-q", __file__, "-k", "toy"], "6 passed"),
         (["aliquot", "demo", "--sampler", "toy", "--sites", "2", "--out", "demo"], "The pool has"),
     ]:
         done = subprocess.run(

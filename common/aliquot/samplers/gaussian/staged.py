@@ -163,8 +163,17 @@ class StagedSampler(Sampler):
             details={"pilot_rows": pilot.rows, **stage.details},
         )
 
-    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+    def draw(
+        self,
+        study: Study,
+        rows: Rows,
+        randomness: Randomness,
+        round: Round = FIRST_ROUND,
+        stated_count: int | None = None,
+    ) -> Draw:
         self.check_round(study, round)
+        if stated_count not in (None, rows.count):
+            self.check_hides_count(study)
         layout = self.layout(study, rows.count)
         if layout is None:
             return Draw.decline(study)

@@ -68,8 +68,17 @@ class ProductSampler(Sampler):
     def can_draw(self, study: Study, rows_in: int) -> bool:
         return worth_drawing(study, rows_in)
 
-    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+    def draw(
+        self,
+        study: Study,
+        rows: Rows,
+        randomness: Randomness,
+        round: Round = FIRST_ROUND,
+        stated_count: int | None = None,
+    ) -> Draw:
         self.check_round(study, round)
+        if stated_count not in (None, rows.count):
+            self.check_hides_count(study)
         if not self.can_draw(study, rows.count):
             return Draw.decline(study)
         tally = Tally(rows, len(study.columns), budget.rung_sizes(study, rows.count), randomness.new_key())

@@ -1,7 +1,7 @@
 """A column's legal values as evenly spaced points, and their grouping into cells."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -45,10 +45,17 @@ class Lattice:
         return sorted({0, *zero, self.size - 1})
 
     def points(self, codes: Floats) -> Integers:
-        """The nearest point to each code, whatever it is. NaN gives `size`."""
+        """The nearest point to each code, whatever it is. NaN gives `size`.
+
+        Where the study leaves the precision open, only zero gives zero: "none" is not "a little".
+        """
         # Huge, subnormal and signalling values would otherwise raise warnings.
         with np.errstate(all="ignore"):
-            points = (codes * 10.0**-self.exponent if self.exponent else codes) + (0.5 - self.first)
+            steps = codes * 10.0**-self.exponent if self.exponent else codes
+            points = steps + (0.5 - self.first)
+            if not self.column.is_whole and self.column.decimals is None and self.first <= 0:
+                small = np.flatnonzero(np.abs(steps) < 1)
+                points[small] = np.sign(codes[small]) + (0.5 - self.first)
         points.clip(0.0, self.size - 1.0, out=points)
         return np.fmin(points, self.size, out=points).astype(np.int64)
 
@@ -134,6 +141,12 @@ class Binning:
     def count(self) -> int:
         return self.bins + self.lattice.column.nullable
 
+    @cached_property
+    def with_gap_cell(self) -> "Binning":
+        """The same cells, with one for gaps whether or not the column is nullable."""
+        column = self.lattice.column.model_copy(update={"nullable": True})
+        return Binning(replace(self.lattice, column=column), self.edges)
+
     def cells(self, codes: Floats) -> Integers:
         """Each code's cell, in range(count) for every float."""
         points = self.lattice.points(codes)
@@ -141,7 +154,7 @@ class Binning:
 
     def _search(self, points: Integers) -> Integers:
         if not self.lattice.column.nullable:
-            # A gap where none is allowed counts as the middle of the range, or as the first level.
+            # Legal rows have no gap here. A site's own rows are counted in the cells of `with_gap_cell`.
             stand_in = self.lattice.size // 2 if self.lattice.is_numeric else 0
             points = np.where(points == self.lattice.size, stand_in, points)
         return np.searchsorted(self.edges, points, side="right") - 1

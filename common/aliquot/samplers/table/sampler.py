@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from aliquot.column import levels_of
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
@@ -20,8 +19,10 @@ from aliquot.samplers.base import (
     Sampler,
 )
 from aliquot.samplers.table import hints
-from aliquot.samplers.table.budget import budget_of, round_count
+from aliquot.samplers.table.budget import budget_of, round_count, round_mus
+from aliquot.samplers.table.cells import lattice_of
 from aliquot.samplers.table.design import Layout
+from aliquot.samplers.table.measure import noisy_count
 from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.combine import next_hints, pool_rows
 from aliquot.samplers.table.pool.effective_rows import forecast_of
@@ -94,9 +95,10 @@ class TableSampler(Sampler):
         return largest_mu(study.epsilon, study.delta)
 
     def gap_becomes(self, study: Study, column: Column) -> str | None:
-        if column.nullable:
-            return None
-        return next(iter(levels_of(column)), "the middle of the range")
+        return None
+
+    def grid_step(self, study: Study, column: Column) -> float | None:
+        return None if column.is_whole else 10.0 ** lattice_of(column).exponent
 
     def can_draw(self, study: Study, rows_in: int) -> bool:
         return rows_in > 0
@@ -108,24 +110,46 @@ class TableSampler(Sampler):
         self.check_version(study, round.version)
         _hinted_layout(study, round)
 
-    def draw(self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND) -> Draw:
+    def private_count(
+        self, study: Study, rows: Rows, randomness: Randomness, round: Round = FIRST_ROUND
+    ) -> int:
+        self.check_round(study, round)
+        return noisy_count(
+            rows.count, round_mus(study, VERSIONS[round.version])[round.number - 1], randomness
+        )
+
+    def draw(
+        self,
+        study: Study,
+        rows: Rows,
+        randomness: Randomness,
+        round: Round = FIRST_ROUND,
+        stated_count: int | None = None,
+    ) -> Draw:
         self.check_version(study, round.version)
         layout = _hinted_layout(study, round)
-        if not self.can_draw(study, rows.count):
+        count = rows.count if stated_count is None else stated_count
+        if not self.can_draw(study, count):
             return Draw.decline(study)
-        budget = budget_of(study, round.number, rows.count, VERSIONS[round.version])
-        return Draw(draw_rows(study, rows, budget, layout, randomness))
+        budget = budget_of(study, round.number, count, VERSIONS[round.version])
+        # The last of several rounds has no hints only where no site gave rows: there is no pool to mislead.
+        may_decline = round.number == 1 or round.number < round_count(study)
+        return Draw(draw_rows(study, rows, budget, layout, randomness, may_decline=may_decline))
 
     def make_hints(
         self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
     ) -> bytes:
         self.check_version(study, version)
-        return next_hints(study, [each for each in earlier if each.round.number < number], VERSIONS[version])
+        return next_hints(
+            study,
+            [each for each in earlier if each.round.number < number and each.rows.count],
+            VERSIONS[version],
+        )
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
         for version in {each.round.version for each in contributions}:
             self.check_version(study, version)
-        return pool_rows(study, contributions, randomness)
+        return pool_rows(study, [each for each in contributions if each.rows.count], randomness)
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
         return forecast_of(study, site_rows, VERSIONS[self.versions[-1]])

@@ -14,7 +14,10 @@ LEAST_SHARE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """A positive share for each cell of `pieces`, spread evenly over the piece's points."""
+    """A positive share for each cell of `pieces`, spread evenly over the piece's points.
+
+    Only the gaps' share may be zero, and then no gap is drawn.
+    """
 
     pieces: Binning
     shares: Floats
@@ -47,6 +50,9 @@ class Marginal:
     def draw_within(self, binning: Binning, cells: Integers, generator: np.random.Generator) -> Floats:
         """A code in each of the given cells."""
         lattice = binning.lattice
+        if not self.shares[-1]:
+            # Rounding leaves even a cell without a share a chance of about one in ten million.
+            cells = np.minimum(cells, binning.bins - 1)
         if binning.bins == lattice.size:
             return lattice.codes(cells)
         bins = np.minimum(cells, binning.bins - 1)

@@ -13,6 +13,7 @@ from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import Budget, budget_of, public_binnings, round_count
 from aliquot.samplers.table.design import Layout
 from aliquot.samplers.table.fit.choose_design import choose_layout, quantile_binning
+from aliquot.samplers.table.fit.gaps import without_doubtful_gaps
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.fit.model import BLOCK_ROWS, Model, fit_model
 from aliquot.samplers.table.parameters import RELEASED, Parameters
@@ -62,6 +63,7 @@ def pool_rows(study: Study, contributions: Sequence[Contribution], randomness: R
     marginals, share_errors = pooled_marginals(rounds)
     # Without hints each site chose its own layout, so the pool takes one like a typical site's.
     layout = rounds[-1].layout or _layout_for(study, marginals, _typical_budget(rounds[-1]))
+    marginals = list(map(without_doubtful_gaps, marginals, share_errors))
     model = _fit(
         study, layout, marginals, share_errors, pooled_products(study, rounds, layout), randomness.generator
     )
