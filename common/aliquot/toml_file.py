@@ -13,6 +13,14 @@ def read_toml(
     path: str | PathLike[str], kind: str, failure: type[AliquotError], advice: str = "Correct it."
 ) -> dict[str, Any]:
     """Any fault raises `failure`, which calls the file a `kind`. `advice` follows a fault of syntax."""
+    text = read_toml_text(path, kind, failure)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise failure(f"The {kind} {path} is not valid TOML: {error}. {advice}") from None
+
+
+def read_toml_text(path: str | PathLike[str], kind: str, failure: type[AliquotError]) -> str:
     try:
         with Path(path).open("rb") as file:
             content = file.read(limits.MAX_STUDY_BYTES + 1)
@@ -25,8 +33,6 @@ def read_toml(
         )
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        return tomllib.loads(content.decode(encoding))
+        return content.decode(encoding)
     except UnicodeDecodeError:
         raise failure(f"The {kind} {path} is not UTF-8 text, so not valid TOML. Save it as UTF-8.") from None
-    except (ValueError, RecursionError) as error:
-        raise failure(f"The {kind} {path} is not valid TOML: {error}. {advice}") from None

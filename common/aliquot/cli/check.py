@@ -10,13 +10,13 @@ import typer
 from aliquot.cli import reading
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_table
-from aliquot.errors import TableError
 from aliquot.study import Study
 
 if TYPE_CHECKING:
     from aliquot.tables import ReadOptions, Source
     from aliquot.tables.check.advice import Note
     from aliquot.tables.check.run import Report
+    from aliquot.tables.saved_mapping import SavedMapping
 
 _LEVELS_SHOWN = 6
 _LINE_LENGTH = 105
@@ -28,9 +28,12 @@ def check(
     table: reading.Table,
     *,
     told: "ReadOptions",
+    mapping: Path | None = None,
     save: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.toml", help="Store the settled settings and the mapping, for --mapping."),
+        typer.Option(
+            metavar="FILE.toml", help="Store the settings, for --mapping. What the file holds stays."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -42,34 +45,33 @@ def check(
     """
     from aliquot.tables import settle
     from aliquot.tables.check.run import check_table
-    from aliquot.tables.write import check_destination, replacing
+    from aliquot.tables.saved_mapping import SavedMapping
+    from aliquot.tables.write import check_destination
 
     study = Study.load(study_file)
     if save:
         check_destination(save, [".toml"], inputs=[study_file, table])
-        _check_replaceable(save)
-    source = settle(table, told, study)
-    report = check_table(study, source)
-    if save:
-        with replacing(save) as file:
-            file.write(source.settings.to_toml().encode())
+    saved = SavedMapping(save, mapping) if save else None
+    with reading.progress():
+        source = saved.settle(table, told, study) if saved else settle(table, told, study)
+        report = check_table(study, source)
+    if saved:
+        saved.write(source)
     if as_json:
         file_read = {"location": source.name, "settings": source.settings.to_dict()}
         print_json({"study": study.name, **dataclasses.asdict(report), "file": file_read})
         return
     _print_report(source, report)
-    if save:
-        print(f"\nStored the settings. Use them with --mapping {shlex.quote(str(save))}")
+    if save and saved:
+        _print_saved(saved, save)
 
 
-def _check_replaceable(path: Path) -> None:
-    from aliquot.tables import ReadOptions
-
-    try:
-        if path.exists():
-            ReadOptions.load(path)
-    except TableError:
-        raise TableError(f"{path} exists and is not a mapping. Give --save another name.") from None
+def _print_saved(saved: "SavedMapping", path: Path) -> None:
+    print(f"\nStored the settings. Use them with --mapping {shlex.quote(str(path))}")
+    if saved.kept:
+        print(f"These were in the file already, and still hold: {', '.join(saved.kept)}.")
+    if saved.left_open:
+        print(f"Not stored, since no cell showed them: {', '.join(saved.left_open)}. Give them to fix them.")
 
 
 def _print_report(source: "Source", report: "Report") -> None:
@@ -83,7 +85,7 @@ def _print_report(source: "Source", report: "Report") -> None:
             for column in report.columns
         ),
     )
-    place = "line" if source.settings.format == "csv" else "row"
+    place = "line" if source.settings.format in ("csv", "jsonl") else "row"
     if report.notes:
         print("\nNotes", *(_note_text(note, place) for note in report.notes), sep="\n")
 
@@ -111,6 +113,6 @@ def _note_text(note: "Note", place: str) -> str:
     if note.cells:
         examples = [f"{where} {shown(cell)}" for where, cell in zip(examples, note.cells, strict=True)]
     if examples:
-        listed = ", ".join(examples) + ", ..." * (len(examples) != note.count)
+        listed = ", ".join(examples) + ", ..." * (len(examples) < (note.count or 0))
         text += f"\n    {listed}" if len(text + listed) > _LINE_LENGTH else f" See {listed}"
     return text

@@ -6,7 +6,10 @@ and takes `*, told: ReadOptions`, which the command line shows as those options.
 
 import functools
 import inspect
-from collections.abc import Callable
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,10 +19,16 @@ from aliquot.errors import AliquotError
 
 if TYPE_CHECKING:
     from aliquot.tables import ReadOptions
+    from aliquot.tables.progress import Watcher
+
+QUIET_SECONDS = 1.0
+_SECONDS_A_FRAME = 0.2
 
 Table = Annotated[
     str,
-    typer.Argument(metavar="TABLE", help="A CSV, TSV, .gz, Parquet or Excel file, or a database URL."),
+    typer.Argument(
+        metavar="TABLE", help="A CSV, Parquet, Excel, SAS, Stata, SPSS or JSON Lines file, or a database URL."
+    ),
 ]
 Mapping = Annotated[
     Path | None,
@@ -37,13 +46,25 @@ DateOrder = Annotated[
 PatientId = Annotated[
     str | None, typer.Option("--patient-id", metavar="COLUMN", help="Keep one row for each patient.")
 ]
+KeepBy = Annotated[
+    str | None,
+    typer.Option("--keep-by", metavar="COLUMN", help="The numbers or dates that choose a patient's row."),
+]
+Keep = Annotated[
+    str | None,
+    typer.Option("--keep", metavar="lowest|highest", help="Which row --keep-by keeps. Default: lowest."),
+]
+OptOuts = Annotated[
+    Path | None,
+    typer.Option("--opt-outs", metavar="FILE", help="A list of the ids of patients to leave out."),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Another setting: encoding, delimiter, header_row, skip_rows, footer_rows, empty_rows, "
-        "multiline, unnamed_column or missing. May be repeated.",
+        help="Another key of a mapping file, such as where, join, missing, encoding, delimiter, header_row, "
+        "footer_rows, hidden_rows, date_origin or date_format. May be repeated.",
     ),
 ]
 
@@ -56,6 +77,9 @@ def read_options(
     date_order: DateOrder = None,
     patient_id: PatientId = None,
     settings: Settings = None,
+    keep_by: KeepBy = None,
+    keep: Keep = None,
+    opt_outs: OptOuts = None,
 ) -> "ReadOptions":
     """The mapping file's settings, overridden by --set, then by the flags that are named after a key."""
     flags = {key: value for key, value in locals().items() if key not in ("mapping", "settings")}
@@ -73,15 +97,19 @@ def read_options(
         else:
             changes[key.strip().replace("-", "_")] = value
     changes |= {key: value for key, value in flags.items() if value is not None}
-    return options.replace(**changes | {"missing": missing})
+    return options.replace(**changes | {"missing": missing}).beside()
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Put the parameters of `read_options` in the place of the command's `told`, which gets their result."""
-    options = inspect.signature(read_options).parameters
+    """Put the parameters of `read_options` in the place of the command's `told`, which gets their result.
+
+    A command that also takes `mapping` is given the mapping file's path.
+    """
+    options, own_parameters = (inspect.signature(each).parameters for each in (read_options, command))
     parameters = [
         each.replace(kind=each.POSITIONAL_OR_KEYWORD)
-        for own in inspect.signature(command).parameters.values()
+        for own in own_parameters.values()
+        if own.name not in options
         for each in (options.values() if own.name == "told" else [own])
     ]
     signature = inspect.Signature(parameters)
@@ -89,9 +117,34 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*by_place: Any, **by_name: Any) -> None:
         given = signature.bind(*by_place, **by_name).arguments
-        told = read_options(**{name: given.pop(name) for name in options if name in given})
-        command(**given, told=told)
+        told = read_options(**{name: given[name] for name in options if name in given})
+        command(**{name: given[name] for name in own_parameters if name in given}, told=told)
 
     run.__signature__ = signature  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+@contextmanager
+def progress(*, counts: bool = True) -> Iterator["Watcher"]:
+    """While a long read lasts, a terminal shows the rows read or, without `counts`, the time taken."""
+    from aliquot.tables.progress import watching
+
+    start = time.monotonic()
+    due, width = start + QUIET_SECONDS, 0
+
+    def show(rows: int) -> None:
+        nonlocal due, width
+        if time.monotonic() >= due and sys.stderr.isatty():
+            text = "Reading the table: " + (
+                f"{rows:,} rows" if counts else f"{time.monotonic() - start:.0f} s"
+            )
+            due, width = time.monotonic() + _SECONDS_A_FRAME, max(width, len(text))
+            print(f"\r{text:{width}}", end="", file=sys.stderr, flush=True)
+
+    try:
+        with watching(show) as watcher:
+            yield watcher
+    finally:
+        if width:
+            print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)

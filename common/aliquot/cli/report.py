@@ -39,7 +39,8 @@ def report(
     from aliquot.tables.write import check_destination
 
     check_destination(out, (".html", ".htm"), inputs=[real, synthetic])
-    comparison = compare_files(real, told, synthetic, study)
+    with reading.progress():
+        comparison = compare_files(real, told, synthetic, study)
     # A database's URL may hold a password.
     write_report(comparison, out, "A database query" if "://" in real else Path(real).name, synthetic.name)
     if as_json:

@@ -33,14 +33,19 @@ def sample(
     """
     from aliquot import api
     from aliquot.samplers import sampler_for
+    from aliquot.tables.check.row_notes import warnings
     from aliquot.tables.detect.settle import settle_from_start
     from aliquot.tables.write import check_destination, write_batches
 
     study = Study.load(study_file)
     sampler_for(study)
     check_destination(out, inputs=[table])
-    source = settle_from_start(table, told, study)
-    result = api.sample(study, source)
+    with reading.progress() as watcher:
+        source = settle_from_start(table, told, study)
+        result = api.sample(study, source)
+    read = warnings(watcher.tally, source.settings) if watcher.tally else []
+    for warning in dict.fromkeys([*source.warnings(), *read]):
+        print_note(f"warning: {warning}")
     write_batches(result.table.to_batches(), result.table.schema, out)
     rows = result.table.num_rows
 

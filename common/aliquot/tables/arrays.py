@@ -45,6 +45,14 @@ def lengths(cells: pa.Array) -> NDArray[Any]:
     return np.diff(np.frombuffer(cells.buffers()[1], width, cells.offset + len(cells) + 1)[cells.offset :])
 
 
+def filter_cells(cells: pa.Array, keep: NDArray[Any]) -> pa.Array:
+    try:
+        return cells.filter(keep)
+    except pa.ArrowNotImplementedError:
+        # Arrow cannot filter views of text.
+        return as_text(cells).filter(keep)
+
+
 def per_spelling(cells: pa.Array, read: Callable[[pa.Array], NDArray[Any]], if_null: object) -> NDArray[Any]:
     """Apply `read` to each distinct cell once."""
     encoded = cells.dictionary_encode()

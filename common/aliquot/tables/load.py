@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from aliquot.errors import TableError
 from aliquot.rows import Floats, Rows
 from aliquot.study import Study
-from aliquot.tables.arrays import as_text
+from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.detect.settle import settle_from_start
-from aliquot.tables.formats.grid import Chunk
+from aliquot.tables.formats.grid import Chunk, Grid
 from aliquot.tables.formats.typed import grid_in_memory
-from aliquot.tables.parse.column_reader import ColumnReader
-from aliquot.tables.parse.one_per_patient import Patients
+from aliquot.tables.parse.by_patient import ByPatient
+from aliquot.tables.parse.ids import IdReader, has_id, packed
 from aliquot.tables.parse.spool import Spool
+from aliquot.tables.pipeline import Pipeline
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
 from aliquot.tables.text_values import decode, shown, tidy
@@ -36,20 +37,15 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
     """
     with ExitStack() as stack:
         spool = stack.enter_context(closing(Spool(study.columns)))
-        with open_chunks(study, table) as (options, chunks):
-            readers = [ColumnReader(column, options) for column in study.columns]
-            patients = stack.enter_context(closing(Patients(options))) if options.patient_id else None
-            for chunk in chunks:
-                codes = _codes(readers, chunk)
-                spool.append(codes)
-                if patients:
-                    patients.add(chunk.columns[-1], codes)
+        with open_pipeline(study, table) as pipeline:
+            for candidates in pipeline.candidates():
+                spool.append(candidates.codes())
+            kept = pipeline.kept() if pipeline.chooses else None
         spool.finish()
-        if patients:
+        if kept is not None and not kept.all():
             every_row, spool = spool, stack.enter_context(closing(Spool(study.columns)))
-            _copy_rows(every_row, patients.kept(), spool)
+            _copy_rows(every_row, kept, spool)
             every_row.close()
-            patients.close()
         yield spool
 
 
@@ -66,24 +62,18 @@ def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
     batches = []
     rows_by_label: dict[str, list[int]] = {}
     count = 0
-    with ExitStack() as stack:
-        options, chunks = stack.enter_context(open_chunks(study, table, also=[column]))
-        readers = [ColumnReader(study_column, options) for study_column in study.columns]
-        patients = stack.enter_context(closing(Patients(options))) if options.patient_id else None
-        for chunk in chunks:
-            codes = _codes(readers, chunk)
-            batches.append(np.column_stack(codes))
-            if patients:
-                patients.add(chunk.columns[-1], codes)
-            cells = as_text(chunk.columns[len(readers)]).to_pylist()
+    with open_pipeline(study, table, also=[column]) as pipeline:
+        for candidates in pipeline.candidates():
+            batches.append(np.column_stack(candidates.codes()))
+            cells = as_text(candidates.records.cells[-1]).to_pylist()
             labels = {cell: tidy(decode(cell or b"")) for cell in set(cells)}
             for row, cell in enumerate(cells, count):
                 rows_by_label.setdefault(labels[cell], []).append(row)
             if "" in rows_by_label:
-                line = chunk.lines[rows_by_label[""][0] - count]
+                line = candidates.records.lines[rows_by_label[""][0] - count]
                 raise TableError(f"Line {line} has nothing in the column {shown(column)}. Fill it in.")
-            count += len(chunk)
-        kept = patients.kept() if patients else np.ones(count, bool)
+            count += len(cells)
+        kept = pipeline.kept() if pipeline.chooses else np.ones(count, bool)
     if not count:
         return {}
     values = np.concatenate(batches)
@@ -91,26 +81,56 @@ def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
     return {label: np.asfortranarray(values[rows]) for label, rows in parts.items() if len(rows)}
 
 
+def patients_in_common(a: Source, b: Source) -> int:
+    """How many ids both tables hold; 0 if either has no patient id. Exact, and nothing is stored."""
+    if not (a.patient_id and b.patient_id):
+        return 0
+    common = 0
+    with closing(ByPatient()) as patients:
+        for is_second, source in ((False, a), (True, b)):
+            options, ids = source.settings, IdReader(source.settings)
+            with source.open() as grid:
+                for chunk in grid.read(
+                    grid.header.locate([options.local_name(source.patient_id or "")], source.name)
+                ):
+                    keys = ids.keys(chunk.columns[0])
+                    keys = keys[has_id(keys)]
+                    patients.add(keys, {"is_second": np.full(len(keys), is_second)})
+        for keys, share in patients.shares():
+            second = to_numpy(share["is_second"])
+            common += len(np.intersect1d(packed(keys[second]), packed(keys[~second])))
+    return common
+
+
+@contextmanager
+def open_pipeline(study: Study, table: object, also: Sequence[str] = ()) -> Iterator[Pipeline]:
+    """`table` is whatever `read_rows` takes."""
+    with _open(study, table) as (options, grid, name), Pipeline(study, options, grid, name, also) as pipeline:
+        yield pipeline
+
+
 @contextmanager
 def open_chunks(
     study: Study, table: object, also: Sequence[str] = ()
 ) -> Iterator[tuple[ReadOptions, Iterator[Chunk]]]:
-    """Chunks with the study's columns, then those in `also`, then any patient id."""
+    """Every row's raw cells: the study's columns, then those in `also`, then any patient id.
+
+    No opt-out, join or `where` applies, so it is not for sampling.
+    """
+    with _open(study, table) as (options, grid, name):
+        wanted = [*study.column_names, *also, *filter(None, [options.patient_id])]
+        yield options, grid.read(grid.header.locate([options.local_name(column) for column in wanted], name))
+
+
+@contextmanager
+def _open(study: Study, table: object) -> Iterator[tuple[ReadOptions, Grid, str]]:
     if isinstance(table, str | os.PathLike):
         table = settle_from_start(os.fsdecode(table), ReadOptions(), study)
-    with ExitStack() as stack:
-        if isinstance(table, Source):
-            options, name = table.settings, table.name
-            grid = stack.enter_context(table.open())
-        else:
-            options, name, grid = ReadOptions(decimal="point"), "the table", grid_in_memory(table)
-        wanted = [*study.column_names, *also, *filter(None, [options.patient_id])]
-        places = grid.header.locate([options.local_name(column) for column in wanted], name)
-        yield options, grid.read(places)
-
-
-def _codes(readers: Sequence[ColumnReader], chunk: Chunk) -> list[Floats]:
-    return [reader.codes(cells) for reader, cells in zip(readers, chunk.columns, strict=False)]
+    if isinstance(table, Source):
+        with table.open() as grid:
+            yield table.settings, grid, table.name
+    else:
+        yield ReadOptions(decimal="point"), grid_in_memory(table), "the table"
 
 
 def _copy_rows(rows: Rows, keep: NDArray[np.bool_], into: Spool) -> None:

@@ -1,6 +1,7 @@
 """What a steward may say about a table: how its file is laid out, and what its columns mean."""
 
 import codecs
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -25,7 +26,12 @@ def _as_text(value: object) -> object:
     return value if isinstance(value, list | dict) else (spell(value) or b"").decode(errors="replace")
 
 
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 Cell = Annotated[str, BeforeValidator(_as_text)]
+Text = Annotated[str, Field(min_length=1)]
 SkippedRows = Annotated[int, Field(ge=0, le=MAX_SKIPPED_ROWS)]
 
 
@@ -41,6 +47,9 @@ class ColumnMapping(Frozen):
         censored: Whether a cell such as "<5" reads as its "limit", as "half" of it, or as "missing".
         decimal: This column's decimal mark, where it differs from the table's.
         date_order: This column's order of day, month and year, where it differs from the table's.
+        equals: An expression over the table's own columns, from which this column is computed.
+        event: Where a patient's rows are joined, the event or events from which the value is taken.
+        instance: Likewise the repeat of a form: its number, "first" or "last".
     """
 
     model_config = ConfigDict(populate_by_name=True)
@@ -53,6 +62,16 @@ class ColumnMapping(Frozen):
     censored: Literal["limit", "half", "missing"] | None = None
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
+    equals: Text | None = None
+    event: Annotated[tuple[Cell, ...], BeforeValidator(_as_list)] = ()
+    instance: int | Literal["first", "last"] | None = None
+
+    @field_validator("instance", mode="before")
+    @classmethod
+    def _counted_from_one(cls, instance: object) -> object:
+        if instance in (None, "first", "last") or (type(instance) is int and instance >= 1):
+            return instance
+        raise ValueError('must be a number from 1, "first" or "last"')
 
     @field_validator("factor")
     @classmethod
@@ -82,6 +101,11 @@ class ReadOptions(Frozen):
         date_order: How to read 03/04/2020: "dmy", "mdy" or "ymd".
         missing: Local codes for a missing cell, in any column.
         patient_id: The column that identifies a patient. One row is then kept for each.
+        opt_outs: A file of the ids of patients to leave out. It is read afresh at every read.
+        join: Whether a patient's rows are joined into one; by default, in a REDCap export.
+        where: An expression over the table's own columns. Only the rows for which it is true are read.
+        keep_by: The column of numbers or dates by which a patient's row is chosen.
+        keep: Whether that is the row with the "lowest" value, the default, or the "highest".
         columns: A `ColumnMapping` for each of the study's columns that needs one, by name.
     """
 
@@ -100,7 +124,12 @@ class ReadOptions(Frozen):
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
     missing: tuple[Cell, ...] = ()
-    patient_id: Annotated[str, Field(min_length=1)] | None = None
+    patient_id: Text | None = None
+    opt_outs: Text | None = None
+    join: bool | None = None
+    where: Text | None = None
+    keep_by: Text | None = None
+    keep: Literal["lowest", "highest"] | None = None
     columns: dict[str, ColumnMapping] = Field(default_factory=dict)
 
     @field_validator("encoding")
@@ -127,7 +156,14 @@ class ReadOptions(Frozen):
             raise ValueError("must be comma, semicolon, tab, pipe or one ASCII punctuation mark")
         return character
 
-    @field_validator("decimal", "date_order", "empty_rows", "format", mode="before")
+    @field_validator("opt_outs", mode="before")
+    @classmethod
+    def _path_as_text(cls, path: object) -> object:
+        if isinstance(path, str) and "\0" in path:
+            raise ValueError("must be the path of a file")
+        return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+    @field_validator("decimal", "date_order", "empty_rows", "format", "keep", mode="before")
     @classmethod
     def _keyword(cls, word: object) -> object:
         return {".": "point", ",": "comma"}.get(word, word.lower()) if isinstance(word, str) else word
@@ -135,7 +171,8 @@ class ReadOptions(Frozen):
     @classmethod
     def load(cls, path: Path) -> Self:
         """Read the mapping file at `path`."""
-        return cls.from_dict(read_toml(path, "mapping", TableError), origin=f"The mapping {path}")
+        fields = read_toml(path, "mapping", TableError)
+        return cls.from_dict(fields, origin=f"The mapping {path}").beside(path)
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any], origin: str = "A reading setting") -> Self:
@@ -150,6 +187,19 @@ class ReadOptions(Frozen):
     def replace(self, **changes: object) -> Self:
         """A validated copy with the keys in `changes` changed."""
         return self.from_dict(self.model_dump() | changes)
+
+    def beside(self, path: Path | None = None) -> Self:
+        """A copy whose opt-out list has an absolute path, from the folder of `path` or the current one."""
+        if not self.opt_outs:
+            return self
+        folder = Path(path).parent if path else Path()
+        return self.replace(opt_outs=(folder / os.path.expanduser(self.opt_outs)).absolute())  # noqa: PTH111
+
+    def require_patient_id(self) -> None:
+        """Raise TableError for a key that cannot apply without a patient id."""
+        for key, name in (("opt_outs", "--opt-outs"), ("keep_by", "--keep-by"), ("join", "join = true")):
+            if getattr(self, key) and not self.patient_id:
+                raise TableError(f"{name} needs a patient id. Add --patient-id COLUMN.")
 
     def with_defaults(self, **defaults: object) -> Self:
         """A copy in which the keys in `defaults` are filled in, unless they are set already."""

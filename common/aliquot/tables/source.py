@@ -15,6 +15,8 @@ from aliquot.study import Study
 from aliquot.tables.formats import open_grid
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header, list_names
+from aliquot.tables.opt_outs import OptOuts
+from aliquot.tables.parse.fields import missing_columns
 from aliquot.tables.read_options import DELIMITERS, ReadOptions
 
 
@@ -28,6 +30,10 @@ class Source(Frozen):
         fingerprint: A digest of the rows when they were settled. It depends on cells, so it never leaves
             the site.
         header: The columns' names when the table was settled.
+        assumed: The settings that were filled in though no cell showed them.
+        rows: All of its rows when it was settled, if they were counted. Exact, so it never leaves the site.
+        patients: Likewise the patients, after opt-outs and the mapping's `where`; None without an id.
+        notices: The warnings that its rows gave when it was settled.
     """
 
     model_config = ConfigDict(hide_input_in_errors=True)
@@ -37,6 +43,10 @@ class Source(Frozen):
     settings: ReadOptions
     fingerprint: str | None = Field(default=None, repr=False)
     header: tuple[str, ...] = Field(default=(), repr=False)
+    assumed: tuple[str, ...] = ()
+    rows: int | None = Field(default=None, repr=False)
+    patients: int | None = Field(default=None, repr=False)
+    notices: tuple[str, ...] = Field(default=(), repr=False)
 
     @property
     def patient_id(self) -> str | None:
@@ -68,9 +78,32 @@ class Source(Frozen):
             settings.date_order not in (None, "unknown") and f"dates as {settings.date_order}",
             settings.empty_rows == "skip" and "empty rows skipped",
             bool(settings.columns) and "with a mapping",
-            self.patient_id and f"one row for each {self.patient_id!r}",
+            settings.opt_outs and f"without the ids in {settings.opt_outs}",
+            settings.where and "filtered by the mapping's where",
+            self.patient_id
+            and f"one {'joined row' if settings.join else 'row'} for each {self.patient_id!r}",
+            settings.keep_by and f"by the {settings.keep or 'lowest'} {settings.keep_by!r}",
         ]
         return f"{self.name} ({', '.join(part for part in parts if isinstance(part, str))})"
+
+    def warnings(self) -> list[str]:
+        """What its steward should know, from what was stored when it was settled. Nothing is read."""
+        from aliquot.tables.check.row_notes import KEEP_BY, export_warnings
+
+        options = self.settings
+        found = [*export_warnings(Header([name.encode() for name in self.header]), options), *self.notices]
+        # Only 0.1.0 left `join` open beside a patient id.
+        if options.patient_id and options.join is None and not found:
+            found.append(
+                f"Where a patient has several rows, one is kept at random, not the first. {KEEP_BY} "
+                "`aliquot site refresh-table` takes that flag, and finds out whether any patient has."
+            )
+        return found
+
+    def check_opt_outs(self) -> None:
+        """Raise TableError if it has an opt-out list that cannot be used now. The table is not read."""
+        if self.settings.opt_outs:
+            OptOuts(self.settings, self.header)
 
     def identities(self) -> set[str]:
         """Opaque keys. Two sources that share one are the same table under two names."""
@@ -112,9 +145,10 @@ class Source(Frozen):
             )
 
     def missing_columns(self, study: Study) -> list[str]:
-        """The columns of `study` that today's header does not name just once. May raise TableError."""
+        """The columns of `study` that today's header cannot give. May raise TableError.
+
+        "the mapping's where" comes last, if the header lacks a column that it uses.
+        """
         with self.open() as grid:
             header = grid.header
-        return [
-            name for name in study.column_names if len(header.matches(self.settings.local_name(name))) != 1
-        ]
+        return missing_columns(study, self.settings, header)

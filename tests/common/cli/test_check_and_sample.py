@@ -69,7 +69,8 @@ def test_check_flags_other_units_and_codes_for_missing(tmp_path, study, values, 
 
 def test_check_counts_patients(tmp_path, study):
     rows = [["id", *HEADER], *([id, *row] for id, row in zip(["1", "1", "", "2"], ROWS, strict=True))]
-    result = aliquot("check", study, save(tmp_path, as_csv(rows)), "--patient-id", "id", "--json")
+    flags = ["--patient-id", "id", "--keep-by", "admitted", "--json"]
+    result = aliquot("check", study, save(tmp_path, as_csv(rows)), *flags)
     assert result.json["rows"] == 2
     assert result.json["columns"][1]["levels"] == {"female": 2, "male": 0}
     assert notes_of(result)["id", "no_patient_id"]["lines"] == [4]

@@ -68,7 +68,7 @@ def test_the_same_rows_are_recognised_under_another_name(tmp_path):
 def test_one_row_a_patient_and_none_without_an_id(tmp_path):
     ids = ["007", "ab1", "7", "", "AB1 ", "7.0", "NA", "8", "999", "9" * 30, "9" * 29 + "8"]
     path = save(tmp_path, as_csv([["MRN", "visit"], *zip(ids, range(len(ids)), strict=True)]))
-    source = settled(path, patient_id="mrn", columns={"mrn": {"missing": [999]}})
+    source = settled(path, patient_id="mrn", keep_by="visit", columns={"mrn": {"missing": [999]}})
     assert_array_equal(read(source, VISITS).ravel(), [0, 1, 7, 9, 10])
     with pytest.raises(TableError, match="no column 'nhs'"):
         settled(path, patient_id="nhs")
@@ -79,7 +79,7 @@ def test_patients_are_found_across_chunks_and_passes(tmp_path, monkeypatch):
     monkeypatch.setattr("aliquot.tables.formats.text.BLOCK_BYTES", 4_000)
     ids = np.random.default_rng(0).integers(0, 900, 3_000)
     rows = ([f"p{id}" if id % 2 else id, visit] for visit, id in enumerate(ids))
-    source = settled(save(tmp_path, as_csv([["id", "visit"], *rows])), patient_id="id")
+    source = settled(save(tmp_path, as_csv([["id", "visit"], *rows])), patient_id="id", keep_by="visit")
     assert_array_equal(read(source, VISITS).ravel(), np.sort(np.unique(ids, return_index=True)[1]))
 
 

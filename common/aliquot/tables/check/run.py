@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow as pa
 
 from aliquot.study import Study
+from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.check.advice import Note, column_notes
-from aliquot.tables.check.column_stats import ColumnStats, Finding
+from aliquot.tables.check.column_stats import ColumnStats
+from aliquot.tables.check.row_notes import export_warnings, row_notes
 from aliquot.tables.formats.grid import Oddity
 from aliquot.tables.header import list_names
-from aliquot.tables.load import open_chunks
-from aliquot.tables.parse.column_reader import ColumnReader
-from aliquot.tables.parse.one_per_patient import Patients
+from aliquot.tables.load import open_pipeline
+from aliquot.tables.parse.fields import Fields, Records
+from aliquot.tables.parse.finding import Finding
+from aliquot.tables.parse.spool import BatchStore
+from aliquot.tables.pipeline import Pipeline
+from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
 
 _ODDITIES = {
@@ -34,63 +39,63 @@ class Report:
 
 def check_table(study: Study, source: Source) -> Report:
     """Summaries of the rows that a sampler would be given."""
-    summaries = [ColumnStats(ColumnReader(column, source.settings)) for column in study.columns]
-    notes = list(_header_notes(study, source))
-    kept = _one_row_a_patient(source, summaries, study, notes) if source.patient_id else None
-    oddities, empty = {oddity: Finding() for oddity in _ODDITIES}, Finding()
-    seen = rows = 0
-    with open_chunks(study, source) as (_, chunks):
-        for whole in chunks:
-            for oddity, finding in oddities.items():
-                finding.add(whole.oddities == oddity, whole.lines)
-            chunk = whole if kept is None else whole.where(kept[seen : seen + len(whole)])
-            seen, rows = seen + len(whole), rows + len(chunk)
-            empty.add(chunk.empty_rows(), chunk.lines)
-            for summary, cells in zip(summaries, chunk.columns, strict=False):
-                summary.add(cells, chunk.lines)
+    options, empty = source.settings, Finding()
+    with open_pipeline(study, source) as pipeline:
+        summaries = [ColumnStats(reader) for reader in pipeline.fields.readers]
+        for records in _kept_records(pipeline):
+            empty.add(np.all([to_numpy(cells.is_null()) for cells in records.cells], axis=0), records.lines)
+            for number, summary in enumerate(summaries):
+                summary.add(records.cells[number], records.lines_of(number))
+    tally = pipeline.tally
+    notes = [*_header_notes(study, pipeline.fields, options), *row_notes(tally, options)]
     notes += [
-        Note.of(key.name.lower(), found, _ODDITIES[key]) for key, found in oddities.items() if found.count
+        Note.of(oddity.name.lower(), tally.oddities[oddity], message)
+        for oddity, message in _ODDITIES.items()
+        if oddity in tally.oddities
     ]
     if empty.count:
-        fix = " If such rows are wholly blank, --set empty_rows=skip leaves them out."
-        may_skip = source.settings.empty_rows == "keep" and source.settings.format in ("csv", "workbook")
-        message = "Nothing in any of the study's columns. The row is kept." + (fix if may_skip else "")
-        notes.append(Note.of("empty", empty, message))
-    if not rows:
-        notes.append(Note("no_rows", "The table has no rows."))
+        notes.append(Note.of("empty", empty, f"Nothing in any of the study's columns. {_empty_fix(options)}"))
+    if not tally.kept:
+        notes.append(Note("no_rows", "No row is left." if tally.rows else "The table has no rows."))
     notes += [note for summary in summaries for note in column_notes(summary)]
-    return Report(rows, [summary.to_dict() for summary in summaries], notes)
+    return Report(tally.kept, [summary.to_dict() for summary in summaries], notes)
 
 
-def _header_notes(study: Study, source: Source) -> Iterator[Note]:
-    options = source.settings
-    with source.open() as grid:
-        header = grid.header
-    wanted = [*study.column_names, *filter(None, [options.patient_id])]
-    used = header.locate([options.local_name(name) for name in wanted], source.name)
+def _kept_records(pipeline: Pipeline) -> Iterator[Records]:
+    if not pipeline.chooses:
+        yield from (candidates.records for candidates in pipeline.candidates())
+        return
+    # The cells are held, since a query may give its rows in another order if it is run again.
+    with closing(BatchStore()) as store:
+        for candidates in pipeline.candidates():
+            texts = [as_text(cells).cast(pa.large_binary()) for cells in candidates.records.cells]
+            store.append(
+                pa.record_batch([candidates.records.lines, *texts], ["line", *["cells"] * len(texts)])
+            )
+        kept, start = pipeline.kept(), 0
+        for batch in store:
+            lines, *cells = batch.columns
+            yield Records(cells, None, to_numpy(lines)).where(kept[start : start + len(lines)])
+            start += len(lines)
+
+
+def _empty_fix(options: ReadOptions) -> str:
+    if options.format not in ("csv", "workbook") or options.join:
+        return "The row is kept."
+    blank = " If such rows are wholly blank, --set empty_rows=skip leaves them out." * (
+        options.empty_rows == "keep"
+    )
+    return f"The row is kept.{blank} For remarks under the table, use --set footer_rows=N."
+
+
+def _header_notes(study: Study, fields: Fields, options: ReadOptions) -> Iterator[Note]:
+    header = fields.header
+    for warning in export_warnings(header, options):
+        yield Note("redcap_rows", f"WARNING: {warning}")
+    used = {*fields.places, *(fields.layout.places.values() if options.join else ())}
     if others := [name for place, name in enumerate(header.names) if name and place not in used]:
         yield Note("extra_columns", f"Not in the study, so never sampled: {list_names(others)}.")
-    known = {name.casefold() for name in wanted}
+    names = (*study.column_names, *(field.name for field in fields.all), *fields.layout.places)
+    known = {name.casefold() for name in (*names, options.patient_id, options.keep_by) if name}
     if unused := [name for name in options.columns if name.casefold() not in known]:
         yield Note("unused_mapping", f"In the mapping but not in this study: {list_names(unused)}.")
-
-
-def _one_row_a_patient(
-    source: Source, summaries: list[ColumnStats], study: Study, notes: list[Note]
-) -> NDArray[np.bool_]:
-    """Which rows are kept. Adds notes on the others."""
-    without_id = Finding()
-    with open_chunks(study, source) as (options, chunks), closing(Patients(options)) as patients:
-        for chunk in chunks:
-            codes = [
-                summary.reader.codes(cells) for summary, cells in zip(summaries, chunk.columns, strict=False)
-            ]
-            without_id.add(~patients.add(chunk.columns[-1], codes), chunk.lines)
-        kept = patients.kept()
-    if without_id.count:
-        message = "No patient id. The row is left out, since it could belong to any patient."
-        notes.append(Note.of("no_patient_id", without_id, message, source.patient_id))
-    if repeats := len(kept) - int(kept.sum()) - without_id.count:
-        message = "A further row of a patient. One row is kept for each."
-        notes.append(Note("repeated_patient", message, source.patient_id, repeats))
-    return kept

@@ -13,9 +13,11 @@ from aliquot.tables.detect.decimal_and_dates import DATE_ORDER, DECIMAL, Evidenc
 from aliquot.tables.detect.fingerprint import Fingerprint
 from aliquot.tables.detect.header_row import settle_sheet_layout, settle_text_layout
 from aliquot.tables.detect.non_records import NonRecords
+from aliquot.tables.detect.patients import settle_patients
 from aliquot.tables.formats import detect_format, is_url, open_grid
 from aliquot.tables.formats.grid import Chunk, Grid, trim
 from aliquot.tables.header import Header
+from aliquot.tables.parse.fields import own_names, stored_names
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
 
@@ -32,13 +34,17 @@ def settle(location: str, options: ReadOptions, study: Study | None = None) -> S
         options: What is known already about how the table is read.
         study: With a study, only its columns must be unambiguous, and their names help to find the header.
     """
-    return _survey(lay_out(location, options, study), study, most_rows=None)
+    return settle_patients(
+        _survey(lay_out(location, options, study), study, most_rows=None), study, most_rows=None
+    )
 
 
 def settle_from_start(location: str, options: ReadOptions, study: Study) -> Source:
     """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
     source = lay_out(location, options, study)
-    return _survey(source, study, most_rows=START_ROWS) if _open_settings(source.settings, study) else source
+    if not _open_settings(source.settings, study):
+        return settle_patients(source, study, most_rows=0)
+    return settle_patients(_survey(source, study, most_rows=START_ROWS), study, most_rows=START_ROWS)
 
 
 def _open_settings(options: ReadOptions, study: Study) -> list[str]:
@@ -49,6 +55,8 @@ def _open_settings(options: ReadOptions, study: Study) -> list[str]:
         for column in study.columns
         if column.type in types and not getattr(options.mapping_for(column.name), setting)
     ]
+    if own_names(options, study.columns):
+        needed += _ASKED_OF
     if options.format in ("csv", "workbook"):
         needed += ["skip_rows", "footer_rows", "empty_rows"]
     if options.format == "csv":
@@ -94,7 +102,7 @@ def _database(location: str, options: ReadOptions) -> Source:
 
 def _expected_names(options: ReadOptions, study: Study | None) -> list[str]:
     if study:
-        names = [options.local_name(name) for name in study.column_names]
+        names = [options.local_name(name) for name in stored_names(options, study.columns)]
     else:
         names = [mapping.local_name for mapping in options.columns.values() if mapping.local_name]
     return [*names, options.local_name(options.patient_id)] if options.patient_id else names
@@ -166,6 +174,7 @@ def _places_asked(question: Question, header: Header, options: ReadOptions, stud
     if study:
         asked = places(
             [column.name for column in study.columns if column.type in _ASKED_OF[question.setting]]
+            + own_names(options, study.columns)
         )
     told = [name for name, mapping in options.columns.items() if getattr(mapping, question.setting)]
     return sorted(asked - places(told))

@@ -17,6 +17,7 @@ from aliquot.errors import TableError
 from aliquot.tables.formats.delimited import open_delimited
 from aliquot.tables.formats.grid import Grid, trim
 from aliquot.tables.formats.typed import open_parquet
+from aliquot.tables.progress import counted
 from aliquot.tables.read_options import Format, ReadOptions
 
 _SIGNATURES: dict[bytes, Format] = {
@@ -51,7 +52,8 @@ def detect_format(path: Path) -> Format:
 @contextmanager
 def open_grid(location: str, options: ReadOptions) -> Iterator[Grid]:
     with _open_untrimmed(location, options) as grid:
-        yield trim(grid, options)
+        trimmed = trim(grid, options)
+        yield Grid(trimmed.header, lambda places: counted(trimmed.read(places)))
 
 
 def _open_untrimmed(location: str, options: ReadOptions) -> AbstractContextManager[Grid]:

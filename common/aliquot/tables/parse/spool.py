@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from aliquot import limits
@@ -46,6 +47,37 @@ class Scratch:
         except OSError:
             # Closing flushes again what `append` has already failed to write, and reported.
             return
+
+
+class BatchStore:
+    """Arrow batches of one schema, kept in a `Scratch`."""
+
+    def __init__(self) -> None:
+        self._scratch = Scratch()
+        self._offsets = [0]
+        self._schema = pa.schema([])
+
+    @property
+    def size(self) -> int:
+        return self._scratch.size
+
+    def append(self, batch: pa.RecordBatch) -> int:
+        """Returns the batch's number."""
+        self._schema = batch.schema
+        self._scratch.append(np.frombuffer(batch.serialize(), np.uint8))
+        self._offsets.append(self.size)
+        return len(self._offsets) - 2
+
+    def __getitem__(self, number: int) -> pa.RecordBatch:
+        content = np.empty(self._offsets[number + 1] - self._offsets[number], np.uint8)
+        self._scratch.read_into(content, self._offsets[number])
+        return pa.ipc.read_record_batch(pa.py_buffer(content), self._schema)
+
+    def __iter__(self) -> Iterator[pa.RecordBatch]:
+        return (self[number] for number in range(len(self._offsets) - 1))
+
+    def close(self) -> None:
+        self._scratch.close()
 
 
 def _storage_type(column: Column) -> np.dtype[Any]:

@@ -1,0 +1,95 @@
+"""A column of the table as it stands, with no study to give it a type. Each method sees one cell."""
+
+import datetime as dt
+import hashlib
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aliquot.column import Column
+from aliquot.expressions import Kind, Texts
+from aliquot.rows import Floats
+from aliquot.tables.arrays import as_text, per_spelling, to_floats, to_numpy
+from aliquot.tables.parse.cell_rule import MAX_CELL_BYTES, MISSING
+from aliquot.tables.parse.column_reader import ColumnReader
+from aliquot.tables.read_options import ColumnMapping, ReadOptions
+from aliquot.tables.text_values import MISSING_WORDS, decode, fold, tidy
+
+_NAME = "own"
+# The range places a two-digit year. 63 is 1963, but 20 may be a birth's 1920 or a visit's 2020.
+_AS_KIND = {
+    "number": Column(name=_NAME, type="real"),
+    "boolean": Column(name=_NAME, type="boolean"),
+    "date": Column(name=_NAME, type="date", min=dt.date(1900, 1, 1), max=dt.date(2049, 12, 31)),
+}
+_VISIT = Column(name=_NAME, type="date", min=dt.date(1950, 1, 1), max=dt.date(2049, 12, 31))
+_TIME = (
+    r"(?i)[ T:](?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2}):?(?P<second>(?:[0-9]{2}(?:\.[0-9]{1,9})?)?)"
+    r" ?(?P<half>(?:[ap]m)?)"
+)
+
+
+class OwnColumn:
+    """Of its entry in the mapping, the spelling and the missing codes apply; other codes and units do not."""
+
+    def __init__(self, entry: ColumnMapping, options: ReadOptions, words: Collection[str] = ()) -> None:
+        """`words` stay text, though they usually mean missing."""
+        missing = (*entry.missing, *(code for code, meant in entry.values.items() if not meant))
+        entry = entry.model_copy(update={"values": {}, "missing": missing, "factor": 1.0, "offset": 0.0})
+        options = options.model_copy(update={"columns": {_NAME: entry}})
+        self._readers = {kind: ColumnReader(column, options) for kind, column in _AS_KIND.items()}
+        self._visits = ColumnReader(_VISIT, options)
+        self._codes = {fold(code) for code in (*options.missing, *missing)}
+        self._gaps = self._codes | (MISSING_WORDS - set(words)) | {""}
+        self._has_date_format = bool(getattr(entry, "date_format", None))
+
+    def read(self, cells: pa.Array, kind: Kind) -> Floats | Texts:
+        return self.texts(cells) if kind == "text" else self._readers[kind].values(cells)
+
+    def texts(self, cells: pa.Array) -> Texts:
+        encoded = as_text(cells).dictionary_encode()
+        spellings = encoded.dictionary
+        texts = [tidy(decode(cell.strip()[:MAX_CELL_BYTES])) for cell in spellings.to_pylist()]
+        is_gap = np.array([fold(text) in self._gaps for text in texts], bool)
+        if self._codes and texts:
+            # 999.0 is the code 999, and a date with a time of day is that date.
+            is_word = np.array([fold(text) in MISSING_WORDS for text in texts], bool)
+            for kind in ("number", "date"):
+                is_gap |= np.isnan(self._readers[kind].values(spellings)) & ~is_word
+        places = np.append(np.where(is_gap, -1, np.arange(len(texts))), -1)
+        return Texts(texts, places[to_numpy(encoded.indices.fill_null(len(texts)))])
+
+    def values(self, cells: pa.Array) -> Floats:
+        """A number that stands for the cell's text, by which cells are compared."""
+        return self.texts(cells).apply(_number_for)
+
+    def ranks(self, cells: pa.Array) -> Floats:
+        """Numbers as they are and dates as days, with the time of day. Not finite for anything else."""
+        ranks = self._readers["number"].values(cells)
+        may_be_date = ~np.isnan(ranks) if self._has_date_format else np.isinf(ranks)
+        if may_be_date.any():
+            text = as_text(cells).filter(may_be_date)
+            days = self._visits.values(text)
+            if pa.types.is_timestamp(cells.type):
+                ticks = to_numpy(cells.view(pa.int64()).fill_null(0))[may_be_date]
+                ranks[may_be_date] = np.where(np.isfinite(days), ticks, MISSING)
+            else:
+                ranks[may_be_date] = days + per_spelling(text, _part_of_day, 0)
+        return ranks
+
+
+def _number_for(text: str) -> float:
+    return float(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()))
+
+
+def _part_of_day(cells: pa.Array) -> Floats:
+    time = pc.extract_regex(cells, _TIME)
+    parts = [pc.struct_field(time, name).cast(pa.string()) for name in ("hour", "minute", "second", "half")]
+    hour, minute, second = (
+        to_floats(pc.utf8_lpad(part.fill_null(""), 1, "0").cast(pa.float64())) for part in parts[:3]
+    )
+    am, pm = (to_numpy(pc.equal(pc.ascii_lower(parts[3]), half).fill_null(False)) for half in ("am", "pm"))
+    hour = np.where(am | pm, hour % 12 + 12 * pm, hour)
+    return np.minimum(hour * 3_600 + minute * 60 + second, 86_399.999) / 86_400
