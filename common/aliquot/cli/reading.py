@@ -125,6 +125,10 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def _at_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
 @contextmanager
 def progress(*, counts: bool = True) -> Iterator["Watcher"]:
     """While a long read lasts, a terminal shows the rows read or, without `counts`, the time taken."""
@@ -135,7 +139,7 @@ def progress(*, counts: bool = True) -> Iterator["Watcher"]:
 
     def show(rows: int) -> None:
         nonlocal due, width
-        if time.monotonic() >= due and sys.stderr.isatty():
+        if time.monotonic() >= due and _at_terminal():
             text = "Reading the table: " + (
                 f"{rows:,} rows" if counts else f"{time.monotonic() - start:.0f} s"
             )

@@ -21,6 +21,10 @@ def sample(
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the rows: .csv or .parquet.")],
     *,
     told: "ReadOptions",
+    private_count: Annotated[
+        bool,
+        typer.Option("--private-count", help="Keep the number of rows private too, as a study's where does."),
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Draw one private sample of a table, with no network and no ledger.
@@ -40,11 +44,11 @@ def sample(
     study = Study.load(study_file)
     sampler_for(study)
     check_destination(out, inputs=[table])
-    with reading.progress() as watcher:
+    with reading.progress(counts=not private_count and study.where is None) as watcher:
         source = settle_from_start(table, told, study)
-        result = api.sample(study, source)
-    read = warnings(watcher.tally, source.settings) if watcher.tally else []
-    for warning in dict.fromkeys([*source.warnings(), *read]):
+        result = api.sample(study, source, private_count)
+    found = warnings(watcher.tally, source.settings) if watcher.tally else []
+    for warning in dict.fromkeys([*source.warnings(), *found]):
         print_note(f"warning: {warning}")
     write_batches(result.table.to_batches(), result.table.schema, out)
     rows = result.table.num_rows
@@ -63,6 +67,7 @@ def sample(
                 "out": str(out),
                 "declined": result.declined,
                 "rows_in": result.rows_in,
+                "private_count": result.private_count,
                 "rows": rows,
                 "effective_rows": result.effective_rows,
                 "epsilon": study.epsilon,
@@ -79,4 +84,6 @@ def sample(
         )
     else:
         worth = f" (worth {result.effective_rows:,} independent ones)" * (result.effective_rows != rows)
-        print(f"Wrote {rows:,} synthetic rows{worth} to {out}, from {result.rows_in:,} {unit}s.\n{no_ledger}")
+        read = f"{result.rows_in:,} {unit}s"
+        read = f"about {read} (a private count)" if result.private_count else read
+        print(f"Wrote {rows:,} synthetic rows{worth} to {out}, from {read}.\n{no_ledger}")

@@ -1,5 +1,6 @@
 """`check --save`, and what the commands say about patients and long reads."""
 
+import re
 import tomllib
 
 import pytest
@@ -104,6 +105,20 @@ def test_several_rows_are_warned_of_until_keep_by_is_given(tmp_path, check, comm
         (0, True),
         (0, False),
     ]
+
+
+@pytest.mark.parametrize(("keys", "flags"), [("", ["--private-count"]), ("where = \"sex == 'male'\"", [])])
+def test_with_a_private_count_sample_prints_nothing_exact(tmp_path, check, monkeypatch, keys, flags):
+    monkeypatch.setattr(reading, "QUIET_SECONDS", 0)
+    monkeypatch.setattr("aliquot.cli.reading._at_terminal", lambda: True)
+    save(tmp_path, STUDY.replace("5.0", "0.05") + keys, "study.toml")
+    table = save(tmp_path, "mrn,sex\n" + "".join(f"{row // 2},male\n" for row in range(4_000)))
+    command = ["sample", "study.toml", table, "--out", "out.csv", "--patient-id", "mrn", "--json", *flags]
+    results = [aliquot(*command) for _ in range(2)]
+    assert all(result.json["private_count"] for result in results)
+    assert {result.json["rows_in"] for result in results} != {2_000}
+    assert "Reading the table" in results[0].err
+    assert not re.search("[24],?000", results[0].err)
 
 
 def test_progress_shows_only_at_a_terminal(tmp_path, capsys, monkeypatch):
