@@ -18,6 +18,7 @@ source.py          a table with its settled options
 load.py            reads a source through formats/ and parse/
 header.py          finds a study's columns among a table's names
 text_values.py     how values are spelled as text
+date_format.py     a pattern of dates that a mapping gives
 arrays.py          moves cells between Python, Arrow and NumPy
 write.py           writes CSV and Parquet
 """

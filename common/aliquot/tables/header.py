@@ -1,9 +1,10 @@
 """Finding a study's columns among a table's names."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from aliquot.errors import TableError
+from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.text_values import decode, fold, legacy_readings, neutralise, shown, squeeze, tidy
 
 _NAMES_SHOWN = 12
@@ -15,6 +16,7 @@ class Header:
         self.cells = [(cell or b"")[:_MAX_NAME] for cell in cells]
         self.names = [tidy(decode(cell)) for cell in self.cells]
         self._indexes: list[dict[str, set[int]]] = [{}, {}, {}, {}]
+        self._aliases: Mapping[str, Sequence[str]] = {}
         exact, folded, squeezed, loose = self._indexes
         for place, (name, cell) in enumerate(zip(self.names, self.cells, strict=True)):
             exact.setdefault(name, set()).add(place)
@@ -24,13 +26,23 @@ class Header:
             for text in (*legacy_readings(cell), name.removeprefix("#") if place == 0 else name):
                 loose.setdefault(squeeze(text), set()).add(place)
 
+    def add_aliases(self, aliases: Mapping[str, Sequence[str]]) -> None:
+        """For a name in `casefold` form, the names to try where no column has it."""
+        self._aliases = aliases
+
     def matches(self, name: str) -> list[int]:
         """The places of the columns whose names are closest to this one."""
-        for key, index in zip((tidy, fold, squeeze, squeeze), self._indexes, strict=True):
-            for form in (neutralise(name), name):
-                if key(form) and key(form) in index:
-                    return sorted(index[key(form)])
-        return []
+        return self.closest(name)[1]
+
+    def closest(self, name: str) -> tuple[tuple[int, int], list[int]]:
+        """How far the match is, as (by an alias, looseness from 0), and its places."""
+        keys = (tidy, fold, squeeze, squeeze)
+        for by_alias, texts in enumerate([[name], self._aliases.get(name.casefold(), ())]):
+            for looseness, (key, index) in enumerate(zip(keys, self._indexes, strict=True)):
+                for form in (form for text in texts for form in (neutralise(text), text)):
+                    if key(form) and key(form) in index:
+                        return (by_alias, looseness), sorted(index[key(form)])
+        return (0, 0), []
 
     def locate(self, names: Sequence[str], table: str) -> list[int]:
         found = [self.matches(name) for name in names]
@@ -52,6 +64,35 @@ class Header:
             "If it goes by another name, say so in a --mapping file, as in "
             f"[columns.NAME] from = {shown(close[0]) if close else repr('Local name')}. "
             "If that is not the header, use --set header_row=N, --set delimiter=X or --set encoding=NAME."
+        )
+
+
+def shared_columns(header: Header, names: Sequence[str], options: ReadOptions) -> dict[str, str]:
+    """Those of a study's `names` that would read a column meant for another, each with that other.
+
+    A column belongs to the name that matches it most closely. A mapping's `from` shares it on purpose.
+    """
+    claims: dict[int, list[tuple[tuple[int, int], str]]] = {}
+    for name in dict.fromkeys(names):
+        distance, places = header.closest(name)
+        if len(places) == 1 and not options.mapping_for(name).local_name:
+            claims.setdefault(places[0], []).append((distance, name))
+    shared: dict[str, str] = {}
+    for (best, owner), *others in map(sorted, claims.values()):
+        shared |= {name: owner for _, name in others}
+        if others and others[0][0] == best:
+            shared[owner] = others[0][1]
+    return {name: shared[name] for name in names if name in shared}
+
+
+def refuse_shared(header: Header, names: Sequence[str], options: ReadOptions, table: str) -> None:
+    if shared := shared_columns(header, names, options):
+        name, other = next(iter(shared.items()))
+        column = shown(header.names[header.matches(name)[0]])
+        raise TableError(
+            f"There is no column {list_names(list(shared))} in {table}: the nearest to {shown(name)} is "
+            f"{column}, which {shown(other)} matches too. Name the right one in a --mapping file, as in "
+            "[columns.NAME] from = 'Local name'."
         )
 
 

@@ -1,20 +1,33 @@
 """What a steward may say about a table: how its file is laid out, and what its columns mean."""
 
 import codecs
+import datetime as dt
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import tomli_w
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from aliquot.errors import TableError
 from aliquot.frozen import Frozen, in_words, key_path
+from aliquot.tables.date_format import compile_format
 from aliquot.tables.text_values import DateOrder, DecimalMark, spell
 from aliquot.toml_file import read_toml
 
 Format = Literal["csv", "parquet", "workbook", "sql"]
+LeadingZeros = Literal["keep", "restore", "ignore"]
+Partial = Literal["start", "middle", "end", "missing"]
+NamedOrigin = Literal["excel", "excel1904", "sas", "stata", "unix", "r", "spss", "none", "unknown"]
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 MAX_SKIPPED_ROWS = 1_000
 
@@ -30,6 +43,23 @@ def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _origin(value: object) -> object:
+    text = str(value).lower()
+    try:
+        return text if text in get_args(NamedOrigin) else dt.date.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"must be {', '.join(get_args(NamedOrigin))}, or a date such as 1840-12-31"
+        ) from None
+
+
+def _date_format(text: str) -> str:
+    compile_format(text)
+    return text
+
+
+DateOrigin = Annotated[NamedOrigin | dt.date, BeforeValidator(_origin)]
+DateFormat = Annotated[str, AfterValidator(_date_format)]
 Cell = Annotated[str, BeforeValidator(_as_text)]
 Text = Annotated[str, Field(min_length=1)]
 SkippedRows = Annotated[int, Field(ge=0, le=MAX_SKIPPED_ROWS)]
@@ -40,12 +70,23 @@ class ColumnMapping(Frozen):
 
     Attributes:
         local_name: The table's name for the column; `from` in a mapping file.
+        aliases: Other names, tried where the table has no column of that name.
         values: Local codes, each with the value that it stands for.
+        label_values: Entries that are laid over `values` in an export of labels.
+        codes: For a category's levels, local spellings and prefixes such as "I21*".
+        other: The level for every cell that matches none.
+        exact: Whether a category's cells must match to the letter.
+        leading_zeros: This column's rule for codes such as 042, where it differs from the table's.
         missing: Local codes for a missing cell.
         factor: What a number is multiplied by, to give the study's unit.
         offset: What is added after that.
         censored: Whether a cell such as "<5" reads as its "limit", as "half" of it, or as "missing".
         decimal: This column's decimal mark, where it differs from the table's.
+        thousands: The character that groups digits.
+        date_format: This column's pattern of dates, such as "%d/%m/%Y".
+        date_origin: The day from which this column's numbers count.
+        date_unit: What those numbers count: "days", "seconds" or "milliseconds".
+        partial: The day that stands for a year or a month in this column.
         date_order: This column's order of day, month and year, where it differs from the table's.
         equals: An expression over the table's own columns, from which this column is computed.
         event: Where a patient's rows are joined, the event or events from which the value is taken.
@@ -55,13 +96,24 @@ class ColumnMapping(Frozen):
     model_config = ConfigDict(populate_by_name=True)
 
     local_name: str | None = Field(default=None, alias="from")
+    aliases: Annotated[tuple[Cell, ...], BeforeValidator(_as_list)] = ()
     values: dict[str, Cell] = Field(default_factory=dict)
+    label_values: dict[str, Cell] = Field(default_factory=dict)
+    codes: dict[str, Annotated[tuple[Cell, ...], BeforeValidator(_as_list)]] = Field(default_factory=dict)
+    other: Cell | None = None
+    exact: bool = False
+    leading_zeros: LeadingZeros | None = None
     missing: tuple[Cell, ...] = ()
     factor: float = 1.0
     offset: float = 0.0
     censored: Literal["limit", "half", "missing"] | None = None
     decimal: DecimalMark | None = None
+    thousands: Literal[".", ",", " ", "'", "_"] | None = None
     date_order: DateOrder | None = None
+    date_format: DateFormat | None = None
+    date_origin: DateOrigin | None = None
+    date_unit: Literal["days", "seconds", "milliseconds"] | None = None
+    partial: Partial | None = None
     equals: Text | None = None
     event: Annotated[tuple[Cell, ...], BeforeValidator(_as_list)] = ()
     instance: int | Literal["first", "last"] | None = None
@@ -79,6 +131,23 @@ class ColumnMapping(Frozen):
         if factor == 0:
             raise ValueError("must not be 0")
         return factor
+
+    @model_validator(mode="after")
+    def _marks_differ(self) -> Self:
+        if (self.decimal, self.thousands) in (("point", "."), ("comma", ",")):
+            raise ValueError("has the same mark for decimal and for thousands; change one")
+        return self
+
+    @property
+    def decimal_mark(self) -> DecimalMark | None:
+        """The decimal mark, as given or as `thousands` implies it."""
+        implied: dict[str | None, DecimalMark] = {".": "comma", ",": "point"}
+        return implied.get(self.thousands) or self.decimal
+
+    def tells(self, setting: str) -> bool:
+        """Whether `setting` is given or implied, so that no cell need show it."""
+        implied = {"decimal": self.decimal_mark, "date_order": self.date_format}
+        return bool(getattr(self, setting) or implied.get(setting))
 
 
 class ReadOptions(Frozen):
@@ -99,6 +168,12 @@ class ReadOptions(Frozen):
         empty_rows: Whether to "keep" or "skip" a row with nothing in it.
         decimal: The decimal mark: "point" or "comma".
         date_order: How to read 03/04/2020: "dmy", "mdy" or "ymd".
+        date_format: The pattern of dates, such as "%d/%m/%Y".
+        date_origin: The day from which a number in a date column counts: "excel", "sas", "unix" or a date.
+        partial: The day that stands for a year or a month: "start", "middle", "end" or "missing".
+        leading_zeros: With "keep", 042 and 42 are two codes; with "restore", 42 may be the level 042;
+            with "ignore", codes match as numbers.
+        labels: Whether the table is an export of labels, to which each column's `label_values` apply.
         missing: Local codes for a missing cell, in any column.
         patient_id: The column that identifies a patient. One row is then kept for each.
         opt_outs: A file of the ids of patients to leave out. It is read afresh at every read.
@@ -123,6 +198,11 @@ class ReadOptions(Frozen):
     empty_rows: Literal["keep", "skip"] | None = None
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
+    date_format: DateFormat | None = None
+    date_origin: DateOrigin | None = None
+    partial: Partial | None = None
+    leading_zeros: LeadingZeros | None = None
+    labels: bool | None = None
     missing: tuple[Cell, ...] = ()
     patient_id: Text | None = None
     opt_outs: Text | None = None
@@ -221,3 +301,16 @@ class ReadOptions(Frozen):
     def local_name(self, name: str) -> str:
         """What the table calls the study's column `name`."""
         return self.mapping_for(name).local_name or name
+
+    def aliases(self) -> dict[str, tuple[str, ...]]:
+        """The other names that columns may have, as `Header.add_aliases` takes them."""
+        entries = self.columns.items()
+        return {(each.local_name or name).casefold(): each.aliases for name, each in entries if each.aliases}
+
+    def tells(self, setting: str) -> bool:
+        """Whether `setting` is given or implied, so that no cell need show it."""
+        return getattr(self, setting) is not None or (setting == "date_order" and bool(self.date_format))
+
+
+# A data frame's reader has often made numbers of codes, and so dropped their zeros.
+IN_MEMORY = ReadOptions(decimal="point", date_origin="unknown", leading_zeros="restore")

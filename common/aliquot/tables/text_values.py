@@ -36,6 +36,7 @@ _PLAIN_FORMS = (
     | dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\ufeff"))
     | {0x2019: ord("'")}
 )
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_]+(?=\d)")
 _SPACERS = re.compile(r"[\s_]+|(?<=[^\W\d])[-.](?=[^\W\d])")
 
 # 1,234 is a thousand or about one, depending on who wrote it. Patterns in text also run in Arrow.
@@ -50,22 +51,55 @@ TIME_OF_DAY = (
 )
 _TIME_OF_DAY = re.compile(TIME_OF_DAY)
 _THREE_NUMBERS = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})\.?")
-_MONTHS = "january february march april may june july august september october november december"
+_MONTHS = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "jänner feber maerz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "januari februari maart april mei juni juli augustus september oktober november december",
+)
+_UNACCENTED = str.maketrans("äéûç", "aeuc")
 _MONTH_NUMBERS = {
-    name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
-}
-_DAY = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th)?"
+    name[:length]: number
+    for names in _MONTHS
+    for number, name in enumerate(names.translate(_UNACCENTED).split(), 1)
+    for length in (3, 4, 5, 9, 10)
+    if name[:length] != "jui"
+} | {"mrz": 3, "mrt": 3}
+MONTH_NAME = r"[a-zäéûç]{3,10}"
+_MONTH = rf"(?P<month>{MONTH_NAME})"
+_DAY = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th|er)?"
 _YEAR = r"(?P<year>[0-9]{4}|[0-9]{2})"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? |[^\W\d]{2,10}\.?, ")
 _WITH_WORDS = [
-    re.compile(rf"{_WEEKDAY}{_DAY}[-/. ]{{0,2}}(?P<month>[a-z]{{3,9}})[-/., ]{{0,2}}{_YEAR}"),
-    re.compile(rf"{_WEEKDAY}(?P<month>[a-z]{{3,9}})[-/. ]{{1,2}}{_DAY}[-/, ]{{1,2}}{_YEAR}"),
-    re.compile(rf"(?P<year>[0-9]{{4}})[-/ ](?P<month>[a-z]{{3,9}})[-/ ]{_DAY}"),
+    re.compile(rf"{_DAY}(?: de |[-/. ]{{0,2}}){_MONTH}(?: de |[-/., ]{{0,2}}){_YEAR}"),
+    re.compile(rf"{_MONTH}[-/. ]{{1,2}}{_DAY}[-/, ]{{1,2}}{_YEAR}"),
+    re.compile(rf"(?P<year>[0-9]{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}"),
     re.compile(r"(?P<year>[0-9]{4})[年년] ?(?P<month>[0-9]{1,2})[月월] ?(?P<day>[0-9]{1,2})[日일]"),
-    re.compile(r"(?P<year>[0-9]{4})(?P<month>[0-9]{2})(?P<day>[0-9]{2})(?:[.,]0+|t?[0-9]{4}(?:[0-9]{2})?)?"),
+    # HL7 and DICOM. Ten digits alone could as well be a count of seconds.
+    re.compile(
+        r"(?P<year>[0-9]{4})(?P<month>[0-9]{2})(?P<day>[0-9]{2})(?:[.,]0+|"
+        r"(?:t?[0-9]{4}(?:[0-9]{2}(?:[.,][0-9]{1,9}|[0-9]{3})?)?|[0-9]{2}(?=[z+-]))?(?:z|[+-][0-9]{2}:?[0-9]{2})?)"
+    ),
+    # C's and Java's form has the time before the year.
+    re.compile(
+        rf"{_MONTH} {{1,2}}{_DAY} [0-9:.]{{4,18}} (?:[a-z]{{1,5}} |[+-][0-9]{{4}} )?(?P<year>[0-9]{{4}})"
+    ),
 ]
+_MAX_DATE_LENGTH = 100
+# A date with something after it. Only a clock shows that two digits before it are a year and not an hour.
+_WITH_A_TAIL = [
+    re.compile(r"([0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{8}|.{3,30}?[^0-9][0-9]{4})([ ,;:t_(z+-].*)"),
+    re.compile(r"(.{3,30}?[^0-9:][0-9]{2})((?:,? {1,2}|[t_-])[0-9]{1,2}[:.h][0-9]{2}.*)"),
+]
+_ANOTHER_DATE = re.compile(
+    r"[0-9][-/][0-9a-z]{1,9}[-/][0-9]|[ -](?:[0-9]{1,2}\.){2}[0-9]{4}|[a-z] ?[0-9]{4}$"
+)
 _SERIAL = re.compile(r"([0-9]{3,5})(?:[.,][0-9]*)?")
-_EXCEL_EPOCH = dt.date(1899, 12, 30)
+EXCEL_EPOCH = dt.date(1899, 12, 30)
 # Text that begins with apostrophes gets one more, so that no two texts are written alike.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@＝＋－＠])")
 _HARMLESS = re.compile(r"[+-]+(?:/[+-]+)?|[+-][0-9]+(?:\.[0-9]+)?")
@@ -121,8 +155,8 @@ def fold(text: str) -> str:
 
 
 def squeeze(text: str) -> str:
-    """The same for 'Resting BP', 'resting_bp' and 'resting.bp'."""
-    return _SPACERS.sub("", fold(text))
+    """The same for 'Resting BP', 'resting_bp' and 'resting.bp', but not for 'q1_1' and 'q11'."""
+    return "_".join([_SPACERS.sub("", part) for part in _BETWEEN_DIGITS.split(fold(text))])
 
 
 def shown(cell: bytes | str) -> str:
@@ -147,28 +181,61 @@ def parse_number(text: str, decimal: DecimalMark) -> float | None:
 
 
 def parse_date(text: str, order: DateOrder, first: dt.date, last: dt.date) -> dt.date | None:
-    """The date that tidy text spells. The public range `first` to `last` places a two-digit year."""
-    text = _TIME_OF_DAY.sub("", text).lower()
+    """The date that tidy text spells, in writing or as Excel's day number."""
+    text = without_time(text)
+    return written_date(text, order, first, last) or excel_date(text, first, last)
+
+
+def without_time(text: str) -> str:
+    """In lower case, and without a time of day in one of the commonest forms."""
+    return _TIME_OF_DAY.sub("", text).lower()
+
+
+def written_date(text: str, order: DateOrder, first: dt.date, last: dt.date) -> dt.date | None:
+    """The date in text from `without_time`. The public range `first` to `last` places a two-digit year."""
+    if len(text) > _MAX_DATE_LENGTH:
+        return None
+    if weekday := _WEEKDAY.match(text):
+        text = text[weekday.end() :]
+    text = text.removesuffix(" at").rstrip(", ")
+    if date := _whole_date(text, order, first, last):
+        return date
+    for pattern in _WITH_A_TAIL:
+        parts = pattern.fullmatch(text)
+        if (
+            parts
+            and not _ANOTHER_DATE.search(parts[2])
+            and (date := _whole_date(parts[1], order, first, last))
+        ):
+            return date
+    return None
+
+
+def _whole_date(text: str, order: DateOrder, first: dt.date, last: dt.date) -> dt.date | None:
     if numbers := _THREE_NUMBERS.fullmatch(text):
         a, _, b, c = numbers.groups()
         readings = {"ymd": (a, b, c), "dmy": (c, b, a), "mdy": (c, a, b)}
         orders = ["ymd"] if len(a) == 4 else ["dmy", "mdy"] if order == "unknown" else [order]
-        dates = {_build_date(*readings[name], first, last) for name in orders} - {None}
+        dates = {build_date(*readings[name], first, last) for name in orders} - {None}
         return dates.pop() if len(dates) == 1 else None
     for pattern in _WITH_WORDS:
         if parts := pattern.fullmatch(text):
-            month = str(_MONTH_NUMBERS.get(parts["month"], parts["month"]))
-            return _build_date(parts["year"], month, parts["day"], first, last)
+            return build_date(parts["year"], parts["month"], parts["day"], first, last)
+    return None
+
+
+def excel_date(text: str, first: dt.date, last: dt.date) -> dt.date | None:
     if serial := _SERIAL.fullmatch(text):
         days = int(serial[1])
-        date = _EXCEL_EPOCH + dt.timedelta(days)
+        date = EXCEL_EPOCH + dt.timedelta(days)
         # A small number is more likely a year or a code than a day before 1927.
         if days >= 10_000 or (first <= date <= last and not 1800 <= days <= 2100):
             return date
     return None
 
 
-def _build_date(year: str, month: str, day: str, first: dt.date, last: dt.date) -> dt.date | None:
+def build_date(year: str, month: str, day: str, first: dt.date, last: dt.date) -> dt.date | None:
+    """`month` is a number, or a name in lower case."""
     if len(year) not in (2, 4):
         return None
     try:
@@ -176,7 +243,8 @@ def _build_date(year: str, month: str, day: str, first: dt.date, last: dt.date) 
         if len(years) == 2:
             distances = [max(first.year - full, full - last.year, 0) for full in years]
             years = [full for full, far in zip(years, distances, strict=True) if far == min(distances)]
-        return dt.date(years[0], int(month), int(day)) if len(years) == 1 else None
+        number = int(month) if month.isdigit() else _MONTH_NUMBERS.get(month.translate(_UNACCENTED), 0)
+        return dt.date(years[0], number, int(day)) if len(years) == 1 else None
     except ValueError:
         return None
 

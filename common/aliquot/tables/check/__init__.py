@@ -3,4 +3,6 @@
 run.py             reads the table and builds the report
 column_stats.py    counts what one column holds
 advice.py          turns those counts into notes
+spellings.py       its part on unknown, missing and loosely matched cells
+mapping_keys.py    keys of a mapping that cannot apply
 """

@@ -1,13 +1,17 @@
 """What a column's summary suggests is wrong, and how to put it right."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from aliquot.tables.check.column_stats import ColumnStats, Finding
-from aliquot.tables.parse.cell_rule import CENSORED
-from aliquot.tables.text_values import parse_number, squeeze, tidy
+from aliquot.column import Column
+from aliquot.study import Study
+from aliquot.tables.check.column_stats import EXAMPLES, ColumnStats, Finding
+from aliquot.tables.check.spellings import level_matches, missing_text, unknown_fix, unread_warning
+from aliquot.tables.header import Header, list_names
+from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.text_values import shown, squeeze
 
 # For a study's unit, the units that it is mistaken for, each with the factor and offset that convert.
 _CONVERSIONS = {
@@ -25,6 +29,8 @@ _CONVERSIONS = {
 _FEWEST_VALUES = 5
 _SHARE_OUTSIDE = 0.15
 _SHARE_OF_RANGE = 0.02
+# Rounding is coarse where it moves this share of the values by a tenth or more.
+_SHARE_ROUNDED = 0.05
 
 
 @dataclass(frozen=True)
@@ -42,19 +48,79 @@ class Note:
         return cls(kind, message, column, finding.count, finding.lines, finding.cells)
 
 
-def column_notes(summary: ColumnStats) -> Iterator[Note]:
+def name_notes(header: Header, names: Sequence[str], options: ReadOptions) -> Iterator[Note]:
+    """Each of `names` that is read from a column spelled otherwise than the study or the mapping says."""
+    pairs = [
+        f"{shown(name)} from {shown(header.names[place])}"
+        for name in dict.fromkeys(names)
+        for place in header.matches(options.local_name(name))[:1]
+        if header.names[place] != options.local_name(name)
+    ]
+    if pairs:
+        yield Note("loose_names", f"Read from a column of another name: {', '.join(pairs)}.")
+
+
+def gap_warnings(study: Study) -> list[str]:
+    """Where the sampler counts a gap as a value, which one. From the study alone, so it is public."""
+    names: dict[str, list[str]] = {}
+    for column in study.columns:
+        if stand_in := _stand_in(study, column):
+            names.setdefault(stand_in, []).append(column.name)
+    return [
+        f"In {list_names(columns)}, an empty or unknown cell counts as {stand_in}. "
+        "`aliquot check` counts such cells."
+        for stand_in, columns in names.items()
+    ]
+
+
+def _stand_in(study: Study, column: Column) -> str | None:
+    from aliquot.samplers import sampler_named
+
+    return sampler_named(study.sampler).gap_becomes(study, column)
+
+
+def _fate_of_gaps(summary: ColumnStats, study: Study | None) -> str:
+    if study is None or not (summary.missing.count or summary.unknown.count):
+        return ""
+    if stand_in := _stand_in(study, summary.column):
+        return f" The {study.sampler} sampler counts each as {stand_in}."
+    if summary.column.nullable:
+        return " The sample has gaps for such cells."
+    return " Such cells add to no value, and the sample has none, since the column is not nullable."
+
+
+def column_notes(summary: ColumnStats, study: Study | None = None) -> Iterator[Note]:
+    """With the `study`, the notes also say what its sampler does with gaps and with small values."""
     column = summary.column
-    required = "" if column.nullable else " The study expects a value in every row; the rows are kept."
+    fate = _fate_of_gaps(summary, study)
+    if warning := unread_warning(summary):
+        yield Note("unread", f"WARNING: {warning}", column.name)
+    # Words are the examples worth showing, since they might not mean "missing".
+    examples = summary.missing_words if summary.missing_words.count else summary.missing
+    missing = Finding(summary.missing.count, examples.lines, examples.cells)
     findings = [
-        ("unknown", summary.unknown, f"Not understood, so read as missing. {_unknown_fix(summary)}"),
-        ("missing", summary.missing, f"Missing.{required}"),
+        ("unknown", summary.unknown, f"Not understood.{fate} {unknown_fix(summary)}"),
+        ("missing", missing, f"{missing_text(summary)}{fate}"),
         ("clamped", summary.below, f"Below the study's range, so read as {summary.show(column.lower)}."),
         ("clamped", summary.above, f"Above the study's range, so read as {summary.show(column.upper)}."),
         ("rounded", summary.fractional, "Not whole, so rounded to the nearest whole number."),
+        ("day_numbers", summary.excel_numbers, "Read as Excel's day numbers. If not, give date_origin."),
     ]
     for kind, finding, message in findings:
         if finding.count:
             yield Note.of(kind, finding, message, column.name)
+    if column.type == "category":
+        for kind, message, count in level_matches(summary):
+            yield Note(kind, message, column.name, count)
+    if days := [f'"{summary.show(day)}"' for day, _ in summary.placeholders.most_common(EXAMPLES)]:
+        advice = f"put missing = [{', '.join(days)}] in the column's mapping."
+        yield Note(
+            "missing_code",
+            f"Some dates look like placeholders. If they stand for no date, {advice}",
+            column.name,
+        )
+    if column.type == "real" and study and (coarse := _coarse_rounding(summary, study)):
+        yield Note("precision", coarse, column.name)
     if column.type in ("integer", "real"):
         code = _missing_code(summary)
         if code is not None:
@@ -64,18 +130,28 @@ def column_notes(summary: ColumnStats) -> Iterator[Note]:
             yield Note("units", f"Likely a unit mix-up: {sign}. {_unit_fix(summary)}", column.name)
 
 
-def _unknown_fix(summary: ColumnStats) -> str:
-    examples = [tidy(cell) for cell in summary.unknown.cells]
-    if summary.column.type in ("category", "boolean"):
-        level = summary.column.levels[0] if summary.column.levels else "true"
-        return f'Local codes go in the column\'s mapping, as in values = {{ CODE = "{level}" }}.'
-    if summary.column.type == "date":
-        return "Check --date-order, and write years with four digits."
-    if any(map(CENSORED.fullmatch, examples)):
-        return 'To use the limit in a value such as <0.5, put censored = "limit" or "half" in the mapping.'
-    if any(parse_number(example, "point") is not None for example in examples):
-        return "Say which is the decimal mark with --decimal."
-    return 'Words that mean missing go in the column\'s mapping, as in missing = ["not done"].'
+def _coarse_rounding(summary: ColumnStats, study: Study) -> str | None:
+    column = summary.column
+    values = summary.first_values
+    values = values[(values != 0) & (values >= column.lower) & (values <= column.upper)]
+    if column.decimals is not None:
+        step = 10.0**-column.decimals
+    elif study.sampler == "table" and column.is_bounded:
+        from aliquot.samplers.table.cells import lattice_of
+
+        step = 10.0 ** lattice_of(column).exponent
+    else:
+        return None
+    with np.errstate(all="ignore"):
+        rounded = np.rint(values / step) * step
+    moved = np.isfinite(rounded) & (np.abs(rounded - values) >= 0.1 * np.abs(values))
+    if not moved.any() or (moved.mean() < _SHARE_ROUNDED and (rounded == 0).mean() < _SHARE_ROUNDED / 5):
+        return None
+    return (
+        f"The sample is rounded to steps of {step:g}, which is coarser than these values: {moved.mean():.0%} "
+        f"move by a tenth or more, and {(rounded == 0).mean():.0%} become 0. Ask the curator to give the "
+        'column more decimals, and scale = "log" if most values are small.'
+    )
 
 
 def _missing_code(summary: ColumnStats) -> float | None:

@@ -1,43 +1,28 @@
 """The rule that turns one cell into a value. It sees that cell, the study and the settings, no more."""
 
-import datetime as dt
 import math
 import re
-from collections.abc import Callable, Iterable
+from typing import Literal
 
-from aliquot.column import EPOCH, Column, code_of
+from aliquot.column import Column, code_of
 from aliquot.tables import text_values
+from aliquot.tables.parse.date_rule import DateRule, Span
+from aliquot.tables.parse.level_rule import UNKNOWN, LevelRule, answer_of, has_leading_zero, zeros_rule
 from aliquot.tables.read_options import ReadOptions
-from aliquot.tables.text_values import (
-    BOOLEAN_WORDS,
-    MISSING_WORDS,
-    fold,
-    neutralise,
-    parse_number,
-    squeeze,
-    tidy,
-)
+from aliquot.tables.text_values import MISSING_WORDS, fold, parse_number, tidy
+
+__all__ = ["CENSORED", "MAX_CELL_BYTES", "MISSING", "UNKNOWN", "CellRule", "Match"]
 
 MISSING = math.nan
-UNKNOWN = math.inf
-"""A cell that holds something, but nothing that the column can take."""
 
 MAX_CELL_BYTES = 1_000
 CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)", re.DOTALL)
 
+# pandas reads a zero in a SAS transport file as 5.4e-79. Only in a real column could such a value be meant.
+_FALSE_ZERO, _NEGLIGIBLE = (5e-79, 6e-79), (0.0, 1e-70)
+_PADDED_DIGIT = re.compile(r"0[0-9]")
 
-def _key(text: str, decimal: text_values.DecimalMark = "point") -> str | float:
-    """The same for 1, 1.0 and 01, and for any letter case."""
-    number = parse_number(tidy(text), decimal)
-    return fold(text) if number is None else number
-
-
-def _index_by(key: Callable[[str], object], levels: Iterable[str]) -> dict[object, float]:
-    """Levels by key. A key that two levels share stands for neither."""
-    index: dict[object, float] = {}
-    for code, level in enumerate(levels):
-        index[key(level)] = UNKNOWN if key(level) in index else float(code)
-    return index
+Match = Literal["exact", "loose", "prefix", "other"]
 
 
 class CellRule:
@@ -46,84 +31,128 @@ class CellRule:
     def __init__(self, column: Column, options: ReadOptions) -> None:
         self.column = column
         self.mapping = mapping = options.mapping_for(column.name)
-        self.decimal: text_values.DecimalMark = mapping.decimal or options.decimal or "unknown"
-        self._date_order: text_values.DateOrder = mapping.date_order or options.date_order or "unknown"
-        recodes = dict.fromkeys((*options.missing, *mapping.missing), "") | mapping.values
+        self.decimal: text_values.DecimalMark = mapping.decimal_mark or options.decimal or "unknown"
+        self.read_as_zero = _FALSE_ZERO if column.type == "real" else _NEGLIGIBLE
+        """Numbers whose size is strictly between these two are zero."""
+        mark = re.escape(mapping.thousands or "")
+        self._grouped = (
+            re.compile(
+                rf"([+-]?[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{2,3}})*{mark}[0-9]{{3}})((?!{mark})[.,][0-9]*)?"
+            )
+            if mark
+            else None
+        )
+        self.levels = LevelRule(column, options) if column.type == "category" else None
+        self.dates = DateRule(column, options, self.decimal) if column.type == "date" else None
+
+        self.values = mapping.values | (mapping.label_values if options.labels else {})
+        recodes = dict.fromkeys((*options.missing, *mapping.missing), "") | self.values
+        self._zeros = zeros_rule(column.name, options, recodes) if self.levels else "ignore"
         self._exact_recodes = {tidy(local): meant for local, meant in recodes.items()}
-        self.recodes = {_key(local, self.decimal): meant for local, meant in recodes.items()}
-        self._written = _index_by(neutralise, column.levels)
-        self._level_indexes = [(key, _index_by(key, column.levels)) for key in (tidy, fold, squeeze)]
-        self._numbered = _index_by(_key, column.levels)
-        self._answers = _index_by(lambda level: BOOLEAN_WORDS.get(fold(level)), column.levels)
+        self.recodes = {
+            self._key(local, by_number=self._zeros != "keep"): meant for local, meant in recodes.items()
+        }
+        days = ((self.dates.written(tidy(local)), meant) for local, meant in recodes.items() if self.dates)
+        self._recoded_days = {day: meant for day, meant in days if day}
 
     def read(self, cell: bytes) -> float:
+        value = self.read_listed(cell)
+        return self.levels.other if self.levels and value == UNKNOWN else value
+
+    def read_meant(self, text: str) -> float:
+        """The right-hand side of an entry in `values`, which no local code applies to."""
+        if self.dates:
+            span = self.dates.span(tidy(text))
+            return self._day_within(span) if span else self._gap(text)
+        if self.levels:
+            value = self.levels.spelled(text, self._number(tidy(text)))
+            if value is None and fold(text) not in MISSING_WORDS:
+                value = self.levels.by_prefix(text)
+        elif self.column.type == "boolean":
+            value = answer_of(text, self._number(tidy(text)))
+        else:
+            value = self._quantity(tidy(text))
+        return self._gap(text) if value is None else value
+
+    def match(self, cell: bytes) -> Match:
+        """How a cell that `read` gives a level came by it."""
+        assert self.levels is not None
+        text = text_values.decode(cell.strip()[:MAX_CELL_BYTES])
+        if self.read_listed(cell) == UNKNOWN:
+            return "other"
+        if tidy(text) in self._exact_recodes or self.levels.is_named(text):
+            return "exact"
+        is_spelled = self.is_mapped(text) or self.levels.spelled(text, self._number(tidy(text))) is not None
+        return "loose" if is_spelled or self.levels.by_prefix(text) is None else "prefix"
+
+    def is_mapped(self, text: str) -> bool:
+        """Whether the mapping's `values` or `missing` name this text."""
+        return self._recode(text) is not None
+
+    def read_listed(self, cell: bytes) -> float:
+        """As `read`, but UNKNOWN for a cell that only the level for other cells would take."""
         cell = cell.strip()
         if len(cell) > MAX_CELL_BYTES:
             return UNKNOWN
         value = self._read_text(text_values.decode(cell))
-        if value == UNKNOWN and (self.column.levels or self.recodes):
+        if value == UNKNOWN and (self.levels or self.recodes):
             known = filter(self._is_listed, text_values.legacy_readings(cell))
             values = {self._read_text(text) for text in known}
             return values.pop() if len(values) == 1 else UNKNOWN
         return value
 
     def _is_listed(self, text: str) -> bool:
-        return fold(text) in self.recodes or any(key(text) in index for key, index in self._level_indexes)
+        return fold(text) in self.recodes or bool(self.levels and self.levels.is_listed(text))
 
     def _read_text(self, text: str) -> float:
-        if self.recodes:
-            meant = self._exact_recodes.get(tidy(text), self.recodes.get(_key(text, self.decimal)))
-            if meant is not None:
-                text = meant
-        if self.column.type == "category":
-            value = self._level(text)
-        elif self.column.type == "boolean":
-            value = self._boolean(text)
-        elif self.column.type == "date":
-            value = self._date(tidy(text))
-        else:
-            value = self._number(tidy(text))
-        if value is None:
-            return MISSING if fold(text) in MISSING_WORDS else UNKNOWN
-        return value
+        meant = self._recode(text) if self.recodes else None
+        if meant is None and self.dates and self._recoded_days:
+            span = self.dates.span(tidy(text))
+            if span is None:
+                return self._gap(text)
+            meant = self._recoded_days.get(span[0]) if span[0] == span[1] else None
+            if meant is None:
+                return self._day_within(span)
+        return self.read_meant(text if meant is None else meant)
 
-    def _level(self, text: str) -> float | None:
-        if text in self._written:
-            return self._written[text]
-        if not tidy(text):
-            return None
-        for form in (text, text.removesuffix(".")):
-            for key, index in self._level_indexes:
-                if key(form) in index:
-                    return index[key(form)]
-        number = parse_number(tidy(text), self.decimal)
-        if number is not None and number in self._numbered:
-            return self._numbered[number]
-        # Y is the level "yes" where there is also a "no". So is 1, unless it could be any level's number.
-        if {0.0, 1.0} <= self._answers.keys() and (number is None or len(self.column.levels) == 2):
-            answer = self._boolean(text)
-            return None if answer is None else self._answers[answer]
-        return None
+    def _recode(self, text: str) -> str | None:
+        text = tidy(text)
+        if text in self._exact_recodes or self.mapping.exact:
+            return self._exact_recodes.get(text)
+        # A steward who lists the code 2 means 02 as well. Longer codes, such as 0414, are ones of their own.
+        is_padded = bool(_PADDED_DIGIT.fullmatch(text) and self.levels and not self.levels.is_named(text))
+        return self.recodes.get(self._key(text, by_number=self._zeros == "ignore" or is_padded))
 
-    def _boolean(self, text: str) -> float | None:
-        number = parse_number(tidy(text), self.decimal)
-        return number if number in (0, 1) else BOOLEAN_WORDS.get(fold(text).removesuffix("."))
+    def _key(self, text: str, *, by_number: bool) -> str | float:
+        """The same for 1 and 1.0, and for any letter case. `by_number` makes it the same for 01."""
+        number = self._number(tidy(text)) if by_number or not has_leading_zero(text) else None
+        return fold(text) if number is None else number
 
-    def _date(self, text: str) -> float | None:
-        first, last = (EPOCH + dt.timedelta(code) for code in (self.column.lower, self.column.upper))
-        date = text_values.parse_date(text, self._date_order, first, last)
-        return None if date is None else code_of(date)
+    def _gap(self, text: str) -> float:
+        return MISSING if fold(text) in MISSING_WORDS else UNKNOWN
+
+    def _day_within(self, span: Span) -> float:
+        assert self.dates is not None
+        if day := self.dates.within(*span):
+            return code_of(day)
+        return MISSING if self.dates.drops_partial else UNKNOWN
 
     def _number(self, text: str) -> float | None:
+        if self._grouped and (parts := self._grouped.fullmatch(text)):
+            text = parts[1].replace(self.mapping.thousands or "", "") + (parts[2] or "")
+        number = parse_number(text, self.decimal)
+        return 0.0 if number and self.read_as_zero[0] < abs(number) < self.read_as_zero[1] else number
+
+    def _quantity(self, text: str) -> float | None:
         if self.column.unit and (self.mapping.factor, self.mapping.offset) == (1, 0):
             bare = text.lower().removesuffix(self.column.unit.lower()).rstrip()
-            if parse_number(text, self.decimal) is None:
+            if self._number(text) is None:
                 text = bare
         censored = CENSORED.fullmatch(text) if self.mapping.censored else None
         if censored is None:
-            number = parse_number(text, self.decimal)
+            number = self._number(text)
             return {"true": 1.0, "false": 0.0}.get(text.lower()) if number is None else number
-        limit = parse_number(censored[2], self.decimal)
+        limit = self._number(censored[2])
         if limit is None:
             return None
         if self.mapping.censored == "missing":

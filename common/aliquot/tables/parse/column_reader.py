@@ -21,12 +21,14 @@ _MAX_REMEMBERED = 40
 class ColumnReader:
     def __init__(self, column: Column, options: ReadOptions) -> None:
         self.column = column
-        self._rule = CellRule(column, options)
-        self._remembered: Callable[[bytes], float] = lru_cache(_REMEMBERED_SPELLINGS)(self._rule.read)
+        self.rule = CellRule(column, options)
+        self._remembered: Callable[[bytes], float] = lru_cache(_REMEMBERED_SPELLINGS)(self.rule.read)
+        self.blank = self.rule.read(b"")
+        """What an empty cell reads as: MISSING, unless the mapping gives it a value."""
         self._is_numeric = column.type in ("integer", "real")
-        self._recoded_numbers = [key for key in self._rule.recodes if isinstance(key, float)]
+        self._recoded_numbers = [key for key in self.rule.recodes if isinstance(key, float)]
         # A cast that fails is slow, so it is tried until it first does.
-        self._try_cast = self._is_numeric and self._rule.decimal == "point"
+        self._try_cast = self._is_numeric and self.rule.decimal == "point"
 
     def codes(self, cells: pa.Array) -> Floats:
         return self.legal(self.values(cells))
@@ -34,8 +36,10 @@ class ColumnReader:
     def values(self, cells: pa.Array) -> Floats:
         """In the study's units but not yet within its bounds; MISSING or UNKNOWN where there is none."""
         numbers = self._plain_numbers(cells) if self._is_numeric else None
-        values = per_spelling(as_text(cells), self._read_spellings, MISSING) if numbers is None else numbers
-        mapping = self._rule.mapping
+        values = (
+            per_spelling(as_text(cells), self._read_spellings, self.blank) if numbers is None else numbers
+        )
+        mapping = self.rule.mapping
         if self._is_numeric and (mapping.factor, mapping.offset) != (1, 0):
             with np.errstate(all="ignore"):
                 values = values * mapping.factor + mapping.offset
@@ -64,18 +68,20 @@ class ColumnReader:
             return None
 
     def _revise(self, cells: pa.Array, numbers: Floats) -> Floats:
-        """Leave to the rule what a cast cannot judge: NaN, infinities and local codes."""
-        doubtful = ~np.isfinite(numbers)
+        """Leave to the rule what a cast cannot judge: NaN, infinities, false zeros and local codes."""
+        sizes = np.abs(numbers)
+        doubtful = ~(sizes < np.inf)
+        doubtful |= (sizes > 0) & (sizes < self.rule.read_as_zero[1])
         if self._recoded_numbers:
             doubtful |= np.isin(numbers, self._recoded_numbers)
-        if np.count_nonzero(doubtful) > cells.null_count:
-            numbers[doubtful] = per_spelling(as_text(cells.filter(doubtful)), self._read_each, MISSING)
+        if np.count_nonzero(doubtful) > (cells.null_count if np.isnan(self.blank) else 0):
+            numbers[doubtful] = per_spelling(as_text(cells.filter(doubtful)), self._read_each, self.blank)
         return numbers
 
     def _read_spellings(self, spellings: pa.Array) -> Floats:
         if self._is_numeric:
             return self._read_numbers(spellings)
-        if self.column.type == "date" and not self._rule.recodes:
+        if self.rule.dates and not (self.rule.recodes or self.rule.dates.format):
             # Times of day would make nearly every cell a spelling of its own.
             pattern = rf"^([0-9][-/.0-9]{{4,8}}[0-9]){TIME_OF_DAY.replace(']+', ']{1,9}')}"
             days = pc.replace_substring_regex(spellings, pattern, r"\1")
@@ -83,7 +89,7 @@ class ColumnReader:
         return self._read_each(spellings)
 
     def _read_numbers(self, spellings: pa.Array) -> Floats:
-        mark = {"point": r"\.", "comma": ","}.get(self._rule.decimal)
+        mark = {"point": r"\.", "comma": ","}.get(self.rule.decimal)
         fraction = rf"(?:{mark}[0-9]{{1,30}})?" if mark else ""
         plain = pc.match_substring_regex(spellings, rf"^-?[0-9]{{1,30}}{fraction}$")
         chosen, is_plain = spellings.filter(plain), to_numpy(plain)
@@ -96,7 +102,7 @@ class ColumnReader:
     def _read_each(self, spellings: pa.Array) -> Floats:
         return np.array(
             [
-                self._remembered(cell) if len(cell) <= _MAX_REMEMBERED else self._rule.read(cell)
+                self._remembered(cell) if len(cell) <= _MAX_REMEMBERED else self.rule.read(cell)
                 for cell in spellings.to_pylist()
             ],
             dtype=np.float64,
