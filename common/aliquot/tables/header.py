@@ -35,13 +35,13 @@ class Header:
         return self.closest(name)[1]
 
     def closest(self, name: str) -> tuple[tuple[int, int], list[int]]:
-        """How far the match is, as (by an alias, looseness from 0), and its places."""
+        """How far the match is, as (looseness from 0, by an alias), and its places."""
         keys = (tidy, fold, squeeze, squeeze)
-        for by_alias, texts in enumerate([[name], self._aliases.get(name.casefold(), ())]):
-            for looseness, (key, index) in enumerate(zip(keys, self._indexes, strict=True)):
+        for looseness, (key, index) in enumerate(zip(keys, self._indexes, strict=True)):
+            for by_alias, texts in enumerate([[name], self._aliases.get(name.casefold(), ())]):
                 for form in (form for text in texts for form in (neutralise(text), text)):
                     if key(form) and key(form) in index:
-                        return (by_alias, looseness), sorted(index[key(form)])
+                        return (looseness, by_alias), sorted(index[key(form)])
         return (0, 0), []
 
     def locate(self, names: Sequence[str], table: str) -> list[int]:

@@ -15,7 +15,7 @@ from aliquot.tables.formats.grid import Chunk
 from aliquot.tables.header import Header, refuse_shared
 from aliquot.tables.parse.cell_rule import UNKNOWN
 from aliquot.tables.parse.column_reader import ColumnReader
-from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import shown
 
 _DAY_NUMBER = r"^ *-?[0-9]{3,5}(?:[.,][0-9]*)? *$"
@@ -66,6 +66,7 @@ class CellSettings:
             "leading_zeros": "keep",
             "labels": _has_labels(header, options),
         }
+        is_guess = options.labels is None and self._defaults["labels"] is False
         options = options.with_defaults(**self._defaults)
         if faults := mapping_faults(options, study, header):
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
@@ -79,15 +80,31 @@ class CellSettings:
             and (options.mapping_for(column.name).date_origin or options.date_origin) == "unknown"
             for place in header.matches(options.local_name(column.name))
         ]
+        names = [column.name for column in columns] if study else list(options.columns)
+        self._labels = {
+            place: labels
+            for name in names
+            if is_guess and (labels := _telltale_labels(options.mapping_for(name)))
+            for place in header.matches(options.local_name(name))
+        }
 
     @property
     def needs_rows(self) -> bool:
-        return bool(self._watched)
+        return bool(self._watched or self._labels)
 
     def add(self, chunk: Chunk) -> None:
         """The chunk holds every column of the table."""
         for column in self._watched:
             column.add(chunk)
+        for place, labels in self._labels.items():
+            cells = as_text(chunk.columns[place])
+            if len(rows := np.flatnonzero(to_numpy(pc.is_in(cells, pa.array(labels, cells.type))))):
+                raise TableError(
+                    f"{shown(cells[rows[0]].as_py())} in column {shown(self._header.names[place])} on line "
+                    f"{chunk.lines[rows[0]]} of {self._table} is a label and no code, so the column is "
+                    "ambiguous: other cells could be either. Settle it with --set labels=true if the export "
+                    "holds labels, or --set labels=false if it holds codes."
+                )
 
     def settle(self, options: ReadOptions) -> ReadOptions:
         for column in self._watched:
@@ -103,6 +120,14 @@ class CellSettings:
         return options.with_defaults(**self._defaults)
 
 
+def _telltale_labels(mapping: ColumnMapping) -> list[bytes]:
+    """Where some label is another choice's code, the labels that are no code."""
+    labels, codes = mapping.label_values, mapping.values
+    if all(codes.get(label, level) == level for label, level in labels.items()):
+        return []
+    return [label.encode() for label in labels if label not in codes]
+
+
 def _has_labels(header: Header, options: ReadOptions) -> bool | None:
     """Whether most columns go by an alias. None where no `label_values` make it matter."""
     if not any(mapping.label_values for mapping in options.columns.values()):
@@ -110,5 +135,5 @@ def _has_labels(header: Header, options: ReadOptions) -> bool | None:
     found = (
         header.closest(options.local_name(name)) for name, each in options.columns.items() if each.aliases
     )
-    by_alias = [distance[0] for distance, places in found if places]
+    by_alias = [distance[1] for distance, places in found if places]
     return 2 * sum(by_alias) > len(by_alias)
