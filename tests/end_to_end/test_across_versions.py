@@ -113,6 +113,22 @@ def test_todays_coordinator_serves_a_released_site_a_new_one_and_one_upgraded_be
         federation.check_release(released, TODAY)
 
 
+def test_a_released_site_is_told_to_upgrade_for_a_new_key_and_then_answers(tmp_path, released):
+    federation, study = (
+        Federation(tmp_path, TODAY),
+        STUDY_FILE.replace("nullable = true", 'other = "medical"'),
+    )
+    with federation.running():
+        home = federation.add_site(released, "north")
+        federation.open(study)
+        released("site", "run", "--once", "--wait", 0, "--home", home)
+        wait_for(lambda: federation.status()["state"] == "failed")
+        assert "needs an upgrade" in federation.status()["answers"][0]["reason"]
+        federation.open(study)
+        TODAY("site", "run", *TO_THE_END, "--home", home)
+        assert federation.answers() == {"north": [("contributed", LATER_VERSION)] * 2}
+
+
 def test_a_released_coordinator_pools_todays_site(tmp_path, released):
     federation = Federation(tmp_path, released)
     with federation.running():

@@ -75,7 +75,7 @@ def test_a_researcher_signs_in_opens_a_release_and_downloads_by_keyboard(page, h
     for expected in (
         "2,400",
         "Effective rows",
-        "at most 73.2%",
+        "at most 54.8%",
         "north",
         "Not fit for",
         "surgical",

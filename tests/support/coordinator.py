@@ -60,7 +60,7 @@ class PlayedMember:
             site_pb2.ReplyRequest(study_digest=study.digest, round=number, reason=reason), timeout=30
         )
 
-    def package(self, study, values, number=1, rows_in=None, may_name=True):
+    def package(self, study, values, number=1, rows_in=None, may_name=True, **facts):
         """The messages that would upload these codes as a sample."""
         chunks = list(encode_chunks(study, values))
         receipt = make_receipt(
@@ -71,6 +71,7 @@ class PlayedMember:
             rows_out=len(values),
             may_name=may_name,
             per_patient=False,
+            **facts,
         )
         return list(upload_requests(sign_receipt(receipt, self.identity.key), chunks))
 

@@ -19,7 +19,7 @@ _TYPES = {"integer": "integer", "real": "number", "boolean": "boolean", "categor
 _EXTRA_FIELDS = (
     ("string", "The site's name or, where it may not be named, a neutral label."),
     ("integer", "The round in which the site sent the row."),
-    ("number", "The site's table's rows over the rows that it sent in this round."),
+    ("number", "The count of rows that the site stated, over the rows that it sent, in this round."),
 )
 
 

@@ -17,6 +17,7 @@ MANIFEST = "manifest.json"
 SIGNATURE = "signature.json"
 STUDY = "study.json"
 RECEIPTS = "receipts.jsonl"
+SAMPLES = "samples.jsonl"
 DATAPACKAGE = "datapackage.json"
 README = "README.txt"
 TABLE_SUFFIXES = (".csv", ".parquet")

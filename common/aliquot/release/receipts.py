@@ -1,4 +1,7 @@
-"""The lines of receipts.jsonl: one for each sample, under the site's name or a neutral label."""
+"""The lines of receipts.jsonl: one for each sample, under the site's name or a neutral label.
+
+A released reader refuses a line with a new key, so a receipt's later fields are spelt out in samples.jsonl.
+"""
 
 import base64
 from typing import Annotated, Literal, Self
@@ -12,7 +15,8 @@ from aliquot.frozen import Frozen
 from aliquot.release.manifest import Count, Digest, ReleaseError
 from aliquot.study import Study
 from aliquot.wire import certificates
-from aliquot.wire.receipts import open_receipt, parse_receipt
+from aliquot.wire.compatibility import version_of
+from aliquot.wire.receipts import CountKind, count_kind, open_receipt, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 
 
@@ -22,6 +26,15 @@ class Proof(Frozen):
     signature: str
     """In base64."""
     certificate: str
+
+
+class SampleLine(Frozen):
+    """A line of samples.jsonl."""
+
+    site: Name
+    round: int
+    sampler_version: int
+    count_kind: CountKind | None
 
 
 class ReceiptLine(Frozen):
@@ -39,6 +52,15 @@ class ReceiptLine(Frozen):
     """The serialised Receipt, in base64."""
     proof: Proof | None
     """None for a site that may not be named, since a signature would identify it."""
+
+    def sample_line(self) -> SampleLine:
+        receipt = parse_receipt(base64.b64decode(self.receipt))
+        return SampleLine(
+            site=self.site,
+            round=self.round,
+            sampler_version=version_of(receipt),
+            count_kind=count_kind(receipt),
+        )
 
     @classmethod
     def unnamed(cls, label: str, receipt: bytes) -> Self:

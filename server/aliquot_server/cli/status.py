@@ -57,5 +57,6 @@ def _answer_row(answer: curator_pb2.Answer) -> list[object]:
         note = "excluded"
     elif answer.late:
         note = "came after the release; `aliquot study revise` takes it in"
-    sizes = [f"{answer.rows_in:,}", f"{answer.rows_out:,}"] if answer.rows_in else [None, None]
+    held = ("about " if answer.count_kind == "private" else "") + f"{answer.rows_in:,}"
+    sizes = [held, f"{answer.rows_out:,}"] if answer.rows_in else [None, None]
     return [answer.round, answer.site, answer.state, *sizes, note]

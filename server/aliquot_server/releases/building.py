@@ -5,18 +5,30 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from aliquot.clock import utc_now
 from aliquot.release.datapackage import datapackage_of
-from aliquot.release.manifest import ARCHIVE, DATAPACKAGE, FORMAT, README, RECEIPTS, STUDY, Manifest, Part
+from aliquot.release.manifest import (
+    ARCHIVE,
+    DATAPACKAGE,
+    FORMAT,
+    README,
+    RECEIPTS,
+    SAMPLES,
+    STUDY,
+    Manifest,
+    Part,
+)
 from aliquot.release.signature import sign_manifest
 from aliquot.release.writing import ArchiveWriter, Extent
 from aliquot.report.summary import Thinning
-from aliquot.samplers.base import Pool
+from aliquot.samplers.base import FIRST_VERSION, Pool
 from aliquot.study import Study
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases.overview import Overview
 from aliquot_server.releases.parts import PartWriter
+from aliquot_server.releases.readme import readme_of
 from aliquot_server.releases.roster import roster_of
 from aliquot_server.store import releases
 from aliquot_server.store.contributions import StoredSample
@@ -24,22 +36,6 @@ from aliquot_server.store.database import Connection
 
 # The key signs one release and is dropped. Verification ignores expiry.
 _SIGNING_LIFETIME = dt.timedelta(hours=1)
-_README = """\
-A release from Aliquot. The rows are synthetic: sites drew them under differential privacy.
-Check this archive with `aliquot verify FILE.zip --fingerprint CA_FINGERPRINT`.
-
-pooled.*          the pooled rows, as CSV and Parquet
-effective.*       as many rows as the pool is worth; absent where the pooled rows need no correction
-contributed.*     each site's rows as sent, with site, round and weight
-datapackage.json  the columns, as a Frictionless data package
-study.json        what the sites were asked for, with epsilon and delta
-receipts.jsonl    the public numbers of each sample, signed by its site where the site may be named
-manifest.json     the counts, and each file's SHA-256
-signature.json    the coordinator's signature on the manifest
-
-Multiply standard errors from pooled.* by sqrt(rows / effective_rows), from manifest.json.
-In a CSV, text that a spreadsheet would run has an apostrophe in front. Parquet holds it unchanged.
-"""
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,8 @@ def build_release(
     """Write the archive into a scratch folder, with no transaction open."""
     roster, now = roster_of(contributions), utc_now().replace(microsecond=0)
     receipts = [each.line for each in roster]
+    samples = [line.sample_line() for line in receipts]
+    unit: Literal["row", "patient"] = "patient" if all(line.unit == "patient" for line in receipts) else "row"
     thinning = Thinning(study, pool.rows.count)
     with (folder / ARCHIVE).open("w+b") as file, closing(ArchiveWriter(file, now)) as archive:
         parts = PartWriter(archive, study, folder)
@@ -73,7 +71,9 @@ def build_release(
         archive.add(STUDY, study.to_bytes())
         with archive.member(RECEIPTS, large=len(receipts) > 100_000) as member:
             member.writelines(line.model_dump_json().encode() + b"\n" for line in receipts)
-        archive.add(README, _README.encode())
+        if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
+            archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
+        archive.add(README, readme_of(study, unit))
         manifest = Manifest(
             format=FORMAT,
             study=study.name,
@@ -85,7 +85,7 @@ def build_release(
             contributed_rows=sum(line.rows_out for line in receipts),
             sites=len({line.site for line in receipts if line.rows_out}),
             excluded_sites=len({each.site_name for each in contributions if each.excluded}),
-            unit="patient" if all(line.unit == "patient" for line in receipts) else "row",
+            unit=unit,
             files=archive.files,
         )
         authority = coordinator.authority

@@ -21,9 +21,11 @@ class SiteLine(Frozen):
     label: str
     is_named: bool
     rows_in: int
+    """As stated in its last round, where a private count has the least noise."""
     rows_out: int
     rounds: int
     unit: Literal["row", "patient"]
+    private_count: bool = False
 
 
 class Overview(Frozen):
@@ -36,6 +38,8 @@ class Overview(Frozen):
     """In the tables of the sites that gave rows."""
     sites: tuple[SiteLine, ...]
     sites_unlisted: int
+    private_counts: int = 0
+    """How many sites, listed or not, stated a private count."""
 
     @classmethod
     def of(cls, study: Study, values: Floats, receipts: Sequence[ReceiptLine]) -> Self:
@@ -50,6 +54,7 @@ class Overview(Frozen):
             rows_in=sum(site.rows_in for site in sites if site.rows_out),
             sites=tuple(islice(sites, _MAX_SITES)),
             sites_unlisted=max(0, len(sites) - _MAX_SITES),
+            private_counts=sum(site.private_count for site in sites),
         )
 
 
@@ -61,4 +66,5 @@ def _site_line(receipts: Sequence[ReceiptLine]) -> SiteLine:
         rows_out=sum(line.rows_out for line in receipts),
         rounds=len(receipts),
         unit="patient" if all(line.unit == "patient" for line in receipts) else "row",
+        private_count=receipts[-1].sample_line().count_kind == "private",
     )

@@ -139,7 +139,12 @@ class Federation:
 
 def _in_words(answer: curator_pb2.Answer) -> str:
     if answer.state == AnswerState.CONTRIBUTED:
-        return f"{answer.site} kept its {answer.rows_in:,} rows and sent {answer.rows_out:,} synthetic ones"
+        held = (
+            f"rows (about {answer.rows_in:,})"
+            if answer.count_kind == "private"
+            else f"{answer.rows_in:,} rows"
+        )
+        return f"{answer.site} kept its {held} and sent {answer.rows_out:,} synthetic ones"
     return f"{answer.site} {answer.state}: {answer.reason}"
 
 

@@ -90,7 +90,7 @@ def store(connection: Connection, upload: CheckedSample) -> bool:
         )
     state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
     record_answer(connection, upload.request, upload.member_id, state)
-    if receipt.rows_out and receipt.round < upload.request.rounds:
+    if receipt.round < upload.request.rounds:
         await_latecomer(connection, upload.request.study_id, upload.member_id, receipt.round)
     return True
 

@@ -47,8 +47,8 @@ def is_excluded() -> sa.Exists:
     )
 
 
-def _gave_rows(study_id: int) -> sa.ColumnElement[bool]:
-    return (contributions.c.study_id == study_id) & (contributions.c.rows_out > 0) & ~is_excluded()
+def _has_paid(study_id: int) -> sa.ColumnElement[bool]:
+    return (contributions.c.study_id == study_id) & ~is_excluded()
 
 
 def differs_from_release() -> sa.ColumnElement[bool]:
@@ -57,8 +57,12 @@ def differs_from_release() -> sa.ColumnElement[bool]:
 
 
 def sites_with_rows(connection: Connection, study_id: int) -> int:
+    return _count_sites(connection, _has_paid(study_id) & (contributions.c.rows_out > 0))
+
+
+def _count_sites(connection: Connection, which: sa.ColumnElement[bool]) -> int:
     count = sa.func.count(contributions.c.member_id.distinct())
-    return connection.execute(sa.select(count).where(_gave_rows(study_id))).scalar_one()
+    return connection.execute(sa.select(count).where(which)).scalar_one()
 
 
 def sampler_versions(connection: Connection, study_id: int) -> Sequence[int]:
@@ -102,7 +106,7 @@ def await_sites(connection: Connection, study_id: int, number: int, member_ids: 
 
 
 def await_latecomer(connection: Connection, study_id: int, member_id: int, answered: int) -> None:
-    """A site whose rows just missed their round has paid for the study, so the next round waits for it."""
+    """A site whose sample just missed its round has paid for the study, so the next round waits for it."""
     query = sa.select(studies.c.round).where(studies.c.id == study_id, studies.c.phase == Phase.COLLECTING)
     if (connection.scalar(query) or 0) == answered + 1:
         await_sites(
@@ -140,7 +144,9 @@ def end_round(connection: Connection, study_id: int) -> Phase | None:
     if study_id not in ready_to_end(connection):
         return None
     given, problem = sites_with_rows(connection, study_id), ""
-    if given < study.quorum:
+    # A site that has declined may yet give rows, once it has hints from the others.
+    hopeful = _count_sites(connection, _has_paid(study_id)) if given and study.round < study.rounds else given
+    if hopeful < study.quorum:
         phase = Phase.FAILED
         problem = f"{given} sites sent rows and the quorum is {study.quorum}. Their answers say why."
     else:
@@ -181,10 +187,10 @@ def finish_closing(connection: Connection, holder: str, **values: object) -> boo
 def open_next_round(
     connection: Connection, study_id: int, round: Round, other_versions: Sequence[Round] = ()
 ) -> None:
-    """It waits only for sites that gave rows in the round before, so one that drops out delays it once."""
-    gave_rows = sa.select(contributions.c.member_id).where(
-        _gave_rows(study_id), contributions.c.round == round.number - 1
+    """It waits only for sites that drew in the round before, so one that drops out delays it once."""
+    drew = sa.select(contributions.c.member_id).where(
+        _has_paid(study_id), contributions.c.round == round.number - 1
     )
-    awaited = sa.select(members.c.id).where(members.c.id.in_(gave_rows))
+    awaited = sa.select(members.c.id).where(members.c.id.in_(drew))
     begin_round(connection, study_id, round, awaited, other_versions)
     change_counter.announce(connection)

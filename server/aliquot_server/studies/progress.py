@@ -10,6 +10,7 @@ from aliquot_server.store import releases
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.rounds import is_excluded
 from aliquot_server.store.schema import AnswerState, answers, contributions, members, study_sites
+from aliquot_server.store.software import RELEASED_VERSION
 from aliquot_server.store.studies import named, parse_definition, state_of
 from aliquot_server.studies import outliers
 
@@ -77,7 +78,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
     def same(table: sa.Table, *keys: str) -> sa.ColumnElement[bool]:
         return sa.and_(*(table.c[key] == answers.c[key] for key in keys))
 
-    sample = contributions.c
+    sample, new_keys = contributions.c, parse_definition(study.definition).new_keys
     query = (
         sa.select(
             answers,
@@ -102,9 +103,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             site=row.name,
             round=row.round,
             state=row.state,
-            reason="the sampler's private test failed"
-            if row.state == AnswerState.DECLINED
-            else _REASONS.get(row.reason, ""),
+            reason=_reason(row, new_keys),
             rows_in=row.rows_in,
             rows_out=row.rows_out,
             excluded=row.excluded,
@@ -117,14 +116,28 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
     ]
 
 
+def _reason(answer: Row, new_keys: Sequence[str]) -> str:
+    if answer.state == AnswerState.DECLINED:
+        if answer.count_kind == "private":
+            return "paid for, but no rows: its private count is too small, or a column is nearly all gaps"
+        return "the sampler's private test failed"
+    # Such a site can only call the study invalid, and that is known before it answers.
+    lacks_keys = new_keys and answer.software_version == RELEASED_VERSION
+    if lacks_keys and answer.state != AnswerState.CONTRIBUTED:
+        return f"the site needs an upgrade: Aliquot {RELEASED_VERSION} does not know {', '.join(new_keys)}"
+    return _REASONS.get(answer.reason, "")
+
+
 def _flags(connection: Connection, study: Row) -> list[curator_pb2.Flag]:
     query = (
-        sa.select(members.c.name, contributions.c.summary)
+        sa.select(members.c.name, contributions.c.round, contributions.c.summary)
         .join(members)
         .where(contributions.c.study_id == study.id, contributions.c.summary.is_not(None), ~is_excluded())
         .order_by(contributions.c.rows_in.desc(), contributions.c.round)
         .limit(_MAX_SITES_COMPARED * study.round)
     )
     # A site's latest round, which has the larger share of the budget, stands for it.
-    summaries = {row.name: row.summary for row in connection.execute(query)}
+    summaries = {
+        row.name: row.summary for row in sorted(connection.execute(query), key=lambda row: row.round)
+    }
     return outliers.flag_sites(parse_definition(study.definition), summaries)

@@ -4,9 +4,9 @@ import datetime as dt
 import math
 
 from aliquot.clock import utc_now
-from aliquot.privacy.risk import best_guess, percent_rounded_up
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
+from aliquot_server.releases import readme
 from aliquot_server.store.database import Row
 from aliquot_server.store.schema import Phase
 
@@ -30,7 +30,7 @@ def sampler_summary(study: Study) -> str:
 
 
 def attacker_success(study: Study) -> str:
-    return percent_rounded_up(best_guess(study.epsilon, study.delta))
+    return readme.attacker_success(study)
 
 
 def allowed_values(column: Column) -> str:
