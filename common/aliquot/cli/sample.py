@@ -37,6 +37,7 @@ def sample(
     """
     from aliquot import api
     from aliquot.samplers import sampler_for
+    from aliquot.tables.check.advice import gap_warnings
     from aliquot.tables.check.row_notes import warnings
     from aliquot.tables.detect.settle import settle_from_start
     from aliquot.tables.write import check_destination, write_batches
@@ -48,7 +49,7 @@ def sample(
         source = settle_from_start(table, told, study)
         result = api.sample(study, source, private_count)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []
-    for warning in dict.fromkeys([*source.warnings(), *found]):
+    for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study)]):
         print_note(f"warning: {warning}")
     write_batches(result.table.to_batches(), result.table.schema, out)
     rows = result.table.num_rows

@@ -18,7 +18,7 @@ from aliquot.tables.parse.by_patient import ByPatient
 from aliquot.tables.parse.ids import IdReader, has_id, packed
 from aliquot.tables.parse.spool import Spool
 from aliquot.tables.pipeline import Pipeline
-from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.read_options import IN_MEMORY, ReadOptions
 from aliquot.tables.source import Source
 from aliquot.tables.text_values import decode, shown, tidy
 
@@ -130,7 +130,7 @@ def _open(study: Study, table: object) -> Iterator[tuple[ReadOptions, Grid, str]
         with table.open() as grid:
             yield table.settings, grid, table.name
     else:
-        yield ReadOptions(decimal="point"), grid_in_memory(table), "the table"
+        yield IN_MEMORY, grid_in_memory(table), "the table"
 
 
 def _copy_rows(rows: Rows, keep: NDArray[np.bool_], into: Spool) -> None:

@@ -88,6 +88,7 @@ class Source(Frozen):
 
     def warnings(self) -> list[str]:
         """What its steward should know, from what was stored when it was settled. Nothing is read."""
+        from aliquot.tables.check.mapping_keys import mapping_faults
         from aliquot.tables.check.row_notes import KEEP_BY, export_warnings
 
         options = self.settings
@@ -98,7 +99,9 @@ class Source(Frozen):
                 f"Where a patient has several rows, one is kept at random, not the first. {KEEP_BY} "
                 "`aliquot site refresh-table` takes that flag, and finds out whether any patient has."
             )
-        return found
+        return found + [
+            f"A new table with this mapping would be refused. {each}" for each in mapping_faults(options)
+        ]
 
     def check_opt_outs(self) -> None:
         """Raise TableError if it has an opt-out list that cannot be used now. The table is not read."""

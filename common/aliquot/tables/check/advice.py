@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aliquot.column import Column
 from aliquot.study import Study
 from aliquot.tables.check.column_stats import EXAMPLES, ColumnStats, Finding
 from aliquot.tables.check.spellings import level_matches, missing_text, unknown_fix, unread_warning
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.text_values import shown, squeeze
+
+if TYPE_CHECKING:
+    from aliquot.samplers import Sampler
 
 # For a study's unit, the units that it is mistaken for, each with the factor and offset that convert.
 _CONVERSIONS = {
@@ -64,7 +67,7 @@ def gap_warnings(study: Study) -> list[str]:
     """Where the sampler counts a gap as a value, which one. From the study alone, so it is public."""
     names: dict[str, list[str]] = {}
     for column in study.columns:
-        if stand_in := _stand_in(study, column):
+        if stand_in := _sampler(study).gap_becomes(study, column):
             names.setdefault(stand_in, []).append(column.name)
     return [
         f"In {list_names(columns)}, an empty or unknown cell counts as {stand_in}. "
@@ -73,16 +76,16 @@ def gap_warnings(study: Study) -> list[str]:
     ]
 
 
-def _stand_in(study: Study, column: Column) -> str | None:
+def _sampler(study: Study) -> "Sampler":
     from aliquot.samplers import sampler_named
 
-    return sampler_named(study.sampler).gap_becomes(study, column)
+    return sampler_named(study.sampler)
 
 
 def _fate_of_gaps(summary: ColumnStats, study: Study | None) -> str:
     if study is None or not (summary.missing.count or summary.unknown.count):
         return ""
-    if stand_in := _stand_in(study, summary.column):
+    if stand_in := _sampler(study).gap_becomes(study, summary.column):
         return f" The {study.sampler} sampler counts each as {stand_in}."
     if summary.column.nullable:
         return " The sample has gaps for such cells."
@@ -132,15 +135,12 @@ def column_notes(summary: ColumnStats, study: Study | None = None) -> Iterator[N
 
 def _coarse_rounding(summary: ColumnStats, study: Study) -> str | None:
     column = summary.column
+    if column.decimals is None and not column.is_bounded:
+        return None
     values = summary.first_values
     values = values[(values != 0) & (values >= column.lower) & (values <= column.upper)]
-    if column.decimals is not None:
-        step = 10.0**-column.decimals
-    elif study.sampler == "table" and column.is_bounded:
-        from aliquot.samplers.table.cells import lattice_of
-
-        step = 10.0 ** lattice_of(column).exponent
-    else:
+    step = _sampler(study).grid_step(study, column)
+    if step is None:
         return None
     with np.errstate(all="ignore"):
         rounded = np.rint(values / step) * step

@@ -2,22 +2,22 @@
 
 import datetime as dt
 from collections import Counter
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from aliquot.column import EPOCH, code_of, levels_of
 from aliquot.rows import Floats, Integers
 from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.parse.cell_rule import UNKNOWN
 from aliquot.tables.parse.column_reader import ColumnReader
+from aliquot.tables.parse.finding import EXAMPLES, Finding
 from aliquot.tables.text_values import decode, tidy
 
-EXAMPLES = 5
+__all__ = ["EXAMPLES", "ColumnStats", "Finding"]
+
 _VALUES_KEPT = 20_000
 _MAX_SPELLINGS = 5_000
 _MAX_SPELLING_BYTES = 200
@@ -30,25 +30,6 @@ _PLACEHOLDERS = [
 _LIVED_FROM, _LIVED_TO = code_of(dt.date(1801, 1, 1)), code_of(dt.date(2199, 12, 31))
 # Day 0 of SAS and of Unix. These are also real days, so they count only outside the study's range.
 _ZERO_DAYS = [code_of(dt.date(1960, 1, 1)), 0.0]
-
-
-@dataclass
-class Finding:
-    """How many rows have something in common, with the first few."""
-
-    count: int = 0
-    lines: list[int] = field(default_factory=list)
-    cells: list[str] = field(default_factory=list)
-
-    def add(self, found: NDArray[Any], lines: Integers, cells: pa.Array | None = None) -> None:
-        rows = np.flatnonzero(found)
-        self.count += len(rows)
-        if len(examples := rows[: EXAMPLES - len(self.lines)]):
-            self.lines += lines[examples].tolist()
-            if cells is not None:
-                self.cells += [
-                    decode((cell or b"")[:200]) for cell in as_text(cells).take(examples).to_pylist()
-                ]
 
 
 class ColumnStats:

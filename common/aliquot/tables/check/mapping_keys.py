@@ -8,6 +8,7 @@ from aliquot.column import Column, levels_of
 from aliquot.study import Study
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.parse.cell_rule import UNKNOWN, CellRule
+from aliquot.tables.parse.fields import result_options
 from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import fold, shown, squeeze, tidy
 
@@ -35,9 +36,11 @@ def mapping_faults(
         if (first := entries.setdefault(name.casefold(), name)) != name:
             problems.append(f"repeats the entry for {shown(first)}. Join the two.")
         column = columns.get(name.casefold())
-        problems += _misfits(mapping, column) or _against_each_other(mapping, options)
+        # A computed column's other keys are for the columns that it uses, which may be of any type.
+        own = result_options(name, options) if mapping.equals else options
+        problems += _misfits(own.mapping_for(name), column) or _against_each_other(mapping, options)
         if column and not problems:
-            problems += _unreadable(column, mapping, options)
+            problems += _unreadable(column, own.mapping_for(name), own)
         if study and not column and (meant := _meant_for(name, study, options, header)):
             problems.append(f"is for no column of the study. Rename it to {shown(meant)}, or remove it.")
         faults += [f"The mapping's entry for {shown(name)} {problem}" for problem in problems]

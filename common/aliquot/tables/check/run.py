@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from aliquot.study import Study
 from aliquot.tables.arrays import as_text, to_numpy
-from aliquot.tables.check.advice import Note, column_notes
+from aliquot.tables.check.advice import Note, column_notes, name_notes
 from aliquot.tables.check.column_stats import ColumnStats
 from aliquot.tables.check.row_notes import export_warnings, row_notes
 from aliquot.tables.formats.grid import Oddity
 from aliquot.tables.header import list_names
 from aliquot.tables.load import open_pipeline
-from aliquot.tables.parse.fields import Fields, Records
+from aliquot.tables.parse.fields import Fields, Records, stored_names
 from aliquot.tables.parse.finding import Finding
 from aliquot.tables.parse.spool import BatchStore
 from aliquot.tables.pipeline import Pipeline
@@ -53,11 +53,11 @@ def check_table(study: Study, source: Source) -> Report:
         for oddity, message in _ODDITIES.items()
         if oddity in tally.oddities
     ]
-    if empty.count:
+    if empty.count and all(np.isnan(reader.blank) for reader in pipeline.fields.readers):
         notes.append(Note.of("empty", empty, f"Nothing in any of the study's columns. {_empty_fix(options)}"))
     if not tally.kept:
         notes.append(Note("no_rows", "No row is left." if tally.rows else "The table has no rows."))
-    notes += [note for summary in summaries for note in column_notes(summary)]
+    notes += [note for summary in summaries for note in column_notes(summary, study)]
     return Report(tally.kept, [summary.to_dict() for summary in summaries], notes)
 
 
@@ -92,6 +92,9 @@ def _header_notes(study: Study, fields: Fields, options: ReadOptions) -> Iterato
     header = fields.header
     for warning in export_warnings(header, options):
         yield Note("redcap_rows", f"WARNING: {warning}")
+    yield from name_notes(
+        header, [*stored_names(options, study.columns), *filter(None, [options.patient_id])], options
+    )
     used = {*fields.places, *(fields.layout.places.values() if options.join else ())}
     if others := [name for place, name in enumerate(header.names) if name and place not in used]:
         yield Note("extra_columns", f"Not in the study, so never sampled: {list_names(others)}.")

@@ -71,7 +71,9 @@ class CellSettings:
         if faults := mapping_faults(options, study, header):
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
             raise TableError("\n".join(faults[:_FAULTS_SHOWN] + more))
-        columns = study.columns if study else ()
+        columns = (
+            [each for each in study.columns if not options.mapping_for(each.name).equals] if study else []
+        )
         refuse_shared(header, [column.name for column in columns], options, table)
         self._watched = [
             _DayNumbers(ColumnReader(column, options), place)

@@ -14,7 +14,7 @@ from aliquot.expressions import Expression
 from aliquot.rows import Floats, Integers
 from aliquot.study import Study
 from aliquot.tables.arrays import filter_cells
-from aliquot.tables.header import Header, list_names
+from aliquot.tables.header import Header, list_names, refuse_shared, shared_columns
 from aliquot.tables.parse import formula, redcap
 from aliquot.tables.parse.column_reader import ColumnReader
 from aliquot.tables.parse.own_column import OwnColumn
@@ -22,7 +22,7 @@ from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import shown
 
 # Of a computed column's keys, these apply to the result. The others apply to the columns that it uses.
-_OF_THE_RESULT = {"values", "missing", "factor", "offset"}
+_OF_THE_RESULT = {"values", "missing", "factor", "offset", "codes", "other", "exact", "leading_zeros"}
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class Fields:
         names = stored_names(options, columns)
         wanted = [options.local_name(name) for name in (*names, *filter(None, [options.patient_id]))]
         found = header.locate(wanted, table)
+        refuse_shared(header, names, options, table)
         places = dict(zip(names, found, strict=False))
         self.id_place = found[-1] if options.patient_id else None
         self.readers: list[ColumnReader] = []
@@ -94,8 +95,7 @@ class Fields:
         for column in columns:
             entry = options.mapping_for(column.name)
             if expression := formula.equals_of(options, column.name, column):
-                result = ColumnMapping(**entry.model_dump(include=_OF_THE_RESULT))
-                reader = ColumnReader(column, ReadOptions(decimal="point", columns={column.name: result}))
+                reader = ColumnReader(column, result_options(column.name, options))
                 self.outputs.append(self._computed(expression, column.name, entry))
             else:
                 reader = ColumnReader(column, options)
@@ -176,6 +176,12 @@ def stored_names(options: ReadOptions, columns: Sequence[Column]) -> list[str]:
     return [column.name for column in columns if not options.mapping_for(column.name).equals]
 
 
+def result_options(name: str, options: ReadOptions) -> ReadOptions:
+    """How the result of a computed column is read."""
+    entry = ColumnMapping(**options.mapping_for(name).model_dump(include=_OF_THE_RESULT))
+    return ReadOptions(decimal="point", leading_zeros=options.leading_zeros, columns={name: entry})
+
+
 def own_places(header: Header, options: ReadOptions, name: str) -> list[int]:
     """A name in an expression is the table's own or, failing that, that of an entry with a `from`."""
     return header.matches(name) or header.matches(options.local_name(name))
@@ -204,5 +210,6 @@ def missing_columns(study: Study, options: ReadOptions, header: Header) -> list[
             # The study wants another type than the expression gives.
             return False
 
-    missing = [column.name for column in study.columns if not is_given(column)]
+    shared = shared_columns(header, stored_names(options, study.columns), options)
+    missing = [column.name for column in study.columns if column.name in shared or not is_given(column)]
     return missing if has_inputs(formula.where_of(options)) else [*missing, "the mapping's where"]

@@ -37,13 +37,15 @@ class OwnColumn:
     def __init__(self, entry: ColumnMapping, options: ReadOptions, words: Collection[str] = ()) -> None:
         """`words` stay text, though they usually mean missing."""
         missing = (*entry.missing, *(code for code, meant in entry.values.items() if not meant))
-        entry = entry.model_copy(update={"values": {}, "missing": missing, "factor": 1.0, "offset": 0.0})
+        entry = entry.model_copy(
+            update={"values": {}, "label_values": {}, "missing": missing, "factor": 1.0, "offset": 0.0}
+        )
         options = options.model_copy(update={"columns": {_NAME: entry}})
         self._readers = {kind: ColumnReader(column, options) for kind, column in _AS_KIND.items()}
         self._visits = ColumnReader(_VISIT, options)
         self._codes = {fold(code) for code in (*options.missing, *missing)}
         self._gaps = self._codes | (MISSING_WORDS - set(words)) | {""}
-        self._has_date_format = bool(getattr(entry, "date_format", None))
+        self._has_date_format = bool(entry.date_format)
 
     def read(self, cells: pa.Array, kind: Kind) -> Floats | Texts:
         return self.texts(cells) if kind == "text" else self._readers[kind].values(cells)
