@@ -26,6 +26,8 @@ _Row = tuple[int, list[str]]
 _TITLE_ROWS = 10
 _NOT_A_LIST = re.compile(r"[\x01-\x08\x0e-\x19]|\A\s*[\[{<]")
 _COMMENT = re.compile(r"^\s*#(?!\S*[0-9]).*|\s#\s.*")
+_DIGIT = re.compile(r"\S*[0-9]")
+"""Matches where the first word has a digit."""
 _ROUNDED = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 
 
@@ -44,12 +46,15 @@ class OptOuts:
         except TableError as error:
             raise TableError(f"The opt-out list {path} cannot be used. {error}") from None
         keys = IdReader(options).keys(pa.array(ids, pa.large_string()))
+        # What looks like a title is matched like any id, but counts as one only if the table has it.
+        has_title = len(ids) > 1 and not _DIGIT.match(ids[0]) and _DIGIT.match(ids[1])
+        self._title = packed(keys[:1][has_id(keys[:1])] if has_title else keys[:0])
         self._listed = np.unique(packed(keys[has_id(keys)]))
         self._found = np.zeros(len(self._listed), bool)
 
     @property
     def listed(self) -> int:
-        return len(self._listed)
+        return len(self._listed) - int(np.sum(~self._found[np.searchsorted(self._listed, self._title)]))
 
     @property
     def found(self) -> int:
@@ -57,10 +62,10 @@ class OptOuts:
         return int(self._found.sum())
 
     def holds(self, keys: Keys) -> NDArray[np.bool_]:
-        if not self.listed:
+        if not len(self._listed):
             return np.zeros(len(keys), bool)
         sought = packed(keys)
-        places = np.searchsorted(self._listed, sought) % self.listed
+        places = np.searchsorted(self._listed, sought) % len(self._listed)
         held: NDArray[np.bool_] = self._listed[places] == sought
         self._found[places[held]] = True
         return held
@@ -127,7 +132,9 @@ def _text_rows(path: Path) -> list[_Row]:
 def _ids(rows: list[_Row], options: ReadOptions, table_names: Sequence[str]) -> list[str]:
     rows = [(line, cells) for line, cells in rows if any(map(tidy, cells))]
     name = options.local_name(options.patient_id or "")
-    ids = _under_heading(rows, [name, options.patient_id or ""])
+    ids = _under_heading(
+        rows, [name, options.patient_id or "", *options.mapping_for(options.patient_id or "").aliases]
+    )
     if ids is None:
         ids = _without_heading(rows, name, table_names)
     for line, text in ids:
@@ -142,7 +149,7 @@ def _under_heading(rows: Sequence[_Row], names: Sequence[str]) -> list[tuple[int
     for start, (_, heading) in enumerate(rows[:_TITLE_ROWS]):
         header = Header([cell.encode() for cell in heading])
         places = sorted({place for name in names for place in header.matches(name)})
-        if not places:
+        if not places or any(tidy(cell).isdigit() for cell in heading):
             continue
         for line, cells in rows[start + 1 :]:
             if any(map(tidy, cells[len(heading) :])) or not any(map(tidy, cells[places[0] : places[-1] + 1])):
@@ -158,18 +165,14 @@ def _under_heading(rows: Sequence[_Row], names: Sequence[str]) -> list[tuple[int
 def _without_heading(rows: Sequence[_Row], name: str, table_names: Sequence[str]) -> list[tuple[int, str]]:
     fix = f"Give one id to a line, or head the column of ids with {shown(name)}."
     ids = [(line, text) for line, cells in rows for cell in cells if (text := tidy(cell))]
-    if ids and fold(ids[0][1]) in map(fold, table_names):
+    if ids and fold(ids[0][1]) in set(map(fold, table_names)) - {fold(name)}:
         raise TableError(f"It lists {shown(ids[0][1])}, but patients are told apart by {shown(name)}. {fix}")
     if len(ids) > len(rows) > 1:
         raise TableError(f"It has several columns. {fix}")
-    # The first line may be a title, and ids of some kinds all have spaces.
-    spaced = [line for line, text in ids if re.search(r"[\s,;|]", text)]
-    if spaced and spaced[0] == ids[0][0] and not re.match(r"\S*[0-9]", ids[0][1]):
-        spaced, ids = spaced[1:], ids[1:] or ids
-    if 0 < len(spaced) < len(ids):
-        raise TableError(f"Line {spaced[0]} seems to hold more than an id. {fix}")
-    if len(ids) > 1 and ids[0][1].replace("_", "").isalpha() and all(text.isdigit() for _, text in ids[1:]):
-        return ids[1:]
+    # The first line may be a title.
+    for line, text in ids[1:] if 1 < len(ids) == len(rows) and not _DIGIT.match(ids[0][1]) else ids:
+        if re.search(r"[\s,;|]", text):
+            raise TableError(f"Line {line} may hold more than an id. {fix}")
     return ids
 
 

@@ -63,7 +63,7 @@ class Pipeline(ExitStack):
         self._opt_outs = OptOuts(options, grid.header.names) if options.opt_outs else None
         self._join = Join(self.fields, options, self.tally) if options.join else None
         self._patients = Patients(options) if options.patient_id and not options.join else None
-        for holder in filter(None, (self._join, self._patients)):
+        if holder := self._join or self._patients:
             self.callback(holder.close)
         self._in_cohort: list[NDArray[np.bool_]] = []
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable, Item
 
 from aliquot.errors import TableError
@@ -31,18 +32,18 @@ class SavedMapping:
         try:
             text = read_toml_text(start, "mapping", TableError) if start else ""
             self._stored = ReadOptions.from_dict(tomllib.loads(text)).beside(path).to_dict()
-        except (TableError, ValueError, RecursionError) as error:
+            self._document = tomlkit.parse(text)
+        except (TableError, TOMLKitError, ValueError, RecursionError) as error:
             raise TableError(
                 f"{path} exists and is not a mapping. Mend it, or give --save another name. ({error})"
             ) from None
-        self._document = tomlkit.parse(text)
         self._marked = {key for key in self._stored if _own_comment(self._document, key) is not None}
         self._is_mapping = bool(start and mapping and start.samefile(mapping))
         self._given: dict[str, Any] = {}
         self.kept: list[str] = []
         """After `settle`, the keys that hold only because the file had them."""
         self.left_open: list[str] = []
-        """After `write`, the settings that nothing settled."""
+        """After `write`, the conventions that no cell showed."""
 
     def settle(self, location: str, told: ReadOptions, study: Study) -> Source:
         """With the file's own keys, as far as `told` does not override them."""
@@ -67,9 +68,9 @@ class SavedMapping:
     def write(self, source: Source) -> None:
         settings = source.settings.to_dict()
         unsettled = {key for key, value in settings.items() if key in source.assumed or value == "unknown"}
-        self.left_open = sorted(unsettled - self._given.keys())
-        # Whether to join follows from the header and the patient id, and either may be another next time.
-        left_out = {*self.left_open, "join"} - self._given.keys()
+        # Whether to join and whether cells are labels follow from the header, which is read at every use.
+        left_out = {*unsettled, "join", "labels"} - self._given.keys()
+        self.left_open = [key for key in _CONVENTIONS if key in left_out]
         wanted = {key: value for key, value in settings.items() if key not in left_out}
         document = self._document
         document.setdefault("version", 1)
@@ -84,10 +85,18 @@ class SavedMapping:
             else:
                 _update(document, {key: value}, self._stored)
         text = tomlkit.dumps(document)
-        if ReadOptions.from_dict(tomllib.loads(text)).beside(self._path).to_dict() != wanted:
-            raise TableError(f"{self._path} cannot be edited safely. Give --save another name.")
+        if not self._says(text, wanted):
+            raise TableError(
+                f"{self._path} cannot be edited safely, so it is unchanged. Give --save another name."
+            )
         with replacing(self._path) as file:
             file.write(text.encode())
+
+    def _says(self, text: str, wanted: dict[str, Any]) -> bool:
+        try:
+            return ReadOptions.from_dict(tomllib.loads(text)).beside(self._path).to_dict() == wanted
+        except (TableError, ValueError):
+            return False
 
     def _settle(self, location: str, own: dict[str, Any], told: ReadOptions, study: Study) -> Source:
         self._given = _merged({} if self._is_mapping else own, told.to_dict())
@@ -143,7 +152,7 @@ def _line(table: Any, key: str) -> str:
     """The key's value and comment, on one line."""
     item = _item(table, key)
     comment = item.trivia.comment if isinstance(item, Item) else ""
-    return f"{_inline(item.unwrap()).as_string()} {comment}".strip()
+    return " ".join(f"{item.as_string()} {comment}".split())
 
 
 def _update(table: Any, wanted: Mapping[str, Any], stored: Mapping[str, Any]) -> None:

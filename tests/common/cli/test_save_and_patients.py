@@ -66,7 +66,7 @@ def test_an_edited_value_is_the_stewards_and_a_replaced_one_stays_as_a_comment(t
     assert (keys["footer_rows"], keys["patient_id"]) == (1, "mrn")
     assert keys["columns"]["sex"]["values"] == {"1": "male", "2": "male", "3": "female"}
     assert 'was "seen" # for now' in text
-    assert 'was {1 = "male", 2 = "female"}' in text
+    assert 'was { 1 = "male", 2 = "female" }' in text
 
 
 def test_a_file_saved_by_the_first_release_takes_a_new_export(tmp_path, check):

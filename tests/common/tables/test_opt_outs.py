@@ -34,6 +34,7 @@ def kept(source):
         "7\nAB1\nMRN\n",
         "7, AB1, 99",
         "7,\nAB1,\n",
+        "mrn,7,AB1",
         "# Reviewed in May, by the board\n7  # by phone\nAB1\n",
         "Patients who withdrew\n7\nAB1\n",
         "sep=;\nDate;MRN;Why\n8;7;moved, then asked\n8;AB1\n",
@@ -44,6 +45,18 @@ def test_lists_as_people_save_them(tmp_path, source, content):
     assert kept(source) == [1, 2, 3]
     save(tmp_path, content, "out.txt")
     assert kept(source) == [3]
+
+
+@pytest.mark.parametrize("content", ["doe\n7\n", "mrn\nDoe\n7\nA B\n"])
+def test_an_id_that_looks_like_a_heading_still_counts(tmp_path, source, content):
+    save(tmp_path, TABLE.replace("AB1", "Doe"))
+    save(tmp_path, content, "out.txt")
+    assert kept(source) == [3]
+
+
+def test_the_table_is_not_its_own_list(tmp_path):
+    with pytest.raises(TableError, match="the table itself"):
+        settled(save(tmp_path, TABLE), patient_id="mrn", opt_outs=tmp_path / "table.csv")
 
 
 def test_a_list_in_a_workbook(tmp_path, source):
@@ -69,6 +82,8 @@ def test_a_list_in_a_workbook(tmp_path, source):
         ("nhs\na\n", "told apart by 'mrn'"),
         ("7,2020-01-01\n8,2020-02-02\n", "several columns"),
         ("7\n8 withdrew\n", "Line 2"),
+        ("7 8 9", "Line 1"),
+        ("Withdrawn: 7, 8", "Line 1"),
         ('mrn,why\n7,"a\n8,b"\n', "Line 2 .*quotation"),
         ("name,mrn\nDoe, J,7\n", "Line 2"),
         ("name,mrn\nDoe,\n", "Line 2 has no id"),

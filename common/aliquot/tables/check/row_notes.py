@@ -28,7 +28,7 @@ def export_warnings(header: Header, options: ReadOptions) -> list[str]:
         return [f"{problem}, and only one is kept. Run `aliquot site refresh-table` to join them."]
     return [
         f"{problem}, so the guarantee is for each row and most cells are gaps. "
-        f"Give --patient-id {shown(header.names[0])} to join each patient's rows."
+        f"Give --patient-id {shown(next(filter(None, header.names)))} to join each patient's rows."
     ]
 
 

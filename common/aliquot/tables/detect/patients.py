@@ -1,12 +1,13 @@
 """The last step of settling: whether rows are joined, and what a steward should hear about the patients."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from pathlib import Path
 
+from aliquot import limits
 from aliquot.errors import TableError
 from aliquot.study import Study
 from aliquot.tables.check import row_notes
-from aliquot.tables.formats.grid import Chunk
+from aliquot.tables.formats.grid import Chunk, Grid
 from aliquot.tables.header import Header
 from aliquot.tables.parse import redcap
 from aliquot.tables.parse.fields import own_names
@@ -20,6 +21,8 @@ def settle_patients(source: Source, study: Study | None, *, most_rows: int | Non
     """With `most_rows`, a larger table is judged by its header alone."""
     options = source.settings.beside()
     _refuse_idle_keys(options)
+    if options.opt_outs and Path(options.opt_outs).resolve() == Path(source.location).resolve():
+        raise TableError("--opt-outs names the table itself. Give it the file of ids to leave out.")
     used = own_names(options, study.columns if study else None)
     # A text file's header costs nothing to read, and may show a REDCap export that needs an id.
     if not (options.patient_id or used) and (source.header or options.format != "csv"):
@@ -33,11 +36,11 @@ def settle_patients(source: Source, study: Study | None, *, most_rows: int | Non
             update={"settings": options, "header": tuple(filter(None, grid.header.names))}
         )
         if study is None and options.join:
-            used += _unpicked_answers(grid.header, layout, options)
+            used += _unpicked_answers(grid.header, layout, options)[: limits.MAX_COLUMNS]
         if most_rows is not None:
             # Only these keys can be faulted by cells.
             most_rows *= bool(options.keep_by or _picking_rows(options))
-            grid = replace(grid, read=lambda places, read=grid.read: _first(read(places), most_rows))
+            grid = _start_of(grid, most_rows)
         with Pipeline(study, options, grid, source.name, [] if study else used) as pipeline:
             if not (options.patient_id or options.where) or most_rows == 0:
                 return source
@@ -56,12 +59,16 @@ def settle_patients(source: Source, study: Study | None, *, most_rows: int | Non
     )
 
 
-def _first(chunks: Iterator[Chunk], rows: int) -> Iterator[Chunk]:
-    for chunk in chunks:
-        yield chunk
-        rows -= len(chunk)
-        if rows <= 0:
-            return
+def _start_of(grid: Grid, most_rows: int) -> Grid:
+    def read(places: Sequence[int]) -> Iterator[Chunk]:
+        rows = 0
+        for chunk in grid.read(places):
+            yield chunk
+            rows += len(chunk)
+            if rows >= most_rows:
+                return
+
+    return Grid(grid.header, read)
 
 
 def _picking_rows(options: ReadOptions) -> list[str]:

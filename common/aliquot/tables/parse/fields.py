@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -160,15 +161,18 @@ class Fields:
                 f"{use} the column {shown(name)}, but the header of {self._table} {fault}. Mend the name; "
                 "in an expression, text needs quotes and a name with spaces needs backticks."
             )
-        entries = {
-            key: entry
-            for key, entry in options.columns.items()
-            if header.matches(options.local_name(key)) == places
-        }
-        keys = [key for key in entries if key.casefold() == name.casefold()] or list(entries)
-        return (
-            (keys[0], places[0], entries[keys[0]]) if len(keys) == 1 else (name, places[0], ColumnMapping())
-        )
+        entries = self._entries_by_places.get(tuple(places), [])
+        keys = [key for key in entries if key.casefold() == name.casefold()] or entries
+        if len(keys) != 1:
+            return name, places[0], ColumnMapping()
+        return keys[0], places[0], options.columns[keys[0]]
+
+    @cached_property
+    def _entries_by_places(self) -> dict[tuple[int, ...], list[str]]:
+        entries: dict[tuple[int, ...], list[str]] = {}
+        for key, entry in self._options.columns.items():
+            entries.setdefault(tuple(self.header.matches(entry.local_name or key)), []).append(key)
+        return entries
 
 
 def stored_names(options: ReadOptions, columns: Sequence[Column]) -> list[str]:

@@ -36,6 +36,7 @@ class Form:
 class Layout:
     def __init__(self, header: Header, options: ReadOptions) -> None:
         self._names = [fold(name) for name in header.names]
+        self._ends = [place for place, name in enumerate(self._names) if _STATUS.fullmatch(name)]
         found = {
             key: header.matches(options.local_name(key)) or header.matches(label)
             for key, label in _LABELS.items()
@@ -63,11 +64,10 @@ class Layout:
         box, is_status = self._box(place), _STATUS.fullmatch(self._names[place])
         if not self.is_export or (box is None and not is_status):
             return None
-        ends = [end for end, name in enumerate(self._names) if _STATUS.fullmatch(name)]
-        end = next((end for end in ends if end >= place), None)
+        end = next((end for end in self._ends if end >= place), None)
         if end is None:
             return Form(tuple(each for each in range(len(self._names)) if self._box(each) == box), False)
-        start = max((each + 1 for each in ends if each < end), default=0)
+        start = max((each + 1 for each in self._ends if each < end), default=0)
         fields = (each for each in range(start, end) if each != id_place and self.is_answer(each))
         return Form((*fields, end), is_whole=not is_status)
 
