@@ -56,6 +56,8 @@ def test_a_column_that_numbers_the_rows_does_not_sway_the_choice(tmp_path):
         ("12/31/99", "1/1/20", {"date_order": "mdy"}),
         ("2020-03-14 9:30", "2020-03-14T10:00:00", {}),
         ("3/14/2020 12:10 AM", "3/14/2020 1:00 PM", {"date_order": "mdy"}),
+        ("31012020", "01022020", {"date_format": "%d%m%Y"}),
+        ("9", "10", {"date_format": "%d%m%Y"}),
         ("30 Apr 2020", "1 May 2020", {}),
     ],
 )
@@ -145,6 +147,12 @@ def test_columns_are_computed_from_the_tables_own_cells(tmp_path):
     notes = [note for note in check_table(study, source).notes if note.kind == "unknown_input"]
     assert [(note.column, note.cells) for note in notes] == [("dob", ["long ago"])]
     assert [len(part) for part in split_by(study, source, "weight").values()] == [1, 1]
+
+
+def test_an_expression_takes_no_day_number_without_its_origin(tmp_path):
+    rows, entry = [["born"], [36526]], {"equals": "year(born)"}
+    assert_array_equal(kept(tmp_path, rows, columns={"x": entry}), [[NAN]])
+    assert_array_equal(kept(tmp_path, rows, columns={"x": entry | {"date_origin": "sas"}}), [[2060]])
 
 
 def test_missing_columns_covers_what_expressions_use(tmp_path):

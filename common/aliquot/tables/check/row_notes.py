@@ -83,7 +83,10 @@ def row_notes(tally: Tally, options: ReadOptions) -> Iterator[Note]:
         yield Note("clash", _clash(name, clash), name, lines=clash.lines)
     for (key, name), finding in tally.unknown_inputs.items():
         if finding.count:
-            message = f"Not understood, so missing in the mapping's {key}. Compare codes as text."
+            message = (
+                f"Not understood, so missing in the mapping's {key}. Compare codes as text in quotes. The "
+                "column's own entry may say how dates are written, as with date_origin or date_format."
+            )
             yield Note.of("unknown_input", finding, message, name)
     if tally.where_false.count:
         own = " It sees the table's own codes, not the study's levels." * _all_fail_where(tally)

@@ -40,12 +40,14 @@ class OwnColumn:
         entry = entry.model_copy(
             update={"values": {}, "label_values": {}, "missing": missing, "factor": 1.0, "offset": 0.0}
         )
-        options = options.model_copy(update={"columns": {_NAME: entry}})
+        # Nobody sees these dates before they are used, so a day number is never taken for Excel's unasked.
+        origin = "none" if options.date_origin in (None, "unknown") else options.date_origin
+        options = options.model_copy(update={"columns": {_NAME: entry}, "date_origin": origin})
         self._readers = {kind: ColumnReader(column, options) for kind, column in _AS_KIND.items()}
         self._visits = ColumnReader(_VISIT, options)
         self._codes = {fold(code) for code in (*options.missing, *missing)}
         self._gaps = self._codes | (MISSING_WORDS - set(words)) | {""}
-        self._has_date_format = bool(entry.date_format)
+        self._has_date_format = bool(entry.date_format or options.date_format)
 
     def read(self, cells: pa.Array, kind: Kind) -> Floats | Texts:
         return self.texts(cells) if kind == "text" else self._readers[kind].values(cells)
@@ -78,7 +80,8 @@ class OwnColumn:
                 ticks = to_numpy(cells.view(pa.int64()).fill_null(0))[may_be_date]
                 ranks[may_be_date] = np.where(np.isfinite(days), ticks, MISSING)
             else:
-                ranks[may_be_date] = days + per_spelling(text, _part_of_day, 0)
+                times = days + per_spelling(text, _part_of_day, 0)
+                ranks[may_be_date] = np.where(np.isinf(days), ranks[may_be_date], times)
         return ranks
 
 
