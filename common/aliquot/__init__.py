@@ -5,6 +5,7 @@
 
 api.py                 `plan` and `sample`
 study.py, column.py    the public request that every site answers
+expressions/           the language in which studies and mappings speak of a row
 rows.py                rows as numeric codes, which samplers take and give
 tables/                from a hospital's file to such rows
 privacy/               noise, its calibration, and composition
