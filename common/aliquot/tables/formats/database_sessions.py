@@ -1,0 +1,174 @@
+"""For each kind of database: a session that cannot write, and whose cells cannot fail to load."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import sqlalchemy as sa
+
+from aliquot.errors import TableError
+from aliquot.tables.text_values import spell
+
+_FETCHED_ROWS = 5_000
+_CONNECT_SECONDS = "15"
+# psycopg raises on text that is mis-encoded, and on values such as the date 'infinity'. 0 is any other type.
+_LOADED_AS_BYTES = (
+    *(0, "text", "varchar", "bpchar", "name", '"char"', "json", "jsonb"),
+    *("date", "timestamp", "timestamptz", "time", "timetz", "interval"),
+)
+_MYSQL_DECIMALS, _MYSQL_BIT = (0, 246), 16
+
+
+@dataclass(frozen=True)
+class Result:
+    names: list[bytes | None]
+    batches: Iterable[Sequence[Sequence[Any]]]
+    converters: dict[int, Callable[[Any], object]] = field(default_factory=dict)
+
+    def values(self, place: int, cells: Sequence[Any]) -> Iterable[object]:
+        return map(self.converters[place], cells) if place in self.converters else cells
+
+
+def run_query(url: sa.URL, query: str) -> AbstractContextManager[Result]:
+    if url.drivername == "postgresql+psycopg":
+        return _postgresql(url, query)
+    sessions = {"sqlite": _sqlite, "mysql": _mysql, "mariadb": _mysql}
+    return sessions.get(url.get_backend_name(), _other)(url, query)
+
+
+def _connect(url: sa.URL, **arguments: object) -> sa.Connection:
+    """Nothing is ever committed."""
+    try:
+        return sa.create_engine(url, poolclass=sa.NullPool, connect_args=arguments).connect()
+    except (ValueError, TypeError):
+        raise TableError(f"An option in the {url.drivername} URL is not valid. Mend or remove it.") from None
+
+
+@contextmanager
+def _streamed(connection: sa.Connection, query: str) -> Iterator[tuple[Result, Sequence[Any]]]:
+    """With the driver's description of each column."""
+    described: list[Any] = []
+    sa.event.listen(
+        connection, "after_cursor_execute", lambda _, cursor, *__: described.extend(cursor.description or ())
+    )
+    streaming = connection.execution_options(stream_results=True, no_parameters=True)
+    with streaming.exec_driver_sql(query) as result:
+        names = [spell(name) for name in result.keys()]  # noqa: SIM118 (not a dict)
+        yield Result(names, result.partitions(_FETCHED_ROWS)), described
+
+
+@contextmanager
+def _other(url: sa.URL, query: str) -> Iterator[Result]:
+    with _connect(url.difference_update_query(["autocommit"])) as connection:
+        if url.get_backend_name() in ("postgresql", "oracle"):
+            connection.exec_driver_sql("SET TRANSACTION READ ONLY")
+        with _streamed(connection, query) as (result, _):
+            yield result
+
+
+@contextmanager
+def _postgresql(url: sa.URL, query: str) -> Iterator[Result]:
+    from psycopg.adapt import Loader
+
+    asked = str(url.query.get("client_encoding") or os.environ.get("PGCLIENTENCODING") or "utf8")
+    asked = "utf8" if asked.lower() in ("sql_ascii", "auto") else asked
+    url = url.set(query={"connect_timeout": _CONNECT_SECONDS, **url.query, "client_encoding": asked})
+    with _connect(url.difference_update_query(["autocommit"])) as connection:
+        driver: Any = connection.connection.driver_connection
+        driver.execute("SET TRANSACTION READ ONLY")
+        driver.execute("SET LOCAL DateStyle = ISO")
+        # The server fails a whole query on one cell that it cannot convert, so it is asked to convert none.
+        codec, stored_as = driver.info.encoding, driver.info.parameter_status("server_encoding")
+        driver.execute("SELECT set_config('client_encoding', %s, true)", [stored_as])
+        codec = codec if stored_as == "SQL_ASCII" else driver.info.encoding
+
+        def as_utf8(cell: bytes) -> bytes:
+            return cell if codec == "utf-8" else cell.decode(codec, "replace").encode()
+
+        class BytesLoader(Loader):
+            def load(self, data: Any) -> bytes:
+                return as_utf8(bytes(data))
+
+        for kind in _LOADED_AS_BYTES:
+            driver.adapters.register_loader(kind, BytesLoader)
+        # Asking for a binary reply selects the protocol that takes only one statement.
+        driver.execute(b"DECLARE aliquot NO SCROLL CURSOR FOR " + query.encode(codec), binary=True)
+
+        def fetch(count: int) -> Any:
+            return driver.execute(f"FETCH FORWARD {count} FROM aliquot", prepare=False)
+
+        columns = fetch(0).pgresult
+        names: list[bytes | None] = [as_utf8(columns.fname(place)) for place in range(columns.nfields)]
+        yield Result(names, iter(lambda: fetch(_FETCHED_ROWS).fetchall(), []))
+
+
+@contextmanager
+def _mysql(url: sa.URL, query: str) -> Iterator[Result]:
+    driver_name = url.get_driver_name()
+    url = url.difference_update_query(["autocommit", "client_flag"])
+    url = url.set(query={"connect_timeout": _CONNECT_SECONDS, **url.query})
+    with _connect(url, **({"multi_statements": False} if driver_name == "mysqldb" else {})) as connection:
+        # For the session, since a statement such as DROP ends the transaction before it runs.
+        connection.exec_driver_sql("SET SESSION TRANSACTION READ ONLY")
+        if driver_name == "pymysql":
+            driver: Any = connection.connection.driver_connection
+            driver.use_unicode = False
+            driver.decoders.update(dict.fromkeys(_MYSQL_DECIMALS, lambda cell: Decimal(cell.decode())))
+        with _streamed(connection, query) as (result, described):
+            for place, column in enumerate(described):
+                if column[1] == _MYSQL_BIT:
+                    result.converters[place] = partial(_from_bits, width=column[3] or 64)
+            yield result
+
+
+def _from_bits(cell: object, width: int) -> object:
+    if not isinstance(cell, bytes):
+        return cell
+    number = int.from_bytes(cell)
+    # The result of an expression such as COALESCE keeps the type, but comes in digits.
+    return cell if number >> width else number
+
+
+@contextmanager
+def _sqlite(url: sa.URL, query: str) -> Iterator[Result]:
+    path = Path(url.database or "").resolve()
+    log = path.with_name(f"{path.name}-wal")
+    options, before = {"mode": "ro", "uri": "true"}, _state(path, log)
+    is_unlocked = _lacks_wal_index(path, log)
+    if is_unlocked:
+        # With no locks SQLite keeps the log's index in memory. Calling the file immutable would skip the log.
+        options |= {"vfs": "unix-none"} if log.exists() else {"immutable": "1"}
+    with _connect(url.set(database=f"file:{quote(os.fsencode(path))}", query=options)) as connection:
+        driver: Any = connection.connection.driver_connection
+        driver.text_factory = bytes
+        if is_unlocked:
+            driver.execute("PRAGMA locking_mode = EXCLUSIVE")
+        driver.execute("PRAGMA query_only = ON")
+
+        def unless_changed(result: Result) -> Iterator[Sequence[Sequence[Any]]]:
+            yield from result.batches
+            if is_unlocked and _state(path, log) != before:
+                raise TableError(f"{path} changed while it was read from a read-only folder. Try again.")
+
+        with _streamed(connection, query) as (result, _):
+            yield Result(result.names, unless_changed(result))
+
+
+def _lacks_wal_index(path: Path, log: Path) -> bool:
+    """Whether the file is in WAL mode, and SQLite would have to make files beside it but cannot."""
+    by_effective_user = os.access in os.supports_effective_ids
+    if not path.is_file() or os.access(path.parent, os.W_OK, effective_ids=by_effective_user):
+        return False
+    with path.open("rb") as file:
+        is_wal = file.read(20)[18:] == b"\2\2"
+    return is_wal and not (log.exists() and path.with_name(f"{path.name}-shm").exists())
+
+
+def _state(*paths: Path) -> list[tuple[int, int]]:
+    return [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()]
