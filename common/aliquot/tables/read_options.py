@@ -3,7 +3,7 @@
 import codecs
 import datetime as dt
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -24,7 +24,7 @@ from aliquot.tables.date_format import compile_format
 from aliquot.tables.text_values import DateOrder, DecimalMark, spell
 from aliquot.toml_file import read_toml
 
-Format = Literal["csv", "parquet", "workbook", "sql"]
+Format = Literal["csv", "parquet", "workbook", "sql", "jsonl", "sas", "xpt", "stata", "spss"]
 LeadingZeros = Literal["keep", "restore", "ignore"]
 Partial = Literal["start", "middle", "end", "missing"]
 NamedOrigin = Literal["excel", "excel1904", "sas", "stata", "unix", "r", "spss", "none", "unknown"]
@@ -160,12 +160,16 @@ class ReadOptions(Frozen):
         sheet: The sheet of a workbook.
         encoding: The encoding of a text file.
         delimiter: The character between cells.
-        multiline: Whether a quoted cell may hold line breaks.
+        multiline: Whether a quoted cell may hold line breaks. With "unknown" it may, unless its lines
+            look like whole rows.
         header_row: The line that holds the columns' names, from 1.
         unnamed_column: Where rows have one cell more than the header, which one has no name.
         skip_rows: The rows under the header that are not records, such as units.
         footer_rows: The rows at the end that are not records, such as totals.
         empty_rows: Whether to "keep" or "skip" a row with nothing in it.
+        hidden_rows: Whether to "keep" or "skip" a sheet's hidden rows, or "refuse" to settle it.
+        catalog: The file of a SAS table's value labels; empty for none.
+        keys: The keys of a JSON Lines file that are its columns.
         decimal: The decimal mark: "point" or "comma".
         date_order: How to read 03/04/2020: "dmy", "mdy" or "ymd".
         date_format: The pattern of dates, such as "%d/%m/%Y".
@@ -190,12 +194,15 @@ class ReadOptions(Frozen):
     sheet: Cell | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    multiline: bool | None = None
+    multiline: bool | Literal["unknown"] | None = None
     header_row: Annotated[int, Field(ge=1, le=MAX_SKIPPED_ROWS)] | None = None
     unnamed_column: Literal["none", "first", "last"] | None = None
     skip_rows: SkippedRows | None = None
     footer_rows: SkippedRows | None = None
     empty_rows: Literal["keep", "skip"] | None = None
+    hidden_rows: Literal["keep", "skip", "refuse"] | None = None
+    catalog: str | None = None
+    keys: tuple[str, ...] | None = None
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
     date_format: DateFormat | None = None
@@ -243,7 +250,15 @@ class ReadOptions(Frozen):
             raise ValueError("must be the path of a file")
         return os.fspath(path) if isinstance(path, os.PathLike) else path
 
-    @field_validator("decimal", "date_order", "empty_rows", "format", "keep", mode="before")
+    @field_validator("multiline", mode="wrap")
+    @classmethod
+    def _true_or_false(cls, value: object, validate: Callable[[object], object]) -> object:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError("must be true, false or unknown") from None
+
+    @field_validator("decimal", "date_order", "empty_rows", "hidden_rows", "format", "keep", mode="before")
     @classmethod
     def _keyword(cls, word: object) -> object:
         return {".": "point", ",": "comma"}.get(word, word.lower()) if isinstance(word, str) else word

@@ -13,7 +13,7 @@ from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.check.advice import Note, column_notes, name_notes
 from aliquot.tables.check.column_stats import ColumnStats
 from aliquot.tables.check.row_notes import export_warnings, row_notes
-from aliquot.tables.formats.grid import Oddity
+from aliquot.tables.formats.grid import ODDITY_NOTES
 from aliquot.tables.header import list_names
 from aliquot.tables.load import open_pipeline
 from aliquot.tables.parse.fields import Fields, Records, stored_names
@@ -22,12 +22,6 @@ from aliquot.tables.parse.spool import BatchStore
 from aliquot.tables.pipeline import Pipeline
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
-
-_ODDITIES = {
-    Oddity.SHORT: "Fewer cells than the header. The row is kept, and the cells that it lacks are missing.",
-    Oddity.LONG: "More cells than the header. The row is kept, but its values may be in the wrong columns.",
-    Oddity.STRAY_QUOTE: "A quotation mark that does not enclose a cell. It is read as an ordinary character.",
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,7 @@ def check_table(study: Study, source: Source) -> Report:
     notes = [*_header_notes(study, pipeline.fields, options), *row_notes(tally, options)]
     notes += [
         Note.of(oddity.name.lower(), tally.oddities[oddity], message)
-        for oddity, message in _ODDITIES.items()
+        for oddity, message in ODDITY_NOTES.items()
         if oddity in tally.oddities
     ]
     if empty.count and all(np.isnan(reader.blank) for reader in pipeline.fields.readers):

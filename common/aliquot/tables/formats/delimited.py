@@ -12,8 +12,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 from aliquot.errors import TableError
-from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
-from aliquot.tables.formats.records import Splitter
+from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid, Oddity
+from aliquot.tables.formats.records import Record, Splitter
 from aliquot.tables.formats.text import line_blocks
 from aliquot.tables.header import Header
 from aliquot.tables.read_options import ReadOptions
@@ -25,12 +25,14 @@ _MAX_KEPT_CELL = 1 << 16
 _MAX_PLAIN_BLOCK = 64 << 20
 
 
-def first_rows(text: bytes, delimiter: str, first_line: int = 1) -> list[tuple[int, Cells]]:
+def first_rows(
+    text: bytes, delimiter: str, first_line: int = 1, count: int = HEAD_ROWS
+) -> list[tuple[int, Cells]]:
     """The rows at the start of some text, each with its line."""
     splitter = Splitter(delimiter.encode(), None, multiline=True)
     rows: list[tuple[int, Cells]] = []
     position, line = _start_of_line(text, first_line), first_line
-    while position < len(text) and len(rows) < HEAD_ROWS:
+    while position < len(text) and len(rows) < count:
         record = splitter.record(text, position, is_all=True)
         assert record is not None
         rows.append((line, record.cells))
@@ -54,11 +56,14 @@ def open_delimited(path: Path, options: ReadOptions) -> Iterator[Grid]:
         body = chain([text[header.end :]], blocks)
         first_line = text.count(b"\n", 0, header.end) + 1
 
+        columns = Header(names)
+        ids = columns.matches(options.local_name(options.patient_id)) if options.patient_id else []
+
         def read(places: Sequence[int]) -> Iterator[Chunk]:
-            parser = _Parser(delimiter, len(names), places, multiline=options.multiline is not False)
+            parser = _Parser(delimiter, len(names), places, options.multiline, ids[0] if ids else None)
             return parser.chunks(body, first_line)
 
-        yield Grid(Header(names), read)
+        yield Grid(columns, read)
 
 
 def _start_of_line(text: bytes, line: int) -> int:
@@ -85,11 +90,15 @@ def _signals_left_to_python() -> Iterator[None]:
 
 
 class _Parser:
-    def __init__(self, delimiter: bytes, width: int, places: Sequence[int], *, multiline: bool) -> None:
+    def __init__(
+        self, delimiter: bytes, width: int, places: Sequence[int], multiline: object, id_place: int | None
+    ) -> None:
         # With one column a whole line is the cell, so that 70,5 is not cut short.
         self._delimiter = delimiter if width > 1 else _NO_DELIMITER
-        self._width, self._places = width, places
-        self._splitter = Splitter(self._delimiter, width, multiline=multiline)
+        self._width, self._places, self._id_place = width, places, id_place
+        self._splitter = Splitter(
+            self._delimiter, width, multiline=multiline is not False, rows_in_cells=multiline != "unknown"
+        )
         self._blank_line = _BLANK_LINE_BETWEEN_TABS if delimiter == b"\t" else _BLANK_LINE
         self._beside_quote = np.zeros(256, bool)
         self._beside_quote[list(self._delimiter + b'"\r\n')] = True
@@ -149,6 +158,7 @@ class _Parser:
             elif self._width > 1 and (blank := self._blank_line.match(text, position)):
                 position, line = blank.end(), line + 1
             elif record := self._splitter.record(text, position, is_all=is_all):
+                record = self._without_shifted_id(record)
                 parts.append(self._rewrite(record.cells))
                 lines.append(line)
                 oddities.append(record.oddity)
@@ -158,6 +168,15 @@ class _Parser:
         if not parts:
             return None, position
         return Chunk(self._parse(b"".join(parts)), np.array(lines), np.array(oddities, np.uint8)), position
+
+    def _without_shifted_id(self, record: Record) -> Record:
+        """One patient's rows would count as many patients if a visit's number stood in the id's place."""
+        place, cells = self._id_place, record.cells
+        if place is None or len(cells) == self._width or (place == 0 and len(cells) < self._width):
+            return record
+        # A pair of quotes is no id, but the row still counts among a footer's rows.
+        cells = [b"" if index == place and cell is not None else cell for index, cell in enumerate(cells)]
+        return Record(cells, record.end, Oddity.NO_ID)
 
     def _rewrite(self, cells: Cells) -> bytes:
         cells = cells[: self._width] + [None] * (self._width - len(cells))

@@ -25,7 +25,25 @@ class Oddity(IntEnum):
     STRAY_QUOTE = 3
     MULTILINE = 4
     ROWS_IN_CELL = 5
-    """Several lines, each of which could also be a whole row."""
+    """Several lines, most of which could also be whole rows."""
+    PADDED = 6
+    """More cells than the header, of which the further ones are empty."""
+    NO_ID = 7
+    """Too many or too few cells, so that another value may stand in the id's place."""
+    NOT_AN_OBJECT = 8
+
+
+ODDITY_NOTES = {
+    Oddity.SHORT: "Fewer cells than the header. The row is kept, and the cells that it lacks are missing.",
+    Oddity.LONG: "More cells than the header. The row is kept, but its values may be in the wrong columns.",
+    Oddity.STRAY_QUOTE: "A quotation mark that does not enclose a cell. It is read as an ordinary character.",
+    Oddity.MULTILINE: "A quoted cell spans several lines. If each line is a row, use --set multiline=false.",
+    Oddity.ROWS_IN_CELL: "A quoted cell spans lines that look like whole rows, and they are read as one row. "
+    "If each line is a row, use --set multiline=false.",
+    Oddity.NO_ID: "More or fewer cells than the header, so another value may stand in the patient id's "
+    "place. The row has no id and is left out. Export the table with quotes around its text.",
+    Oddity.NOT_AN_OBJECT: "The line is not a JSON object. It counts as a row in which every cell is missing.",
+}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from aliquot.tables.formats.grid import Cells, Oddity
 
 MAX_MULTILINE_ROW_BYTES = 32 << 20
 
+_MANY_ROWS = 10
+
 
 @dataclass(frozen=True)
 class Record:
@@ -21,10 +23,16 @@ class Record:
 
 
 class Splitter:
-    """Splits text that ends in a line feed. `width` is the header's, or None until that is known."""
+    """Splits text that ends in a line feed. `width` is the header's, or None until that is known.
 
-    def __init__(self, delimiter: bytes, width: int | None, *, multiline: bool) -> None:
+    Without `rows_in_cells`, lines that look like whole rows are never joined, whatever their quotes say.
+    """
+
+    def __init__(
+        self, delimiter: bytes, width: int | None, *, multiline: bool, rows_in_cells: bool = True
+    ) -> None:
         self._delimiter, self._width, self._multiline = delimiter, width, multiline
+        self._rows_in_cells = rows_in_cells
         mark = re.escape(delimiter)
         pad = b"" if delimiter == b" " else b" *+"
         end = pad + rb"(%b|\r*+\n)" % mark
@@ -58,10 +66,21 @@ class Splitter:
             position = match.end()
             if match[2] != self._delimiter:
                 break
-        if position - start > MAX_MULTILINE_ROW_BYTES or self._misfit(cells) != Oddity.NONE:
+        if position - start > MAX_MULTILINE_ROW_BYTES or self._misfit(cells) in (Oddity.SHORT, Oddity.LONG):
             return line
-        widths = {part.count(self._delimiter) + 1 for part in text[start : position - 1].split(b"\n")}
-        return Record(cells, position, Oddity.ROWS_IN_CELL if widths == {self._width} else Oddity.MULTILINE)
+        if not self._are_rows(text[start : position - 1].split(b"\n")):
+            return Record(cells, position, Oddity.MULTILINE)
+        return Record(cells, position, Oddity.ROWS_IN_CELL) if self._rows_in_cells else line
+
+    def _are_rows(self, lines: list[bytes]) -> bool:
+        """By most lines or by many, so that a ragged or blank one among them hides nothing."""
+        widths = [
+            len(self._line(line + b"\n", 0).cells) if b'"' in line else line.count(self._delimiter) + 1
+            for line in lines
+            if line.strip()
+        ]
+        whole = widths.count(self._width or 0)
+        return whole >= _MANY_ROWS or 2 * whole > len(widths)
 
     def _line(self, text: bytes, start: int) -> Record:
         end = text.index(b"\n", start) + 1
@@ -84,4 +103,6 @@ class Splitter:
             return Oddity.NONE
         if len(cells) < self._width:
             return Oddity.SHORT
-        return Oddity.LONG if any(cell and cell.strip() for cell in cells[self._width :]) else Oddity.NONE
+        if len(cells) == self._width:
+            return Oddity.NONE
+        return Oddity.LONG if any(cell and cell.strip() for cell in cells[self._width :]) else Oddity.PADDED

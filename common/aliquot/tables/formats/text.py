@@ -4,7 +4,8 @@ import codecs
 import gzip
 import re
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -25,7 +26,7 @@ _SWAP_LINE_ENDS = bytes.maketrans(b"\r\n", b"\n\r")
 
 def detect_encoding(path: Path) -> str:
     """From the first bytes alone. UTF-8 also stands for the code pages, which are tried cell by cell."""
-    start = next(_raw_blocks(path), b"")
+    start = first_block(path)
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -34,10 +35,16 @@ def detect_encoding(path: Path) -> str:
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", start) else "utf-8"
 
 
-def line_blocks(path: Path, encoding: str) -> Generator[bytes]:
-    """Each block ends in a line feed. The first line's end decides whether a lone CR ends a line."""
+def first_block(path: Path, encoding: str | None = None) -> bytes:
+    """The start of the file unpacked; with an encoding, also decoded. Nothing else is mended."""
+    with closing(_decoded_blocks(path, encoding) if encoding else _raw_blocks(path)) as blocks:
+        return next(blocks, b"")
+
+
+def line_blocks(path: Path, encoding: str, *, has_header: bool = True) -> Generator[bytes]:
+    """Each block ends in a line feed. The header's line end decides whether a lone CR ends a line."""
     unfinished: list[bytes] = []
-    ends_in_cr = None
+    ends_in_cr = None if has_header else False
     for block in _decoded_blocks(path, encoding):
         if ends_in_cr is None and (first := _FIRST_LINE_END.search(block)):
             ends_in_cr = first[0] == b"\r"
@@ -52,7 +59,7 @@ def line_blocks(path: Path, encoding: str) -> Generator[bytes]:
         yield last + b"\n"
 
 
-def _decoded_blocks(path: Path, encoding: str) -> Iterator[bytes]:
+def _decoded_blocks(path: Path, encoding: str) -> Generator[bytes]:
     decoder = None
     for number, block in enumerate(_raw_blocks(path)):
         if number == 0:
@@ -66,7 +73,7 @@ def _decoded_blocks(path: Path, encoding: str) -> Iterator[bytes]:
         yield decoder.decode(b"", final=True).encode(errors="replace")
 
 
-def _raw_blocks(path: Path) -> Iterator[bytes]:
+def _raw_blocks(path: Path) -> Generator[bytes]:
     try:
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
