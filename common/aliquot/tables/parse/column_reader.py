@@ -11,6 +11,7 @@ from aliquot.column import Column
 from aliquot.rows import Floats, legal_codes, rounded
 from aliquot.tables.arrays import as_text, is_text, lengths, per_spelling, to_floats, to_numpy
 from aliquot.tables.parse.cell_rule import MAX_CELL_BYTES, MISSING, UNKNOWN, CellRule
+from aliquot.tables.parse.value_labels import by_label_or_code
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.text_values import TIME_OF_DAY
 
@@ -35,6 +36,7 @@ class ColumnReader:
 
     def values(self, cells: pa.Array) -> Floats:
         """In the study's units but not yet within its bounds; MISSING or UNKNOWN where there is none."""
+        cells = by_label_or_code(cells, self._rule)
         numbers = self._plain_numbers(cells) if self._is_numeric else None
         values = (
             per_spelling(as_text(cells), self._read_spellings, self.blank) if numbers is None else numbers
