@@ -1,17 +1,23 @@
 """Spreadsheets. A sheet is held in memory whole, which its limit of about a million rows allows."""
 
 import zipfile
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from functools import cache
+from itertools import count, islice
 from pathlib import Path
+from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from aliquot.errors import TableError
 from aliquot.rows import batch_rows
+from aliquot.tables.formats import xlsx_parts
 from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
+from aliquot.tables.formats.hidden_rows import find_hidden
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.read_options import ReadOptions
@@ -31,7 +37,9 @@ def first_rows_by_sheet(path: Path, options: ReadOptions) -> dict[str, list[tupl
         if options.sheet is not None:
             names = [_find_sheet(book, options.sheet, path)]
         first = options.header_row or 1
-        heads = {name: list(enumerate(islice(_rows(book, name, first), HEAD_ROWS), first)) for name in names}
+        heads = {
+            name: list(enumerate(islice(_rows(path, book, name, first), HEAD_ROWS), first)) for name in names
+        }
     return {name: rows for name, rows in heads.items() if rows}
 
 
@@ -39,7 +47,7 @@ def first_rows_by_sheet(path: Path, options: ReadOptions) -> dict[str, list[tupl
 def open_workbook(path: Path, options: ReadOptions) -> Iterator[Grid]:
     header_row = options.header_row or 1
     with _open(path) as book:
-        rows = _rows(book, _find_sheet(book, options.sheet or "1", path), header_row)
+        rows = _rows(path, book, _find_sheet(book, options.sheet or "1", path), header_row)
         names = next(rows, None)
     if names is None:
         raise TableError(f"The sheet of {path} ends before its header on row {header_row}. Export it again.")
@@ -54,23 +62,73 @@ def open_workbook(path: Path, options: ReadOptions) -> Iterator[Grid]:
     yield Grid(Header(names), read)
 
 
-def _rows(book: CalamineWorkbook, name: str, first: int) -> Iterator[Cells]:
-    sheet = book.get_sheet_by_name(name)
+def hidden_rows(path: Path, options: ReadOptions) -> list[int] | None:
+    """The numbers of the sheet's hidden rows; None if this kind of workbook does not tell."""
+    with _open(path) as book:
+        return find_hidden(path, _find_sheet(book, options.sheet or "1", path))
+
+
+def without_rows(grid: Grid, numbers: Sequence[int]) -> Grid:
+    left_out = np.array(numbers, np.int64)
+    return Grid(
+        grid.header,
+        lambda places: filter(
+            len, (chunk.where(~np.isin(chunk.lines, left_out)) for chunk in grid.read(places))
+        ),
+    )
+
+
+def _rows(path: Path, book: CalamineWorkbook, name: str, first: int) -> Iterator[Cells]:
+    """A huge number in a cell formatted as a time fails its whole row, which is then read in another way."""
+    other_way = cache(lambda: _row_reader(path, name))
+    # A huge negative one makes the library panic and print, so it is never shown one.
+    sheet = (_plain_copy(path, name, only_if_negative=True) or book).get_sheet_by_name(name)
     if sheet.start is None or sheet.end is None:
         return
     # Rows come from the top of the sheet, but from the first column in use, which one cell could move.
     margin: Cells = [None] * sheet.start[1]
+    width = len(margin) + sheet.width
     rows = sheet.iter_rows()
     for number in range(1, sheet.end[0] + 2):
-        try:
-            cells = [spell(value) or None for value in next(rows)]
-        except BaseException as error:
-            # A huge number in a cell formatted as a time overflows, or makes the library panic.
-            if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
-                raise
-            cells = [UNSPELLABLE] * sheet.width
+        cells = _next_row(rows)
         if number >= first:
-            yield margin + cells
+            yield margin + cells if cells else (other_way()(number) + [None] * width)[:width]
+
+
+def _next_row(rows: Iterator[Sequence[object]]) -> Cells | None:
+    try:
+        return [spell(value) or None for value in next(rows)]
+    except BaseException as error:
+        if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
+            raise
+        return None
+
+
+def _row_reader(path: Path, name: str) -> Callable[[int], Cells]:
+    """Takes the numbers of rows, in rising order."""
+    if book := _plain_copy(path, name):
+        sheet = book.get_sheet_by_name(name)
+        rows, margin = sheet.iter_rows(), [None] * (sheet.start or (0, 0))[1]
+        numbered_rows = ((number, _next_row(rows)) for number in count(1))
+        return lambda wanted: [
+            *margin,
+            *(next(cells for number, cells in numbered_rows if number == wanted) or [UNSPELLABLE]),
+        ]
+    from aliquot.tables.formats import xls
+
+    old = xls.load_sheet(path, name)
+    return lambda wanted: xls.row_cells(old, wanted) if old and wanted <= old.nrows else [UNSPELLABLE]
+
+
+def _plain_copy(path: Path, name: str, *, only_if_negative: bool = False) -> CalamineWorkbook | None:
+    """An .xlsx file in which the sheet's huge numbers have no format."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with _explained(path), zipfile.ZipFile(path) as archive:
+        part = xlsx_parts.sheet_part(archive, name)
+        if part is None or (only_if_negative and not xlsx_parts.has_huge_negative(archive, part)):
+            return None
+        return CalamineWorkbook.from_filelike(xlsx_parts.repacked(archive, part))
 
 
 def _find_sheet(book: CalamineWorkbook, wanted: str, path: Path) -> str:
@@ -84,14 +142,24 @@ def _find_sheet(book: CalamineWorkbook, wanted: str, path: Path) -> str:
 
 @contextmanager
 def _open(path: Path) -> Iterator[CalamineWorkbook]:
-    try:
+    with _explained(path), path.open("rb") as file:
+        content: BinaryIO = file
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
                     raise TableError(f"{path} unpacks to more than the limit of 1 GiB. Export it as CSV.")
-        with path.open("rb") as file:
-            yield CalamineWorkbook.from_filelike(file)
-    except (CalamineError, zipfile.BadZipFile, OSError):
+                if not xlsx_parts.headers_agree(archive, file):
+                    content = xlsx_parts.repacked(archive)
+        content.seek(0)
+        yield CalamineWorkbook.from_filelike(content)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    # zipfile raises RuntimeError for a password or an unknown compression.
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError):
         raise TableError(
             f"{path} is not a workbook that can be opened: it is damaged, has a password, or is another "
             "kind of archive. Unpack it, or save it again as .xlsx or CSV without a password."
