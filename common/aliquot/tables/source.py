@@ -12,12 +12,12 @@ from pydantic import ConfigDict, Field
 from aliquot.errors import TableError
 from aliquot.frozen import Frozen
 from aliquot.study import Study
-from aliquot.tables.formats import open_grid
+from aliquot.tables.formats import describe_format, open_grid
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.opt_outs import OptOuts
 from aliquot.tables.parse.fields import missing_columns
-from aliquot.tables.read_options import DELIMITERS, ReadOptions
+from aliquot.tables.read_options import ReadOptions
 
 
 class Source(Frozen):
@@ -64,15 +64,8 @@ class Source(Frozen):
     def describe(self) -> str:
         """The table's name and how it is read, in one line."""
         settings = self.settings
-        delimiter = {mark: name for name, mark in DELIMITERS.items()}.get(settings.delimiter or "")
-        kinds = {
-            "csv": f"{delimiter or repr(settings.delimiter)}-separated text, {settings.encoding}",
-            "workbook": f"sheet {settings.sheet!r}",
-            "parquet": "Parquet",
-            "sql": "SQL query",
-        }
         parts = [
-            kinds[settings.format or "csv"],
+            describe_format(settings),
             (settings.header_row or 1) > 1 and f"header on line {settings.header_row}",
             settings.decimal == "comma" and "decimal comma",
             settings.date_order not in (None, "unknown") and f"dates as {settings.date_order}",
@@ -90,6 +83,7 @@ class Source(Frozen):
         """What its steward should know, from what was stored when it was settled. Nothing is read."""
         from aliquot.tables.check.mapping_keys import mapping_faults
         from aliquot.tables.check.row_notes import KEEP_BY, export_warnings
+        from aliquot.tables.detect.stored import settings_warnings
 
         options = self.settings
         found = [*export_warnings(Header([name.encode() for name in self.header]), options), *self.notices]
@@ -99,6 +93,7 @@ class Source(Frozen):
                 f"Where a patient has several rows, one is kept at random, not the first. {KEEP_BY} "
                 "`aliquot site refresh-table` takes that flag, and finds out whether any patient has."
             )
+        found += settings_warnings(self)
         return found + [
             f"A new table with this mapping would be refused. {each}" for each in mapping_faults(options)
         ]

@@ -2,8 +2,12 @@
 
 settle.py               runs the others, and fixes every open setting
 header_row.py           the delimiter or sheet, and the header's line
-non_records.py          units, totals and empty rows
+unnamed_column.py       R's row names, or a delimiter that ends every row
+json_keys.py            the columns of JSON Lines
+hidden.py               a sheet's hidden rows
+non_records.py          empty rows and stray quotes; units and totals, by margin_rows.py
 decimal_and_dates.py    the decimal mark, and the order of day and month
 cell_settings.py        day numbers, leading zeros and exports of labels
+stored.py               warnings for a table that was settled earlier
 fingerprint.py          a digest by which a copy of a table is known
 """

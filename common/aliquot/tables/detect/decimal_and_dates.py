@@ -1,4 +1,9 @@
-"""Which decimal mark and which order of day and month a table uses."""
+"""Which decimal mark and which order of day and month a table uses.
+
+No one patient's rows can turn one answer into another: between the two lies a refusal. A column's verdict
+needs a lead of two patients, so after any one is replaced the column still has a vote for it. And a column
+that has a vote for one answer stops every other, unless that other is its own verdict.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,10 +16,11 @@ import pyarrow.compute as pc
 from aliquot.errors import TableError
 from aliquot.rows import Integers
 from aliquot.tables.arrays import per_spelling, to_numpy
-from aliquot.tables.text_values import EITHER_MARK, shown
+from aliquot.tables.text_values import EITHER_MARK, decode, fold, shown
 
-# One row moves the lead by at most 2, so it can never turn one verdict into the other.
 _LEAD = 2
+_MANY_PATIENTS = 50
+_MAX_DOUBTS_A_VOTE = 20
 _AMPLE = 5_000
 _UNCLEAR = "unclear"
 
@@ -73,6 +79,9 @@ class Evidence:
     ends: dict[str, set[bytes]] = field(default_factory=lambda: {"first": set(), "last": set()})
     """The numbers seen at each end of dates such as 20/03/14."""
     short_date: tuple[int, bytes] | None = None
+    unclear_points: int = 0
+    voters: dict[str, set[str]] = field(default_factory=dict)
+    """For each answer, the first few patients whose cells show it. Empty without a patient id."""
 
     @property
     def is_ample(self) -> bool:
@@ -81,7 +90,17 @@ class Evidence:
     @property
     def verdict(self) -> str | None:
         (leader, most), (_, fewer) = [*self.votes.most_common(), ("", 0), ("", 0)][:2]
-        return leader if most - fewer >= _LEAD and fewer <= max(1, most // 20) else None
+        if most - fewer < _LEAD or fewer > max(1, most // 20):
+            return None
+        if self.voters:
+            others = sum(len(ids) for answer, ids in self.voters.items() if answer != leader)
+            if len(self.voters[leader]) < min(_MANY_PATIENTS, others + _LEAD):
+                return None
+        # A few slips such as 3,25 are too little to turn every 1.234 into a thousand.
+        return None if leader == "comma" and most * _MAX_DOUBTS_A_VOTE < self.unclear_points else leader
+
+    def speaks_against(self, answer: str) -> bool:
+        return self.verdict != answer and any(other != answer for other in self.votes)
 
     @property
     def is_mixed(self) -> bool:
@@ -93,7 +112,7 @@ class Evidence:
         first, last = self.ends["first"], self.ends["last"]
         return len(last) > len(first) + 1 and all(b"01" <= number <= b"31" for number in last)
 
-    def add(self, cells: pa.Array, lines: Integers) -> None:
+    def add(self, cells: pa.Array, lines: Integers, ids: pa.Array | None = None) -> None:
         content = cells.buffers()[2]
         text = content.to_pybytes() if content else b""
         if not any(mark in text for mark in self.question.marks):
@@ -105,12 +124,22 @@ class Evidence:
             rows = np.flatnonzero(kinds == kind)
             if answer == _UNCLEAR and len(rows):
                 commas = to_numpy(pc.match_substring(cells.take(rows), ","))
+                self.unclear_points += int(np.count_nonzero(~commas))
                 if self.unclear is None or (commas.any() and not self.has_unclear_comma):
                     row = rows[commas.argmax()]
                     self.unclear = lines[row], cells[row].as_py()
                     self.has_unclear_comma = bool(commas.any())
             elif answer and len(rows):
                 self.votes[answer] += len(rows)
+                if ids is not None:
+                    self._add_voters(self.voters.setdefault(answer, set()), ids.take(rows))
+
+    @staticmethod
+    def _add_voters(voters: set[str], ids: pa.Array) -> None:
+        for cell in ids.unique() if len(voters) < _MANY_PATIENTS else ():
+            voters.add(fold(decode(cell.as_py() or b"")).removesuffix(".0").lstrip("0"))
+            if len(voters) == _MANY_PATIENTS:
+                return
 
     def _add_ends(self, cells: pa.Array, lines: Integers) -> None:
         parts = pc.extract_regex(cells, _OR_YEAR_FIRST)
@@ -138,18 +167,23 @@ def decide(evidence: Sequence[Evidence], table: str, *, default: str | None = No
     if len(own) == 1 and (agreed := own.pop()):
         return agreed
     verdicts = {column.verdict for column in evidence if column.verdict}
-    # Lists such as "1,2" in another column are too little to turn 1.234 into a thousand.
-    if default and (doubtful or not verdicts) and not any(column.has_unclear_comma for column in doubtful):
-        verdicts.add(default)
-    if len(verdicts) == 1 and not any(column.is_mixed for column in doubtful):
-        return verdicts.pop()
     if not doubtful:
-        return "unknown"
+        verdicts = verdicts or {default or "unknown"}
+        return verdicts.pop() if len(verdicts) == 1 else "unknown"
+    if default and not any(column.has_unclear_comma for column in doubtful):
+        verdicts.add(default)
+    if len(verdicts) == 1:
+        (answer,) = verdicts
+        # Lists such as "1,2" in another column are too little to turn 1.234 into a thousand.
+        overrides = default not in (None, answer) and any(column.unclear_points for column in doubtful)
+        heard = doubtful if answer == default else evidence
+        if not overrides and not any(column.speaks_against(answer) for column in heard):
+            return answer
     column = min(doubtful, key=lambda column: (column.verdict is not None, not column.has_unclear_comma))
     assert column.unclear is not None
     question = column.question
     differ = f". The table has both ways; a --mapping file can set {question.setting} for each column"
-    fix = question.fix + (differ if verdicts or column.is_mixed else "")
+    fix = question.fix + (differ if len(verdicts) > 1 or column.is_mixed else "")
     raise _ambiguity(column, column.unclear, table, question.doubt, fix)
 
 

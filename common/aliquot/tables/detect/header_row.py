@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aliquot.errors import TableError
+from aliquot.tables.detect.unnamed_column import find_unnamed_column
 from aliquot.tables.formats.delimited import first_rows
 from aliquot.tables.formats.grid import Cells
-from aliquot.tables.formats.text import detect_encoding, line_blocks
+from aliquot.tables.formats.text import detect_encoding, first_block, line_blocks
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.read_options import DELIMITERS, ReadOptions
 from aliquot.tables.text_values import shown
@@ -17,6 +18,8 @@ from aliquot.tables.text_values import shown
 _NUMERIC = re.compile(rb"\s*[-+<>]?[0-9.][-+0-9.,/: eET]*\s*")
 _DECLARED_DELIMITER = re.compile(rb'"?sep=([,;|\t])', re.IGNORECASE)
 _ROWS_SEARCHED = 60
+# Some exports pad a cell's end with NUL.
+_CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19\x1b-\x1f\x7f]|\0[^\0\s,;|\"]")
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,26 @@ def settle_text_layout(path: Path, options: ReadOptions, names: Sequence[str]) -
     if not candidates:
         raise _no_header(path, options)
     delimiter, best = max(candidates.items(), key=lambda item: item[1].merit)
+    if not best.names_found:
+        _refuse_binary(path, encoding, delimiter, best)
     _check_header(best, path, options)
-    return options.with_defaults(
-        encoding=encoding, delimiter=delimiter, header_row=best.line, unnamed_column=_unnamed_column(best)
-    )
+    options = options.with_defaults(encoding=encoding, delimiter=delimiter, header_row=best.line)
+    if options.unnamed_column is None:
+        options = options.replace(unnamed_column=find_unnamed_column(text, path, options))
+    return options
+
+
+def _refuse_binary(path: Path, encoding: str, delimiter: str, found: _Candidate) -> None:
+    """In a file that is not text, what passes for a header may hold the bytes of patients' rows."""
+    last_line = found.line + b"".join(_filled(found.header)).count(b"\n")
+    text = first_block(path, encoding)
+    line_end = re.search(rb"\r*+\n|\r", text)
+    lines = text.split(line_end[0][-1:] if line_end else b"\n", last_line)[:last_line]
+    if _CONTROL_BYTE.search(b"\n".join(lines).replace(delimiter.encode(), b",")):
+        raise TableError(
+            f"{path} has control bytes where its header should be, so it is not a table in text. Export the "
+            "table as CSV, Parquet or .xlsx, or give its encoding with --set encoding=NAME."
+        )
 
 
 def settle_sheet_layout(path: Path, options: ReadOptions, names: Sequence[str]) -> ReadOptions:
@@ -170,13 +189,3 @@ def _no_header(path: Path, options: ReadOptions) -> TableError:
             f"Line {options.header_row} of {path} is empty. Set header_row to the header's line."
         )
     return TableError(f"{path} has no header near its start. Export it again, or use --set header_row=N.")
-
-
-def _unnamed_column(candidate: _Candidate) -> str:
-    """Rows one cell longer than the header have a trailing delimiter or, as R writes them, a row name."""
-    width, body = len(candidate.header), candidate.body
-    if width == 1 or len(body) < 2 or any(len(row) != width + 1 for row in body):
-        return "none"
-    if not any(_filled(row[-1:]) for row in body):
-        return "last"
-    return "first" if len({row[0] for row in body}) == len(body) else "none"
