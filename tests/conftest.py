@@ -7,6 +7,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from support.mariadb import running_mariadb
 from support.postgres import running_postgres
 
 settings.register_profile(
@@ -25,3 +26,15 @@ def postgres():
 def postgres_url(postgres):
     """A new, empty database on a real server."""
     return postgres.new_database()
+
+
+@pytest.fixture(scope="session")
+def mariadb():
+    with running_mariadb() as server:
+        yield server
+
+
+@pytest.fixture
+def mariadb_url(mariadb):
+    """A new, empty database on a real server. For tests marked `full`."""
+    return mariadb.new_database()
