@@ -7,6 +7,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from aliquot.errors import TableError
+from aliquot.safe_text import one_line
 from aliquot.tables.arrays import from_values
 from aliquot.tables.formats.database_sessions import run_query
 from aliquot.tables.formats.database_url import normal_url, parse_url, public_url, sqlite_url, without_secrets
@@ -42,7 +43,7 @@ def open_query(location: str, query: str) -> Iterator[Grid]:
             raise
         except Exception as error:  # Drivers raise errors of every kind, and any may repeat the URL.
             cause = without_secrets(str(getattr(error, "orig", None) or error), url)
-            cause = "".join(filter(str.isprintable, cause.strip().partition("\n")[0]))[:300]
+            cause = one_line(cause.strip().partition("\n")[0], 300)
             raise TableError(
                 f"Cannot run the query on {public_url(location)}: {cause}. Check the URL and the SELECT."
             ) from None
