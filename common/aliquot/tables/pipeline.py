@@ -122,7 +122,7 @@ class Pipeline(ExitStack):
                     self._join.add(keys, ranks, cells, lines)
                     continue
                 owners = keys, ranks
-            yield Records([cells[field.place] for field in fields.all], None, lines), owners
+            yield Records([field.cells_from(cells) for field in fields.all], None, lines), owners
         if self._opt_outs:
             tally.listed, tally.opted_out = self._opt_outs.listed, self._opt_outs.found
         if self._join:

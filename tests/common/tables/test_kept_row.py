@@ -73,8 +73,8 @@ def test_keep_by_settles_the_date_order_of_a_column_outside_the_study(tmp_path):
     rows = [["id", "seen", "x"], [1, "01/02/2020", 0], [1, "02/01/2020", 1]]
     with pytest.raises(TableError, match="ambiguous"):
         kept(tmp_path, rows, patient_id="id", keep_by="seen")
-    rows += [[2, "13/01/2020", 2], [2, "14/01/2020", 3]]
-    assert_array_equal(kept(tmp_path, rows, patient_id="id", keep_by="seen"), [[1], [2]])
+    rows += [[2, "13/01/2020", 2], [3, "14/01/2020", 3]]
+    assert_array_equal(kept(tmp_path, rows, patient_id="id", keep_by="seen"), [[1], [2], [3]])
 
 
 def test_typed_times_and_views_of_text(tmp_path):

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from aliquot.errors import TableError
 from aliquot.tables import ReadOptions, Source
+from aliquot.tables.check.run import check_table
 from aliquot.tables.formats import statistics
 from aliquot.tables.formats.display_formats import meaning
 from aliquot.tables.formats.labelled import Labelled
@@ -97,7 +98,8 @@ def test_a_declared_code_page_and_names_that_are_not_ascii(tmp_path):
 def values(labels, codes, mapping=None, **column):
     cells = pa.ExtensionArray.from_storage(Labelled(labels), pa.array(codes, pa.large_binary()))
     options = ReadOptions.from_dict({"columns": {"x": mapping or {}}})
-    return ColumnReader(study_of({"name": "x", **column}).columns[0], options).codes(cells[:])
+    reader = ColumnReader(study_of({"name": "x", **column}).columns[0], options)
+    return reader.codes(reader.resolve_labels(cells[:]))
 
 
 @pytest.mark.parametrize(
@@ -120,6 +122,19 @@ def test_a_level_matches_by_label_or_by_code(labels, column, mapping, expected):
     labels = {str(code): label for code, label in enumerate(labels.split(), 1)}
     column = {"type": column} if isinstance(column, str) else {"type": "category", "levels": column}
     assert_array_equal(values(labels, [b"1", b"2", b"3", None], mapping, **column), [*expected, NAN])
+
+
+@pytest.mark.parametrize(
+    ("where", "join"),
+    [("consent != 'No'", False), ("consent", True)]
+    + [pytest.param(where, False, marks=pytest.mark.full) for where in ("consent == 1", "consent != '2'")],
+)
+def test_labels_reach_expressions_joins_and_check(tmp_path, where, join):
+    labels = LABELS | {"consent": {1: "Yes", 2: "No"}}
+    columns = {"id": [1, 1, 2, 3], "sex": [1, 1, 2, 2], "consent": [1, 1, 2, 1]}
+    path = save_statistics(tmp_path, "sav", columns, variable_value_labels=labels)
+    report = check_table(study_of(STUDY.columns[1]), stored(path, patient_id="id", where=where, join=join))
+    assert report.columns[0]["levels"] == {"female": 1, "male": 1}
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,6 @@ class ColumnReader:
 
     def values(self, cells: pa.Array) -> Floats:
         """In the study's units but not yet within its bounds; MISSING or UNKNOWN where there is none."""
-        cells = by_label_or_code(cells, self._rule)
         numbers = self._plain_numbers(cells) if self._is_numeric else None
         values = (
             per_spelling(as_text(cells), self._read_spellings, self.blank) if numbers is None else numbers
@@ -47,6 +46,9 @@ class ColumnReader:
                 values = values * mapping.factor + mapping.offset
             values[np.isinf(values)] = UNKNOWN
         return values
+
+    def resolve_labels(self, cells: pa.Array) -> pa.Array:
+        return by_label_or_code(cells, self.rule)
 
     def rounded(self, values: Floats) -> Floats:
         return rounded(self.column, values)

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from aliquot.column import Column
 from aliquot.errors import TableError
-from aliquot.expressions import Expression
+from aliquot.expressions import Expression, Kind
 from aliquot.rows import Floats, Integers
 from aliquot.study import Study
 from aliquot.tables.arrays import filter_cells
+from aliquot.tables.formats.statistics import FORMATS
 from aliquot.tables.header import Header, list_names, refuse_shared, shared_columns
 from aliquot.tables.parse import formula, redcap
 from aliquot.tables.parse.column_reader import ColumnReader
@@ -24,6 +25,7 @@ from aliquot.tables.text_values import shown
 
 # Of a computed column's keys, these apply to the result. The others apply to the columns that it uses.
 _OF_THE_RESULT = {"values", "missing", "factor", "offset", "codes", "other", "exact", "leading_zeros"}
+_AS_TEXT: tuple[Kind, str] = ("text", "")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ class Field:
     place: int
     entry: ColumnMapping
     reader: ColumnReader | OwnColumn
+    compared_as: tuple[Kind, str] = _AS_TEXT
+    """For one of the table's own columns: its kind in an expression, and that expression."""
+
+    def cells_from(self, columns: Mapping[int, pa.Array]) -> pa.Array:
+        """With value labels in the place of the codes that this use reads by their labels."""
+        if isinstance(self.reader, ColumnReader):
+            return self.reader.resolve_labels(columns[self.place])
+        return self.reader.resolve_labels(columns[self.place], *self.compared_as)
 
 
 @dataclass(frozen=True)
@@ -133,20 +143,29 @@ class Fields:
         key = f"equals for {shown(name)}" if entry else "where"
         shared = entry.model_dump(exclude={*_OF_THE_RESULT, "equals"}, exclude_defaults=True) if entry else {}
         words = frozenset(formula.quoted_words(expression))
+        # Only a file with value labels needs a field for each expression.
+        kinds = dict(expression.reads) if self._options.format in FORMATS else {}
+        use = f"The mapping's {key} uses"
         inputs = {
-            each: self._input(each, f"The mapping's {key} uses", shared, words) for each in expression.names
+            each: self._input(each, use, shared, words, (kinds[each], expression.text) if kinds else _AS_TEXT)
+            for each in expression.names
         }
         return Computed(key, expression, inputs)
 
     def _input(
-        self, name: str, use: str, shared: Mapping[str, Any] = {}, words: frozenset[str] = frozenset()
+        self,
+        name: str,
+        use: str,
+        shared: Mapping[str, Any] = {},
+        words: frozenset[str] = frozenset(),
+        compared_as: tuple[Kind, str] = _AS_TEXT,
     ) -> tuple[int, OwnColumn]:
         key, place, entry = self._resolve(name, use)
         entry = ColumnMapping(**{**shared, **entry.model_dump(exclude_defaults=True)})
-        identity = place, entry.model_dump_json(), words
+        identity = place, entry.model_dump_json(), words, compared_as
         if identity not in self._inputs:
             reader = OwnColumn(entry, self._options, words)
-            self._inputs[identity] = self._add(Field(key, place, entry, reader)), reader
+            self._inputs[identity] = self._add(Field(key, place, entry, reader, compared_as)), reader
         return self._inputs[identity]
 
     def _resolve(self, name: str, use: str) -> tuple[str, int, ColumnMapping]:

@@ -54,7 +54,7 @@ class Join:
         }
         columns: dict[str, Any] = {"line": lines, "rank": ranks, "event": events, "instance": instances}
         for number, (field, form) in enumerate(zip(self._fields, self._forms, strict=True)):
-            text = as_text(cells[field.place]).cast(pa.large_binary())
+            text = as_text(field.cells_from(cells)).cast(pa.large_binary())
             counts = to_numpy(pc.match_substring_regex(text, r"\S").fill_null(False))
             if field.entry.event:
                 counts &= np.any([in_event[event] for event in field.entry.event], axis=0)

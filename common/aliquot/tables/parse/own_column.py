@@ -14,6 +14,7 @@ from aliquot.rows import Floats
 from aliquot.tables.arrays import as_text, per_spelling, to_floats, to_numpy
 from aliquot.tables.parse.cell_rule import MAX_CELL_BYTES, MISSING
 from aliquot.tables.parse.column_reader import ColumnReader
+from aliquot.tables.parse.value_labels import as_compared
 from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import MISSING_WORDS, decode, fold, tidy
 
@@ -51,6 +52,11 @@ class OwnColumn:
 
     def read(self, cells: pa.Array, kind: Kind) -> Floats | Texts:
         return self.texts(cells) if kind == "text" else self._readers[kind].values(cells)
+
+    def resolve_labels(self, cells: pa.Array, kind: Kind, expression: str) -> pa.Array:
+        if kind == "text":
+            return as_compared(cells, expression)
+        return self._readers[kind].resolve_labels(cells)
 
     def texts(self, cells: pa.Array) -> Texts:
         encoded = as_text(cells).dictionary_encode()
