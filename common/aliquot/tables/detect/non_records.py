@@ -96,7 +96,7 @@ class NonRecords:
         if Oddity.STRAY_QUOTE in self._oddities:
             # Two stray quotes in a later export, or further down, could enclose any number of rows.
             return "unknown" if Oddity.MULTILINE in self._oddities or not self.saw_end else False
-        return True if self.has_quotes else "unknown"
+        return True if self.has_quotes or Oddity.MULTILINE in self._oddities else "unknown"
 
     def _refuse_units(self) -> None:
         mappings = self._options.columns.values()

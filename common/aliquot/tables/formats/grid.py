@@ -25,7 +25,7 @@ class Oddity(IntEnum):
     STRAY_QUOTE = 3
     MULTILINE = 4
     ROWS_IN_CELL = 5
-    """Several lines, most of which could also be whole rows."""
+    """Several lines, some of which could also be whole rows."""
     PADDED = 6
     """More cells than the header, of which the further ones are empty."""
     NO_ID = 7

@@ -12,6 +12,7 @@ from aliquot.tables.formats.grid import Cells, Oddity
 MAX_MULTILINE_ROW_BYTES = 32 << 20
 
 _MANY_ROWS = 10
+_NARROW = 3
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,17 @@ class Splitter:
         return Record(cells, position, Oddity.ROWS_IN_CELL) if self._rows_in_cells else line
 
     def _are_rows(self, lines: list[bytes]) -> bool:
-        """By most lines or by many, so that a ragged or blank one among them hides nothing."""
+        """A ragged or blank line among them must hide nothing."""
         widths = [
             len(self._line(line + b"\n", 0).cells) if b'"' in line else line.count(self._delimiter) + 1
             for line in lines
             if line.strip()
         ]
-        whole = widths.count(self._width or 0)
-        return whole >= _MANY_ROWS or 2 * whole > len(widths)
+        width = self._width or 0
+        # In a narrow table, a line of prose often has as many commas as a row.
+        if width in widths[1:-1] and (width > _NARROW or not self._rows_in_cells):
+            return True
+        return widths.count(width) >= _MANY_ROWS or 2 * widths.count(width) > len(widths)
 
     def _line(self, text: bytes, start: int) -> Record:
         end = text.index(b"\n", start) + 1
