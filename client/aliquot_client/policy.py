@@ -10,18 +10,52 @@ from aliquot.column import Name
 from aliquot.errors import AliquotError
 from aliquot.frozen import Frozen, in_words
 from aliquot.study import SamplerName, Study
-from aliquot_client.accounting import Cost
+from aliquot_client.accounting import Accounting, Budget, Cost
 
 Epsilon = Annotated[float, Field(gt=0, le=1_000)]
 Delta = Annotated[float, Field(ge=0, le=0.1)]
 
 
-class Policy(Frozen):
-    """Each field has a command-line option of the same name. None means no limit."""
+class Limit(Frozen):
+    """A budget as the steward gives it, for a table's whole life or as the site's cap."""
 
     epsilon: Epsilon
-    """With `delta`, the budget for the table's whole life."""
     delta: Delta
+    accounting: Accounting = "linear"
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, object]) -> Self:
+        try:
+            chosen = cls.model_validate(options)
+        except ValidationError as error:
+            first = error.errors()[0]
+            option = "--" + str(first["loc"][0]).replace("_", "-")
+            problem = in_words(first, cls)
+            raise AliquotError(f"{option} {problem}, not {first['input']!r}. Nothing was changed.") from None
+        if conflict := chosen._conflict():
+            raise AliquotError(f"{conflict} Nothing was changed.")
+        return chosen
+
+    def _conflict(self) -> str | None:
+        # The range in which the margin of `largest_mu` is shown to cover its rounding.
+        if self.accounting == "gaussian" and not (
+            limits.MIN_EPSILON <= self.epsilon <= limits.MAX_EPSILON
+            and limits.MIN_POSITIVE_DELTA <= self.delta <= limits.MAX_DELTA
+        ):
+            return (
+                f"Gaussian accounting needs --epsilon from {limits.MIN_EPSILON:g} to {limits.MAX_EPSILON:g} "
+                f"and --delta from {limits.MIN_POSITIVE_DELTA:g} to {limits.MAX_DELTA:g}."
+            )
+        return None
+
+    @property
+    def limit(self) -> Budget:
+        return Budget(self.epsilon, self.delta, self.accounting)
+
+
+class Policy(Limit):
+    """Each field has a command-line option of the same name. None means no limit."""
+
     max_study_epsilon: Epsilon | None = None
     max_study_delta: Delta | None = None
     allow_samplers: tuple[SamplerName, ...] | None = None
@@ -31,16 +65,15 @@ class Policy(Frozen):
     auto_approve: bool = False
     reply_after: Annotated[float, Field(ge=0.01, le=86_400)] | None = None
     """Seconds from the start of reading to the reply; None follows the table's size."""
+    exact_count: bool = False
+    """Send the exact count of rows even where a private one could be sent."""
+    private_count_only: bool = False
+    approval_days: Annotated[float, Field(gt=0, le=3_650)] = 30
 
-    @classmethod
-    def from_options(cls, options: Mapping[str, object]) -> Self:
-        try:
-            return cls.model_validate(options)
-        except ValidationError as error:
-            first = error.errors()[0]
-            option = "--" + str(first["loc"][0]).replace("_", "-")
-            problem = in_words(first, cls)
-            raise AliquotError(f"{option} {problem}, not {first['input']!r}. Nothing was changed.") from None
+    def _conflict(self) -> str | None:
+        if self.exact_count and self.private_count_only:
+            return "A table cannot have both --exact-count and --private-count-only. Choose one of them."
+        return super()._conflict()
 
     @property
     def budget(self) -> Cost:

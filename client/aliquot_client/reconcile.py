@@ -13,8 +13,9 @@ from aliquot.study import Study
 from aliquot.wire import certificates
 from aliquot.wire.compatibility import version_of
 from aliquot.wire.identity import Identity
-from aliquot.wire.receipts import open_receipt
+from aliquot.wire.receipts import count_kind, open_receipt
 from aliquot.wire.v1 import site_pb2
+from aliquot_client.accounting import gaussian_mu
 from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.ledger.outbox import SampleFacts
 from aliquot_client.ledger.spends import EVERY_TABLE
@@ -51,10 +52,11 @@ def _signed_by(certificate: x509.Certificate, item: site_pb2.ListReceiptsRespons
             return None
         # The signature proves the spend. If the coordinator hides which table it was, every table pays.
         name, table = receipt.study_digest[:12], EVERY_TABLE
+        mu = _mu_without_study(receipt.sampler, receipt.epsilon, receipt.delta)
         if hashlib.sha256(item.study).hexdigest() == receipt.study_digest:
             with suppress(AliquotError):
                 study = Study.from_bytes(item.study)
-                name, table = study.name, study.table_name
+                name, table, mu = study.name, study.table_name, gaussian_mu(study)
         if not (receipt.study_digest.isascii() and receipt.study_digest.isalnum()):
             return None
         return SampleFacts(
@@ -66,9 +68,19 @@ def _signed_by(certificate: x509.Certificate, item: site_pb2.ListReceiptsRespons
             delta=receipt.delta,
             receipt=item.receipt.receipt.hex(),
             sampler_version=version_of(receipt),
+            mu=mu,
+            accounting=None,
+            private_count=receipt.rows_in if count_kind(receipt) == "private" else None,
         )
     except (AliquotError, ValueError):
         return None
+
+
+def _mu_without_study(sampler: str, epsilon: float, delta: float) -> float | None:
+    """Every `table` study is Gaussian private, so hiding one cannot use up a Gaussian budget."""
+    from aliquot.privacy.gaussian import largest_mu
+
+    return largest_mu(epsilon, delta) if sampler == "table" and 0 < delta < 1 else None
 
 
 def _namesake(identity: Identity, pem: bytes) -> x509.Certificate | None:

@@ -1,7 +1,10 @@
 """A ledger's tables as sources of rows. The readers are imported only when needed, as they are large."""
 
+import hashlib
+import json
 from contextlib import AbstractContextManager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aliquot.rows import Rows
@@ -36,6 +39,29 @@ def missing_columns(table: Table, study: Study) -> list[str]:
     with suppress(Exception):
         return source_of(table).missing_columns(study)
     return []
+
+
+def is_database(table: Table) -> bool:
+    return source_of(table).settings.format == "sql"
+
+
+def stamp(table: Table) -> str:
+    """A digest that changes with the table's file, its reading options or its list of opted-out ids.
+
+    No cell of the table goes into it. A change inside a database is not seen, so each refresh counts as one.
+    """
+    source = source_of(table)
+    parts: list[object] = [source.location, source.settings.to_dict()]
+    with suppress(OSError):
+        if source.settings.format == "sql":
+            parts.append(table.refreshes)
+        else:
+            file = Path(source.location).stat()
+            parts += [file.st_size, file.st_mtime_ns]
+    if source.settings.opt_outs and (path := Path(source.settings.opt_outs)).is_file():
+        with suppress(OSError), path.open("rb") as ids:
+            parts.append(hashlib.file_digest(ids, "sha256").hexdigest())
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
 def read(table: Table, study: Study) -> AbstractContextManager[Rows]:

@@ -1,7 +1,10 @@
 import logging
+import time
+from types import SimpleNamespace
 
 import pytest
 
+from aliquot_client import authorisation
 from support.fake_coordinator import FakeCoordinator
 from support.site import Site, write_ward
 
@@ -25,3 +28,14 @@ def unjoined(tmp_path):
 def site(unjoined, fake):
     fake.enrol(unjoined.home)
     return unjoined
+
+
+@pytest.fixture
+def set_clock(monkeypatch):
+    """Makes the site judge approvals as at a given time, by default some days from now."""
+
+    def set_to(*, days=0, since=None):
+        now = (time.time() if since is None else since) + days * 86_400
+        monkeypatch.setattr(authorisation, "time", SimpleNamespace(time=lambda: now))
+
+    return set_to

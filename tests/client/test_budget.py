@@ -1,18 +1,11 @@
 """A table's budget lasts for life, whatever it is called."""
 
 import math
-import shutil
 
 import pytest
 
-from aliquot_client.accounting import Cost
-from aliquot_client.steward.status import attacker_success
+from aliquot_client.accounting import Cost, attacker_success
 from support.site import Site, small_study, write_ward
-
-
-def spend(site, fake, name="stroke", **changes):
-    fake.offer(small_study(name, **changes))
-    site.once()
 
 
 def test_three_tenths_fit_exactly_and_the_least_more_does_not(site, fake):
@@ -35,8 +28,8 @@ def test_no_rounding_lets_a_study_in():
 
 def test_delta_runs_out_too(site, fake):
     site.add(delta=1.5e-6)
-    spend(site, fake)
-    spend(site, fake, "second")
+    site.answer(fake)
+    site.answer(fake, "second")
     assert (fake.reasons, site.table()["delta_spent"]) == (["BUDGET"], 1e-6)
 
 
@@ -47,30 +40,9 @@ def test_the_attackers_bound_is_met_by_randomised_response():
     assert attacker_success(Cost.of(5000, 0)) == 1
 
 
-@pytest.mark.parametrize("how", ["same path", "link", "shuffled copy", "copy of a newer export", "declared"])
-def test_the_same_data_under_another_name_shares_the_budget(site, fake, tmp_path, how):
-    site.add(epsilon=1.5)
-    spend(site, fake)
-    other, options = tmp_path / "other.csv", []
-    header, *lines = site.file.read_text().splitlines()
-    if how == "same path":
-        other = write_ward(site.file, seed=1)
-    elif how == "copy of a newer export":
-        shutil.copy(write_ward(site.file, seed=1), other)
-    elif how == "link":
-        other.symlink_to(site.file)
-    elif how == "shuffled copy":
-        other.write_text("\n".join([header, *reversed(lines)]))
-    else:
-        other, options = write_ward(other, seed=1), ["--same-patients-as", "ward"]
-    assert "same data as ward" in site.add(*options, name="again", file=other, epsilon=1.5).out
-    spend(site, fake, "second", table="again")
-    assert (site.spent("again"), fake.reasons, len(fake.uploads)) == (1, ["BUDGET"], 1)
-
-
 def test_other_data_has_its_own_budget(site, fake, tmp_path):
     site.add()
-    spend(site, fake)
+    site.answer(fake)
     added = site.add(name="clinic", file=write_ward(tmp_path / "clinic.csv", seed=1))
     assert "policy clinic --same-patients-as ward" in added.err
     assert (site.spent("clinic"), site.table("clinic")["shares_budget_with"]) == (0, [])
@@ -79,24 +51,24 @@ def test_other_data_has_its_own_budget(site, fake, tmp_path):
 @pytest.mark.parametrize(("name", "new_data"), [("ward", False), ("ward", True), ("renamed", False)])
 def test_removing_and_adding_again_refunds_nothing(site, fake, tmp_path, name, new_data):
     site.add()
-    spend(site, fake)
+    site.answer(fake)
     assert "It has spent epsilon 1" in site.says("remove-table", "ward")
-    spend(site, fake, "second")
+    site.answer(fake, "second")
     assert (site.status["tables"], fake.reasons) == ([], ["NO_SUCH_TABLE"])
     site.add(name=name, file=write_ward(tmp_path / "new.csv", seed=1) if new_data else None)
     assert site.spent(name) == 1
 
 
 def test_a_refresh_keeps_spends_policy_and_reading_options(site, fake, tmp_path):
-    site.add("--patient-id", "mrn", "--max-study-epsilon", 1)
-    spend(site, fake)
+    site.add("--patient-id", "mrn", "--max-study-epsilon", 1, "--exact-count")
+    site.answer(fake)
     newer = write_ward(tmp_path / "newer.csv", rows=200, seed=1)
     newer.write_text(newer.read_text().replace(",", ";"))
     table = site("refresh-table", "ward", newer, "--json").json
     assert (table["epsilon_spent"], table["unit"], table["policy"]["max_study_epsilon"]) == (1, "patient", 1)
-    spend(site, fake, "second")
+    site.answer(fake, "second")
     assert site.request("second")["samples"][0]["receipt"]["rows_in"] == 100
-    site.add(name="old export", file=shutil.copy(site.file, tmp_path / "old.csv"))
+    site.add(name="old export", file=site.file)
     assert site.spent("old export") == 2
 
 
@@ -117,6 +89,10 @@ def test_adding_a_name_twice_is_refused(unjoined: Site):
         (["--allow-samplers", "tabel"], "--allow-samplers must be 'table'"),
         (["--allow-columns", ""], "--allow-columns names nothing"),
         (["--reply-after", "0"], "--reply-after must be"),
+        (["--accounting", "renyi"], "--accounting must be 'linear' or 'gaussian'"),
+        (["--accounting", "gaussian"], "Gaussian accounting needs"),
+        (["--exact-count", "--private-count-only"], "cannot have both"),
+        (["--approval-days", "0"], "--approval-days must be"),
         (["--patient-id", "nhs"], "nhs"),
         (["--same-patients-as", "clinic"], "never had a table 'clinic'"),
     ],

@@ -31,7 +31,7 @@ def test_nothing_is_read_until_the_steward_approves(site, fake):
     assert site.table()["paused"] is None
     hidden.rename(site.file)
     for words in (site.says("status"), site.says("approve", "stroke")):
-        for expected in ("'registry'", "age, sex, died", "epsilon 1, delta 1e-06", "at most 73.2%"):
+        for expected in ("'registry'", "age, sex, died", "epsilon 1, delta 1e-06", "at most 54.8%"):
             assert expected in words
         assert "epsilon 3, delta 1e-05 now; epsilon 2, delta 9e-06 afterwards" in words
     site.once()
@@ -104,7 +104,7 @@ def test_the_steward_can_stop_a_study_between_rounds(site, fake, command, reason
     ],
 )
 def test_the_policy_refuses_until_it_is_changed(site, fake, option, value, reason, note):
-    site.add(f"--{option}", value)
+    site.add(f"--{option}", value, "--exact-count")
     fake.offer(small_study())
     site.once()
     assert (fake.reasons, fake.uploads, site.spent()) == ([reason], [], 0)
@@ -174,7 +174,7 @@ def test_missing_columns_cost_nothing_and_a_mapping_mends_them(site, fake, tmp_p
     ],
 )
 def test_the_receipt_states_the_unit_and_the_naming(site, fake, options, rows, unit, may_name, words):
-    site.add(*options)
+    site.add(*options, "--exact-count")
     assert words in site.says("status")
     fake.offer(small_study())
     site.once()
@@ -183,7 +183,7 @@ def test_the_receipt_states_the_unit_and_the_naming(site, fake, options, rows, u
 
 
 def test_the_steward_sees_the_very_rows_that_left(site, fake, tmp_path):
-    site.add()
+    site.add("--exact-count")
     fake.offer(study := small_study())
     site.once()
     shown = site("sent", "stroke", "--out", tmp_path / "sent.parquet", "--json").json["samples"]
@@ -221,7 +221,7 @@ def test_a_database_password_is_never_shown(site, fake, postgres_url):
     url = sa.make_url(postgres_url)
     url = url.set(password=url.password or "hunter2-secret")
     query = "SELECT 18 + n % 80 AS age, 'male' AS sex, n % 2 AS died FROM generate_series(1, 90) AS n"
-    shown = [site.add("--query", query, file=url.render_as_string(hide_password=False)).out]
+    shown = [site.add("--query", query, "--exact-count", file=url.render_as_string(hide_password=False)).out]
     fake.offer(small_study())
     shown += [json.dumps(site.once()), json.dumps(site.status), site.says("status"), site.says("audit")]
     assert receipt_of(fake.uploads[0]).rows_in == 90

@@ -177,7 +177,7 @@ def test_the_ledger_itself_refuses_a_second_sample_of_a_round(spent):
 
 
 def test_a_full_disk_stops_the_site_before_anything_is_sent(site, fake):
-    site.add(file=write_ward(site.file, rows=4_000))
+    site.add("--exact-count", file=write_ward(site.file, rows=4_000))
     fake.offer(small_study())
     room = (site.home / "ledger.db").stat().st_size + 8_192
 

@@ -15,13 +15,15 @@ from filelock import FileLock
 
 from aliquot.wire.receipts import parse_receipt
 from aliquot_client.ledger import Ledger, audit, database, schema
-from support.site import small_study
+from support.site import small_study, write_ward
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "ledger-1"
+FIXTURE_MADE = 1_797_733_260
 
 
 @pytest.fixture
-def released(unjoined):
+def released(unjoined, set_clock):
+    set_clock(since=FIXTURE_MADE, days=0.5)
     unjoined.home.mkdir()
     shutil.copy(FIXTURE / "witness.json", unjoined.home)
     unjoined.edit((FIXTURE / "ledger.sql").read_text())
@@ -74,6 +76,7 @@ def test_a_half_done_study_is_finished_without_paying_again(released, fake):
     assert (receipt.round, receipt.rows_in, released.spent()) == (2, 60, 1.25)
 
 
+@pytest.mark.full
 def test_an_export_from_before_the_upgrade_is_continued(released, tmp_path):
     rows = ask(released.home, "SELECT * FROM audit")
     entries = [audit.Entry(*row[:3], json.loads(row[3]), row[4]) for row in rows]
@@ -81,6 +84,7 @@ def test_an_export_from_before_the_upgrade_is_continued(released, tmp_path):
     assert "It continues" in released.says("audit", "--against", export)
 
 
+@pytest.mark.full
 def test_the_released_witness_rebuilds_a_lost_ledger(released):
     (released.home / "ledger.db").unlink()
     assert len(released("recover", "--offline", "--json").json["taken_in"]) == 3
@@ -88,6 +92,7 @@ def test_the_released_witness_rebuilds_a_lost_ledger(released):
     assert released.spent() == 1.25
 
 
+@pytest.mark.full
 def test_a_crash_during_the_upgrade_leaves_the_old_format_whole(released):
     everything = "SELECT name, sql FROM sqlite_schema"
     before = ask(released.home, everything)
@@ -117,8 +122,76 @@ def test_two_that_both_found_the_old_format_upgrade_it_once(released, monkeypatc
     assert (format_of(released.home), released.spent()) == (schema.FORMAT, 1.25)
 
 
+@pytest.mark.full
 def test_the_ledger_is_not_upgraded_under_an_older_daemon(released, monkeypatch):
     monkeypatch.setattr(database, "_DAEMON_START_SECONDS", 0)
     with FileLock(released.home / "daemon.lock"):
         assert "Restart the daemon" in released.refused("status")
     assert format_of(released.home) == 1
+
+
+@pytest.mark.full
+def test_a_stored_table_stays_exact_and_linear(released):
+    table = released.table()
+    assert (table["policy"]["exact_count"], table["accounting"], table["exact_count_told"]) == (
+        True,
+        "linear",
+        True,
+    )
+    assert "has spent under linear" in released.refused("policy", "ward", "--accounting", "gaussian")
+    assert "no longer hides" in released.says("policy", "ward", "--private-count-only")
+
+
+@pytest.mark.full
+def test_a_stored_approval_expires_from_the_day_it_was_given(released, fake, set_clock):
+    released.edit("DELETE FROM samples WHERE round = 2; DELETE FROM chunks WHERE round = 2")
+    (released.home / "witness.json").unlink()
+    released.edit("UPDATE requests SET offered = 1")
+    for days, state in [(29.9, "approved"), (30.1, "pending")]:
+        set_clock(since=FIXTURE_MADE, days=days)
+        assert released.request()["state"] == state
+
+
+@pytest.mark.full
+def test_a_spend_that_the_release_recovered_under_an_unknown_name_counts_again(released, tmp_path):
+    released.edit("UPDATE tables SET name = 'clinic'; DELETE FROM marks")
+    assert (released.spent("clinic"), len(released.status["unassigned_spends"])) == (1.25, 2)
+    released.ok("assign", "unsent", "ward")
+    assert released.spent("clinic") == 1
+
+
+@pytest.mark.full
+def test_stored_tables_keep_what_they_share_and_a_new_one_shares_with_each(released, tmp_path):
+    with contextlib.closing(sqlite3.connect(tmp_path / "ehr.db")) as connection:
+        connection.executescript("CREATE TABLE t (mrn, age); INSERT INTO t VALUES (1, 50), (2, 60)")
+    for name in ("clinic", "copy"):
+        released.edit(
+            f"INSERT INTO tables (name, source, options, description, per_patient, policy) "
+            f"SELECT '{name}', source, options, '', 1, policy FROM tables WHERE name = 'ward'"
+        )
+    url = f"sqlite:///{tmp_path}/ehr.db"
+    for name, condition in [("ward", "age < 55"), ("clinic", "age > 55")]:
+        released.ok("refresh-table", name, url, "--query", f"SELECT * FROM t WHERE {condition}")
+    released.add("--query", "SELECT * FROM t", name="new", file=url)
+    sharing = {table["name"]: table["shares_budget_with"] for table in released.status["tables"]}
+    assert (sharing["ward"], sharing["clinic"]) == (["new"], ["new"])
+    assert {"ward", "clinic"} <= set(sharing["new"])
+    assert (released.spent("new"), released.spent("clinic")) == (1.25, 0)
+    released.ok("refresh-table", "copy", write_ward(tmp_path / "a.csv"))
+    released.ok("refresh-table", "clinic", shutil.copy(tmp_path / "a.csv", tmp_path / "b.csv"), "--fresh")
+    assert "copy" in released.table("clinic")["shares_budget_with"]
+
+
+@pytest.mark.full
+def test_a_stored_sample_is_held_once_its_table_has_opt_outs(released, tmp_path):
+    (ids := tmp_path / "opted-out.txt").write_text("7\n")
+    released.ok("refresh-table", "ward", released.file, "--opt-outs", ids)
+    assert released.request("unsent")["state"] == "held"
+
+
+@pytest.mark.full
+def test_a_table_that_the_release_removed_still_counts_for_its_file(released):
+    described = f"{released.file} (sheet ''north'')"
+    released.edit(f"UPDATE tables SET removed = 1, source = '', options = '', description = '{described}'")
+    released.add(name="new")
+    assert (released.spent("new"), released.status["unassigned_spends"]) == (1.25, [])

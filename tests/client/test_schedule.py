@@ -7,7 +7,9 @@ import socket
 import socketserver
 import threading
 import time
+from types import SimpleNamespace
 
+import grpc
 import pytest
 
 from aliquot.samplers.table import TableSampler
@@ -16,17 +18,18 @@ from aliquot_client import sources
 from aliquot_client.daemon import drawing, reply_delay
 from aliquot_client.daemon.signals_and_retries import Stop
 from aliquot_client.ledger import outbox
-from support.site import MARKER, small_study
+from support.site import MARKER, eventually, small_study, write_ward
 
 
 @pytest.fixture
 def wire(site, fake):
-    """The times at which anything from the site, even a new connection or a ping, reaches a relay."""
-    times = []
+    """A relay that notes anything from the site, even a new connection or a ping, and what is still open."""
+    seen = SimpleNamespace(arrivals=[], open=set())
 
     class Relay(socketserver.BaseRequestHandler):
         def handle(self):
-            times.append(time.monotonic())
+            seen.open.add(self)
+            seen.arrivals.append("connection")
             with (
                 socket.create_connection(("127.0.0.1", fake.address.port)) as onward,
                 contextlib.suppress(OSError),
@@ -34,14 +37,15 @@ def wire(site, fake):
                 other = {self.request: onward, onward: self.request}
                 while content := (ready := select.select(list(other), [], [])[0][0]).recv(1 << 16):
                     if ready is self.request:
-                        times.append(time.monotonic())
+                        seen.arrivals.append("bytes")
                     other[ready].sendall(content)
+            seen.open.discard(self)
 
     with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as relay:
         relay.daemon_threads = True
         threading.Thread(target=relay.serve_forever, args=(0.02,)).start()
         fake.enrol(site.home, address=Address(host="localhost", port=relay.server_address[1]))
-        yield times
+        yield seen
         relay.shutdown()
 
 
@@ -74,21 +78,57 @@ def fail(*_):
     raise ValueError(f"cannot convert {MARKER}")
 
 
-@pytest.mark.parametrize("outcome", ["sample", "too few rows", "failure"])
-def test_nothing_crosses_the_wire_from_reading_to_the_reply_time(
-    site, fake, wire, readings, monkeypatch, outcome
-):
-    site.add("--min-rows", 999 if outcome == "too few rows" else 0, reply_after=0.6)
-    if outcome == "failure":
-        before_reading(monkeypatch, fail)
-    fake.offer(small_study())
+OUTCOMES = {
+    "sample": [],
+    "too few rows": ["--min-rows", 999],
+    "free refusal": ["--min-rows", 999, "--exact-count"],
+    "missing column": [],
+    "failure": [],
+    "failed draw": [],
+}
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_nothing_crosses_the_wire_from_reading_to_the_reply_time(site, fake, wire, monkeypatch, outcome):
+    """By the order of events. The clock of the reply delay stands still, so nothing here is timed."""
+    events = []
+
+    def begin_reading():
+        eventually(lambda: not wire.open, seconds=20)
+        events.append(("reading", len(wire.arrivals)))
+        if outcome == "failure":
+            fail()
+
+    real_channel = grpc.secure_channel
+    monkeypatch.setattr(grpc, "secure_channel", lambda *given: events.append("dial") or real_channel(*given))
+    monkeypatch.setattr(reply_delay, "time", SimpleNamespace(monotonic=lambda: 100.0, time=lambda: 0.0))
+    monkeypatch.setattr(reply_delay, "sleep_until", lambda until: events.append((until, len(wire.arrivals))))
+    before_reading(monkeypatch, begin_reading)
+    if outcome == "failed draw":
+        monkeypatch.setattr(TableSampler, "draw", fail)
+    site.add(*OUTCOMES[outcome], reply_after=7)
+    column = "absent" if outcome == "missing column" else "died"
+    fake.offer(small_study(columns=[{"name": column, "type": "boolean"}]))
     site.once()
-    (reading,) = readings
-    since = [moment - reading["start"] for moment in wire]
-    assert reading["delay"] >= 0.599
-    assert max(since) >= reading["delay"]
-    # The relay may be slow to see the last bytes from before the reading.
-    assert not [moment for moment in since if 0.3 < moment < reading["delay"]]
+    arrived = events[1][1]
+    assert events == ["dial", ("reading", arrived), (107, arrived), "dial"]
+    assert len(wire.arrivals) > arrived
+
+
+@pytest.mark.full
+def test_the_delay_of_a_private_count_is_fixed_when_the_table_is_added(site, fake, monkeypatch):
+    delays = []
+    monkeypatch.setattr(reply_delay, "_SECONDS_PER_CELL", 0.01)
+    monkeypatch.setattr(reply_delay, "time", SimpleNamespace(monotonic=lambda: 0.0, time=lambda: 0.0))
+    monkeypatch.setattr(reply_delay, "sleep_until", lambda until: until and delays.append(until))
+    site.add()
+    site.ok("policy", "ward", "--unset", "reply-after")
+    for rows in (120, 2, 20_000):
+        site.ok("refresh-table", "ward", write_ward(site.file, rows=rows))
+        fake.offer(small_study(f"of {rows}", rows=10))
+        site.once()
+    assert set(delays) == {reply_delay.default_delay(small_study(), 16_384)}
+    assert len(fake.uploads) == 3
 
 
 def test_an_overrun_falls_to_a_doubled_slot_which_stays_and_is_told(site, fake, readings, monkeypatch):

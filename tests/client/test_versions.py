@@ -30,6 +30,7 @@ def drawn_under(monkeypatch):
 
 
 @pytest.mark.parametrize("lost", ["nothing", "ledger", "home"])
+@pytest.mark.full
 def test_the_version_that_was_paid_for_holds_for_every_round(site, fake, drawn_under, tmp_path, lost):
     fake.understood = UNDERSTOOD
     site.add()

@@ -18,7 +18,7 @@ from aliquot.wire.channel import open_enrolment_channel
 from aliquot.wire.chunks import SampleDigest, decode_chunk
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import open_receipt
-from aliquot.wire.v1 import site_pb2
+from aliquot.wire.v1 import sample_pb2, site_pb2
 from support.cli import COMMAND, aliquot
 from support.coordinator import running_hub
 from support.studies import mixed_study, mixed_table
@@ -127,7 +127,9 @@ def test_a_site_sends_only_synthetic_rows_and_its_receipt(tmp_path):
         receipt = open_receipt(first.receipt, Identity.load(home).certificate)
         chunks = [part.chunk for part in rest]
         assert rest == [site_pb2.UploadRequest(chunk=chunk) for chunk in chunks]
-        assert (receipt.study_digest, receipt.round, receipt.rows_in) == (study.digest, number, ROWS + 1)
+        assert (receipt.study_digest, receipt.round) == (study.digest, number)
+        assert receipt.count_kind == sample_pb2.COUNT_KIND_PRIVATE
+        assert abs(receipt.rows_in - ROWS) < 150
         assert receipt.sample_digest == SampleDigest(chunks).hex()
         rows = np.concatenate([decode_chunk(study, chunk) for chunk in chunks])
         assert len(rows) == receipt.rows_out

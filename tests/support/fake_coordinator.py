@@ -86,6 +86,11 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
     def reasons(self):
         return [site_pb2.Reason.Name(reply.reason).removeprefix("REASON_") for reply in self.replies]
 
+    @property
+    def uploaded(self):
+        """The receipt of each upload."""
+        return [parse_receipt(messages[0].receipt.receipt) for messages in self.uploads]
+
     def times_of(self, method):
         return [moment for moment, name in self.calls if name == method]
 

@@ -17,6 +17,8 @@ COLUMNS = [
     {"name": "sex", "type": "category", "levels": ["female", "male"]},
     {"name": "died", "type": "boolean"},
 ]
+# For `small_study`: a sampler that needs the exact count, and is not Gaussian private.
+PRODUCT = {"sampler": "product", "rows": 1, "columns": COLUMNS[2:]}
 MARKER = "Zq9Marker"
 
 
@@ -71,6 +73,11 @@ class Site:
     def once(self, wait=0):
         """Run the daemon in this process until it has answered. Returns its log's events."""
         return [json.loads(line) for line in self.ok("run", "--once", "--wait", wait).err.splitlines()]
+
+    def answer(self, fake, name="stroke", round=1, **changes):
+        """Offer one round of a small study, and run the daemon until it has answered."""
+        fake.offer(small_study(name, **changes), round)
+        return self.once()
 
     @property
     def status(self):

@@ -40,6 +40,40 @@ ReplyAfter = Annotated[
         help="The fixed time from reading to replying. Default: 5 s, and more for a large table.",
     ),
 ]
+Accounting = Annotated[
+    str | None,
+    typer.Option(
+        "--accounting",
+        metavar="linear|gaussian",
+        help="How costs add up. gaussian holds more studies, but only Gaussian private ones. Fixed at the "
+        "first spend.",
+    ),
+]
+ExactCount = Annotated[
+    bool | None,
+    typer.Option(
+        "--exact-count/--no-exact-count",
+        help="Send the exact number of rows, not a private one. Default: no.",
+    ),
+]
+PrivateCountOnly = Annotated[
+    bool | None,
+    typer.Option(
+        "--private-count-only/--no-private-count-only",
+        help="Refuse every study that would get the exact number of rows. Default: no.",
+    ),
+]
+ApprovalDays = Annotated[
+    float | None,
+    typer.Option("--approval-days", metavar="DAYS", help="How long an approval lasts. Default: 30."),
+]
+SeparatePatients = Annotated[
+    bool,
+    typer.Option(
+        "--separate-patients",
+        help="No patient of this table is in the others from its file or database, so share no budget.",
+    ),
+]
 SameAs = Annotated[
     str | None,
     typer.Option(

@@ -154,11 +154,13 @@ def recover(
     done = recovery.recover(home, offline=offline, earlier_keys=earlier_keys)
     if as_json:
         taken_in = [drawn.model_dump(exclude={"receipt"}) for drawn in done.taken_in]
-        print_json({"rebuilt": done.rebuilt, "kept_as": done.kept_as, "taken_in": taken_in})
+        facts = {"rebuilt": done.rebuilt, "kept_as": done.kept_as, "taken_in": taken_in}
+        print_json(facts | {"unassigned": sorted(done.unassigned)})
         return
     for drawn in done.taken_in:
+        table = "every table" if drawn.study_digest in done.unassigned else drawn.table_name
         print(
-            f"Took in round {drawn.round} of {drawn.study_name!r} on {drawn.table_name or 'every table'}: "
+            f"Took in round {drawn.round} of {drawn.study_name!r} on {table}: "
             f"epsilon {drawn.epsilon:g}, delta {drawn.delta:g} for the study."
         )
     if done.rebuilt:
@@ -170,5 +172,34 @@ def recover(
         print("An older ledger also has older policies and decisions. Check them with `aliquot site status`.")
     else:
         print("The ledger lacks nothing.")
+    if done.unassigned:
+        print(
+            "A spend on a table that this ledger does not know counts against every table, until you assign "
+            "it with `aliquot site assign`. `aliquot site status` lists them."
+        )
     if done.rebuilt and not done.had_witness:
         print("The witness was lost too, so this rests on the coordinator having listed every receipt.")
+
+
+def assign(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="The recovered study's name or digest.")],
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="The table that has the study's patients.")],
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Count a recovered spend against one table, in place of all.
+
+    A spend that was recovered under a table name that the ledger did not know counts against every table
+    until you do this. If that table is gone and its patients are in no other, give its old name.
+
+    Example: aliquot site assign stroke stroke --home north
+    """
+    from aliquot_client.ledger.integrity import open_checked
+    from aliquot_client.steward import recovery
+
+    with open_checked(home) as ledger:
+        drawn = recovery.assign(ledger, study, table)
+    if as_json:
+        print_json({"study": drawn.study_name, "digest": drawn.study_digest, "table": table})
+    else:
+        print(f"The spend on {drawn.study_name!r} now counts against {table} and all that share its budget.")

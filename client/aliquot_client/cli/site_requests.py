@@ -4,6 +4,7 @@ import getpass
 import os
 import sys
 from contextlib import nullcontext, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 StudyOrDigest = Annotated[
     str, typer.Argument(metavar="STUDY", help="The study's name, or the first 12 characters of its digest.")
 ]
+OneRound = Annotated[int | None, typer.Option("--round", min=1, help="One round only. Default: all held.")]
 
 
 def status(
@@ -93,6 +95,44 @@ def reject(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = Fals
             else "Nothing was spent."
         )
         _report(ledger, request, as_json, f"Rejected {request.name or request.short_digest!r}. {effect}")
+
+
+def send_held(
+    study: StudyOrDigest, round: OneRound = None, home: Home = DEFAULT_HOME, as_json: Json = False
+) -> None:
+    """Send a sample that was held back.
+
+    It was drawn before its table or the list of opted-out ids changed, and still reflects the rows of then.
+
+    Example: aliquot site send-held stroke --home north
+    """
+    _decide_held(study, round, home, as_json, send=True)
+
+
+def discard_held(
+    study: StudyOrDigest, round: OneRound = None, home: Home = DEFAULT_HOME, as_json: Json = False
+) -> None:
+    """Erase a sample that was held back.
+
+    Its cost stays spent, and its round is never drawn again.
+
+    Example: aliquot site discard-held stroke --home north
+    """
+    _decide_held(study, round, home, as_json, send=False)
+
+
+def _decide_held(study: str, round: int | None, home: Path, as_json: bool, *, send: bool) -> None:
+    from aliquot_client.ledger.integrity import open_checked
+    from aliquot_client.steward import actions
+
+    with open_checked(home) as ledger:
+        decided = actions.decide_held(ledger, study, round, _steward_name(), send=send)
+    if as_json:
+        print_json({"to_send" if send else "discarded": [drawn.names for drawn in decided]})
+        return
+    for drawn in decided:
+        fate = "goes out when the daemon next connects" if send else "is erased. Its cost stays spent"
+        print(f"Round {drawn.round} of {drawn.study_name!r} {fate}.")
 
 
 def _report(ledger: "Ledger", request: "Request", as_json: bool, words: str) -> None:

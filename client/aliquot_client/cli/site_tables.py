@@ -9,7 +9,7 @@ import typer
 from aliquot.cli import reading
 from aliquot.cli.options import DEFAULT_HOME, Home, Json
 from aliquot.cli.output import print_json, print_note
-from aliquot.errors import TableError
+from aliquot.errors import AliquotError, TableError
 from aliquot_client.cli import policy_options as options
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The table's name, as studies give it.")]
 _SOURCE_HELP = "A CSV, TSV, .gz, Parquet or Excel file, or a database URL."
+_KEPT_WHEN_FRESH = ("patient_id", "opt_outs", "where")
 ForStudy = Annotated[
     Path | None,
     typer.Option("--study", metavar="FILE", help="A study's file: only its columns need be unambiguous."),
@@ -40,6 +41,11 @@ def add_table(
     reply_after: options.ReplyAfter = None,
     same_as: options.SameAs = None,
     *,
+    separate_patients: options.SeparatePatients = False,
+    accounting: options.Accounting = None,
+    exact_count: options.ExactCount = None,
+    private_count_only: options.PrivateCountOnly = None,
+    approval_days: options.ApprovalDays = None,
     told: "ReadOptions",
     study: ForStudy = None,
     home: Home = DEFAULT_HOME,
@@ -47,10 +53,10 @@ def add_table(
 ) -> None:
     """Offer a table to studies, with a budget for its whole life.
 
-    How it is read is settled now and stored. The table stays where it is. What the same name or the same
-    data has already spent counts against the budget.
+    How it is read is settled now and stored. The table stays where it is. It shares its budget with any
+    table that has had the same name, file or database.
 
-    Example: aliquot site add-table stroke stroke.csv --epsilon 3 --delta 1e-5 --patient-id mrn
+    Example: aliquot site add-table stroke stroke.csv --epsilon 3 --delta 1e-5 --accounting gaussian
     """
     from aliquot.wire.identity import has_joined
     from aliquot_client.connection import load_site_identity
@@ -69,6 +75,10 @@ def add_table(
         min_rows=min_rows,
         may_name=may_name,
         reply_after=reply_after,
+        accounting=accounting,
+        exact_count=exact_count,
+        private_count_only=private_count_only,
+        approval_days=approval_days,
     )
     policy = Policy.from_options(chosen)
     if has_joined(home):
@@ -76,14 +86,10 @@ def add_table(
     with open_checked(home, create=True) as ledger:
         actions.check_new_name(ledger, name)
         settled = _settle(source, told, study)
-        actions.add_table(ledger, name, settled, told, policy, same_as)
+        actions.add_table(ledger, name, settled, told, policy, same_as, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
-        _note_separate_budgets(ledger, name)
-    if not has_joined(home):
-        print_note(
-            f"{home} has not joined a coordinator: run `aliquot site join` next. If you meant another home, "
-            "give its --home, since each home keeps its own budgets."
-        )
+        _note_overlaps(ledger, name, settled)
+    _note_if_not_joined(home)
 
 
 @reading.with_options
@@ -95,8 +101,12 @@ def refresh_table(
     *,
     told: "ReadOptions",
     fresh: Annotated[
-        bool, typer.Option("--fresh", help="Forget the reading options given before, but the patient id.")
+        bool,
+        typer.Option(
+            "--fresh", help="Forget earlier reading options, but the patient id, opt-outs and `where`."
+        ),
     ] = False,
+    separate_patients: options.SeparatePatients = False,
     study: ForStudy = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
@@ -117,9 +127,10 @@ def refresh_table(
         table = offered_tables.get(ledger, name)
         before = ReadOptions.model_validate_json(table.options)
         if fresh:
-            # Approvals were given for a guarantee per patient, which must not lapse by the way.
-            before = ReadOptions(patient_id=before.patient_id and before.local_name(before.patient_id))
-        kept = [key for key in before.to_dict() if key not in (*told.to_dict(), "patient_id")]
+            # The guarantee per patient, and who is left out, must not lapse by the way.
+            patient_id = before.patient_id and before.local_name(before.patient_id)
+            before = ReadOptions(patient_id=patient_id, opt_outs=before.opt_outs, where=before.where)
+        kept = [key for key in before.to_dict() if key not in (*told.to_dict(), *_KEPT_WHEN_FRESH)]
         told = before.replace(**told.to_dict())
         earlier = sources.source_of(table)
         try:
@@ -129,8 +140,9 @@ def refresh_table(
         except TableError as error:
             hint = f" Options given before still hold ({', '.join(kept)}); --fresh forgets them."
             raise TableError(f"{error}{hint if kept else ''}") from None
-        actions.refresh_table(ledger, name, settled, told)
+        actions.refresh_table(ledger, name, settled, told, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
+        _note_what_a_refresh_changed(ledger, name, settled)
 
 
 def policy(
@@ -146,6 +158,10 @@ def policy(
     may_name: options.MayName = None,
     reply_after: options.ReplyAfter = None,
     same_as: options.SameAs = None,
+    accounting: options.Accounting = None,
+    exact_count: options.ExactCount = None,
+    private_count_only: options.PrivateCountOnly = None,
+    approval_days: options.ApprovalDays = None,
     unset: options.Unset = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
@@ -168,6 +184,10 @@ def policy(
         min_rows=min_rows,
         may_name=may_name,
         reply_after=reply_after,
+        accounting=accounting,
+        exact_count=exact_count,
+        private_count_only=private_count_only,
+        approval_days=approval_days,
     )
     with open_checked(home) as ledger:
         if changes or same_as is not None:
@@ -175,38 +195,104 @@ def policy(
         _show(ledger, name, as_json)
 
 
+def cap(
+    epsilon: Annotated[
+        float | None, typer.Option(help="The epsilon for all tables together, for life.")
+    ] = None,
+    delta: Annotated[float | None, typer.Option(help="The delta for all tables together, for life.")] = None,
+    accounting: options.Accounting = None,
+    remove: Annotated[bool, typer.Option("--remove", help="Leave only each table's own budget.")] = False,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Show or set a cap on what all tables spend together.
+
+    It protects a patient who is in several tables, whether or not they share a budget. Earlier spends count.
+    The accounting is Gaussian by default if that of every table is.
+
+    Example: aliquot site cap --epsilon 5 --delta 1e-5 --accounting gaussian
+    """
+    from aliquot.wire.identity import has_joined
+    from aliquot_client.connection import load_site_identity
+    from aliquot_client.ledger.integrity import open_checked
+    from aliquot_client.steward import status, status_text
+    from aliquot_client.steward.cap import change_cap
+
+    changes = options.given(epsilon=epsilon, delta=delta, accounting=accounting)
+    if remove and changes:
+        raise AliquotError("Give either --remove or a new cap, not both.")
+    if has_joined(home):
+        load_site_identity(home)
+    with open_checked(home, create=bool(changes) or has_joined(home)) as ledger:
+        if changes or remove:
+            change_cap(ledger, changes or None)
+        facts = status.cap_facts(ledger)
+    if as_json:
+        print_json({"cap": facts})
+    elif facts:
+        print(*status_text.cap_lines(facts), sep="\n")
+    else:
+        print("The site has no cap: each table is bound by its own budget alone.")
+    _note_if_not_joined(home)
+
+
 def remove_table(name: Name, home: Home = DEFAULT_HOME) -> None:
     """Stop offering a table. Its file is left alone, and what it has spent stays on record.
 
     Example: aliquot site remove-table stroke
     """
-    from aliquot_client.ledger import spends
+    from aliquot_client.ledger import offered_tables, spends
     from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
     with open_checked(home) as ledger:
+        budget = offered_tables.get(ledger, name).policy.limit
         actions.remove_table(ledger, name)
-        spent = spends.spent(ledger, name)
-    print(f"Removed {name}. It has spent {spent}, which counts again if that name or data is added back.")
+        spent = budget.used(spends.spent(ledger, name))
+    print(f"Removed {name}. It has spent {spent}, which counts again if that name or file is added back.")
 
 
 def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
     from aliquot.study import Study
     from aliquot.tables import settle
 
-    return settle(location, told, Study.load(study) if study else None)
+    with reading.progress(counts=False):
+        return settle(location, told, Study.load(study) if study else None)
 
 
-def _note_separate_budgets(ledger: "Ledger", name: str) -> None:
-    """A later export of the same patients, under a new name, cannot be recognised."""
-    from aliquot_client.ledger import offered_tables, spends
+def _note_if_not_joined(home: Path) -> None:
+    from aliquot.wire.identity import has_joined
 
-    sharing = spends.sharing_budget(ledger, name)
-    if others := [table.name for table in offered_tables.every(ledger) if table.name not in sharing]:
+    if not has_joined(home):
         print_note(
-            f"Its budget is separate from that of {', '.join(others)}. If they have patients in common, "
-            f"run `aliquot site policy {shlex.quote(name)} --same-patients-as {shlex.quote(others[0])}`."
+            f"{home} has not joined a coordinator: run `aliquot site join` next. If you meant another home, "
+            "give its --home, since each home keeps its own budgets."
         )
+
+
+def _note_overlaps(ledger: "Ledger", name: str, settled: "Source") -> None:
+    from aliquot_client.steward import shared_budgets
+
+    with reading.progress(counts=False):
+        warnings = list(shared_budgets.overlap_warnings(ledger, name, settled))
+    for warning in warnings:
+        print_note(warning)
+
+
+def _note_what_a_refresh_changed(ledger: "Ledger", name: str, settled: "Source") -> None:
+    from aliquot_client import holds
+    from aliquot_client.ledger import offered_tables, outbox
+
+    table = offered_tables.get(ledger, name)
+    if (settled.rows or 0) > 2 * table.size_class and not (
+        table.policy.reply_after or table.policy.exact_count
+    ):
+        print_note(
+            "The table has outgrown the reply delay that was fixed when it was added. Set a longer one with "
+            f"`aliquot site policy {shlex.quote(name)} --reply-after SECONDS`."
+        )
+    if any(holds.is_held(ledger, each) for each in outbox.every(ledger) if each.drawn.table_name == name):
+        print_note("A sample that was drawn before is held back. `aliquot site status` says how to decide.")
 
 
 def _show(ledger: "Ledger", name: str, as_json: bool, settled: "Source | None" = None) -> None:

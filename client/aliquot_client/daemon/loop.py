@@ -115,9 +115,8 @@ class Daemon:
         run_job(self._ledger, job)
         self._last_work = time.monotonic()
         self._unfinished.discard(job.request.digest)
-        if job.round.number < job.request.rounds and outbox.find(
-            self._ledger, job.request.digest, job.round.number
-        ):
+        sample = outbox.find(self._ledger, job.request.digest, job.round.number)
+        if job.round.number < job.request.rounds and sample and sample.state != outbox.State.TOO_FEW_ROWS:
             self._unfinished.add(job.request.digest)
 
     def _send_waiting(self) -> None:

@@ -39,6 +39,12 @@ MAX_OFFERS = 1_000
 MAX_HELD_REQUESTS = 200
 MAX_NEW_REQUESTS_A_DAY = 1_000
 _DAY_SECONDS = 86_400
+# What the coordinator is told of a round that is paid for and will never have a sample.
+_WITHOUT_ROWS = {
+    State.TOO_FEW_ROWS: site_pb2.REASON_TOO_FEW_ROWS,
+    State.DISCARDED: site_pb2.REASON_POLICY,
+    State.RECOVERED: site_pb2.REASON_POLICY,
+}
 
 
 def well_formed(offers: Sequence[site_pb2.Offer]) -> list[site_pb2.Offer]:
@@ -77,7 +83,8 @@ class OfferHandler:
             request = self._take_in(offer, fetched)
             if request is None:
                 return None
-        if sample := outbox.find(self._ledger, request.digest, offer.round):
+        sample = outbox.find(self._ledger, request.digest, offer.round)
+        if sample and sample.state != State.COUNTED:
             self._answer_again(offer, request, sample)
         elif (answer := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
             self._reply(offer, request, answer)
@@ -148,8 +155,10 @@ class OfferHandler:
         """A round that was drawn gets the same bytes or none, whatever its hints are now."""
         if barred := check_permission(self._ledger, request):
             self._reply(offer, request, barred)
-        elif sample.state == State.RECOVERED:
-            self._tell(offer, site_pb2.REASON_POLICY)
+        elif sample.state in _WITHOUT_ROWS:
+            self._reply(offer, request, refusal(_WITHOUT_ROWS[sample.state], sample.note))
+        elif sample.state == State.HELD:
+            self._tell(offer, site_pb2.REASON_AWAITING_APPROVAL)
         elif sample.has_rows and may_send(self._ledger, sample):
             self._retries.postpone((request.digest, offer.round))
             if send(self._ledger, self._connection, sample) == State.REFUSED:

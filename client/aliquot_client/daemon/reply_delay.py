@@ -18,13 +18,16 @@ _SECONDS_PER_CELL = 2e-6
 _COLUMNS_IN_MIN_SECONDS = 20
 _SECONDS_PER_LEVEL = 2.5e-3
 _LEVELS_LIKE_A_COLUMN = 10
+_OPERATIONS_LIKE_A_COLUMN = 10
 
 
 class ReplyDelay:
-    def __init__(self, ledger: Ledger, table: Table, study: Study) -> None:
+    def __init__(self, ledger: Ledger, table: Table, study: Study, *, exact_count: bool = True) -> None:
         self._ledger, self._table, self._study = ledger, table, study
         self._started, self._started_at = time.monotonic(), time.time()
-        self._rows, self._overruns = table.last_rows, 0
+        self._follows_count = exact_count and table.policy.exact_count
+        size_class = table.size_class or offered_tables.size_class_of(table.last_rows)
+        self._rows, self._overruns = table.last_rows if self._follows_count else size_class, 0
         self._store()
 
     @property
@@ -33,6 +36,9 @@ class ReplyDelay:
         return delay * 2.0 ** (self._table.doublings + self._overruns)
 
     def set_rows(self, rows: int) -> None:
+        """Give the exact count that the receipt states. Only a table that always states it follows it."""
+        if not self._follows_count:
+            return
         self._rows = rows
         with self._ledger.transaction():
             offered_tables.update(self._ledger, self._table.name, last_rows=rows)
@@ -76,7 +82,8 @@ def default_delay(study: Study, rows: int) -> float:
     pairs = max(0, columns**2 - _COLUMNS_IN_MIN_SECONDS**2)
     per_pair = sampler_named(study.sampler).seconds_per_pair
     levels = sum(len(column.levels) for column in study.columns)
-    cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN)
+    operations = study.expression(study.where).operations if study.where else 0
+    cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN + operations / _OPERATIONS_LIKE_A_COLUMN)
     extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
     return _MIN_SECONDS + math.floor(extra)
 

@@ -6,6 +6,7 @@ import grpc
 
 from aliquot.logs import log_event
 from aliquot.safe_text import one_line
+from aliquot_client import holds
 from aliquot_client.authorisation import check_permission
 from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.ledger import Ledger, outbox, requests
@@ -26,9 +27,13 @@ def ends_connection(error: grpc.RpcError) -> bool:
 
 
 def may_send(ledger: Ledger, sample: OutboxSample) -> bool:
-    """A rejection, a removed table or a tighter policy holds back even a sample that is paid for."""
+    """A rejection, a tighter policy or a changed table holds back even a sample that is paid for."""
     request = requests.find(ledger, sample.drawn.study_digest)
-    return request is not None and check_permission(ledger, request) is None
+    return (
+        request is not None
+        and check_permission(ledger, request) is None
+        and not holds.hold_if_changed(ledger, sample)
+    )
 
 
 def waiting(ledger: Ledger) -> list[OutboxSample]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 _MAX_RETRY_SECONDS = 300
-_stop_asked = False
+_stop_asked = _stop_deferred = False
 
 RoundKey = tuple[str, int]
 
@@ -22,8 +22,9 @@ def stopping_on_signals() -> Iterator[None]:
 
     def stop(*_: object) -> None:
         global _stop_asked
-        _stop_asked = True
-        raise Stop
+        is_first, _stop_asked = not _stop_asked, True
+        if not (is_first and _stop_deferred):
+            raise Stop
 
     before = {number: signal.signal(number, stop) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
@@ -32,6 +33,17 @@ def stopping_on_signals() -> Iterator[None]:
         _stop_asked = False
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def deferring_stop() -> Iterator[None]:
+    """A first signal waits for the next `heed_stop`. A second one stops at once."""
+    global _stop_deferred
+    _stop_deferred = True
+    try:
+        yield
+    finally:
+        _stop_deferred = False
 
 
 def heed_stop() -> None:

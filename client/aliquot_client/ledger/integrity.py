@@ -1,17 +1,21 @@
 """The checks that a ledger must pass before the site acts on it."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from sqlite3 import Row
+from typing import Any
 
 from aliquot.errors import AliquotError
 from aliquot_client.home import check_owner
 from aliquot_client.ledger import audit, outbox, witness
 from aliquot_client.ledger.database import Ledger, LedgerError, has_ledger
+from aliquot_client.ledger.spends import CAP_NOTE, EVERY_TABLE
 
-_SPEND_KEYS = ("study_digest", "table", "epsilon", "delta", "sampler_version")
+_SPEND_KEYS = ("study_digest", "table", "epsilon", "delta", "sampler_version", "mu", "accounting")
 # What an entry from the first format means by the keys that it lacks.
-_FIRST_FORMAT_SPEND = {"sampler_version": 1}
+_FIRST_FORMAT_SPEND = {"sampler_version": 1, "accounting": "linear"}
 
 
 def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
@@ -24,9 +28,8 @@ def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
             audit.verify(chain)
         except audit.BrokenChainError as error:
             raise ledger.damaged(f"has an audit log that was altered at entry {error.number}") from None
-        logged = [_FIRST_FORMAT_SPEND | entry.details for entry in chain if entry.event == "spent"]
         spends = ledger.run("SELECT * FROM spends ORDER BY id")
-        if [tuple(map(each.get, _SPEND_KEYS)) for each in logged] != [tuple(row)[1:] for row in spends]:
+        if not _agrees_with_log(ledger, spends, chain):
             raise ledger.damaged("has spends that disagree with its audit log")
         paid = {row["study_digest"] for row in spends}
         drawn = {s.drawn.study_digest for s in outbox.every(ledger) if s.state != outbox.State.UNRECORDED}
@@ -35,6 +38,39 @@ def check_intact(ledger: Ledger, *, every_page: bool = False) -> None:
     for sample in outbox.every(ledger) if every_page else ():
         if sample.has_rows:
             outbox.chunks_of(ledger, sample)
+
+
+def _agrees_with_log(ledger: Ledger, spends: Sequence[Row], chain: Sequence[audit.Entry]) -> bool:
+    """The spends and the cap are what the audit log says that they were last made."""
+    logged: list[dict[str, Any]] = []
+    cap = None
+    for entry in chain:
+        details = entry.details
+        if entry.event == "spent":
+            logged.append(_FIRST_FORMAT_SPEND | details)
+        elif entry.event == "cap_changed":
+            cap = details["cap"]
+        elif entry.event == "spend_assigned":
+            for spend in logged:
+                if (
+                    spend["study_digest"] == details["study_digest"]
+                    and spend.get("assigned_to", "") is not None
+                ):
+                    spend["moved_to"] = details["table"]
+    return (
+        ledger.note(CAP_NOTE) == (json.dumps(cap, sort_keys=True) if cap else "")
+        and len(logged) == len(spends)
+        and all(map(_is_as_logged, spends, logged))
+    )
+
+
+def _is_as_logged(row: Row, logged: dict[str, Any]) -> bool:
+    if "assigned_to" in logged:
+        allowed = [logged.get("moved_to", logged["assigned_to"])]
+    else:
+        # The first format's log does not say whether the migration found the spend's table unknown.
+        allowed = [None, logged.get("moved_to", EVERY_TABLE)]
+    return tuple(row)[1:-1] == tuple(map(logged.get, _SPEND_KEYS)) and row["assigned_to"] in allowed
 
 
 def check_complete(ledger: Ledger) -> None:

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from aliquot.errors import AliquotError
+from aliquot_client import origins
 from aliquot_client.ledger import spends
 from aliquot_client.ledger.database import Ledger
 from aliquot_client.policy import Policy
 
 if TYPE_CHECKING:
     from aliquot.tables import ReadOptions, Source
+
+# Few and wide, since the reply delay shows a table's class. All small tables are in the first.
+_MIN_SIZE_CLASS, _SIZE_CLASS_RATIO = 16_384, 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,19 @@ class Table:
     doublings: int
     """How often overruns have doubled the reply delay."""
     last_rows: int
+    """The exact count that a study was last given. A private count never sets it."""
+    first_format: bool = False
+    """Whether it was added under the ledger's first format, whose rules for sharing a budget it keeps."""
+    size_class: int = 0
+    """The whole source's rows when it was added, rounded far up; 0 if that is not known."""
+    refreshes: int = 0
+
+
+def size_class_of(rows: int) -> int:
+    size = _MIN_SIZE_CLASS
+    while size < rows:
+        size *= _SIZE_CLASS_RATIO
+    return size
 
 
 def _parse(ledger: Ledger, row: sqlite3.Row) -> Table:
@@ -37,7 +54,7 @@ def _parse(ledger: Ledger, row: sqlite3.Row) -> Table:
         policy = Policy.model_validate_json(row["policy"])
     except ValueError:
         raise ledger.damaged("holds a policy that cannot be read") from None
-    flags = {"per_patient": bool(row["per_patient"]), "removed": bool(row["removed"])}
+    flags = {key: bool(row[key]) for key in ("per_patient", "removed", "first_format")}
     return Table(**{**dict(row), **flags, "policy": policy})
 
 
@@ -64,15 +81,17 @@ def get(ledger: Ledger, name: str) -> Table:
 def store(ledger: Ledger, name: str, source: "Source", options: "ReadOptions", policy: Policy) -> None:
     """Add a table or replace its source. Either ends a pause, and neither touches its spends."""
     ledger.run(
-        """INSERT INTO tables (name, source, options, description, per_patient, policy)
-        VALUES (?, ?, ?, ?, ?, ?)
+        """INSERT INTO tables (name, source, options, description, per_patient, policy, size_class)
+        VALUES (?, ?, ?, ?, ?, ?, ?)
         ON CONFLICT (name) DO UPDATE SET source = excluded.source, options = excluded.options,
             description = excluded.description, per_patient = excluded.per_patient, policy = excluded.policy,
-            removed = 0, paused = '', revision = revision + 1""",
+            size_class = CASE WHEN removed OR NOT size_class THEN excluded.size_class ELSE size_class END,
+            first_format = first_format AND NOT removed,
+            removed = 0, paused = '', revision = revision + 1, refreshes = refreshes + 1""",
         *(name, source.model_dump_json(), options.model_dump_json(), source.describe()),
-        *(source.patient_id is not None, policy.model_dump_json()),
+        *(source.patient_id is not None, policy.model_dump_json(), size_class_of(source.rows or 0)),
     )
-    spends.add_budget_keys(ledger, name, source.identities())
+    spends.add_budget_keys(ledger, name, origins.keys_of(source))
 
 
 def update(ledger: Ledger, name: str, **fields: object) -> None:

@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import TypeVar
 
 from aliquot.study import Study
-from aliquot_client.accounting import Cost
+from aliquot_client.accounting import Cost, gaussian_mu
 from aliquot_client.ledger import audit
 from aliquot_client.ledger.database import Ledger
 
 SHORT_DIGEST = 12
+# As `unfit_revision`: the refusal was paid for, and no change to the table lifts it.
+FOR_GOOD = -1
 _Found = TypeVar("_Found")
 
 
@@ -50,14 +52,16 @@ class Request:
     """Readings that began and never ended."""
     content: bytes | None
     """None for an invalid study, and for one that was withdrawn unanswered."""
+    decided_at: float = 0.0
+    """By the site's own clock."""
 
     @cached_property
     def study(self) -> Study:
         return Study.from_bytes(self.content or b"")
 
-    @property
+    @cached_property
     def cost(self) -> Cost:
-        return Cost.of(self.study.epsilon, self.study.delta)
+        return Cost.of(self.study.epsilon, self.study.delta, gaussian_mu(self.study))
 
     @property
     def short_digest(self) -> str:
@@ -122,6 +126,7 @@ def add(ledger: Ledger, study: Study, rounds: int, opened_by: str, deadline: str
             table=study.table_name,
             sampler=study.sampler,
             columns=study.column_names,
+            **({"where": study.where} if study.where else {}),
             epsilon=study.epsilon,
             delta=study.delta,
             rounds=rounds,
@@ -143,7 +148,7 @@ def update(ledger: Ledger, digest: str, **fields: object) -> None:
 
 def decide(ledger: Ledger, request: Request, decision: Decision, by: str) -> None:
     with ledger.transaction():
-        update(ledger, request.digest, decision=decision.value)
+        update(ledger, request.digest, decision=decision.value, decided_at=time.time(), reply=0)
         audit.record(ledger, decision.value, study=request.name, study_digest=request.digest, by=by)
 
 

@@ -100,7 +100,27 @@ CREATE TABLE notes (
 MIGRATIONS: dict[int, tuple[str, ...]] = {
     2: (
         "ALTER TABLE spends ADD COLUMN sampler_version INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE spends ADD COLUMN mu REAL",
+        "ALTER TABLE spends ADD COLUMN accounting TEXT DEFAULT 'linear'",
+        "ALTER TABLE spends ADD COLUMN assigned_to TEXT",
+        "UPDATE spends SET assigned_to = '' WHERE table_name NOT IN (SELECT name FROM tables)",
         "ALTER TABLE samples ADD COLUMN sampler_version INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE samples ADD COLUMN mu REAL",
+        "ALTER TABLE samples ADD COLUMN accounting TEXT DEFAULT 'linear'",
+        "ALTER TABLE samples ADD COLUMN private_count INTEGER",
+        "ALTER TABLE samples ADD COLUMN stamp TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE tables ADD COLUMN first_format INTEGER NOT NULL DEFAULT 0",
+        "ALTER TABLE tables ADD COLUMN size_class INTEGER NOT NULL DEFAULT 0",
+        "ALTER TABLE tables ADD COLUMN refreshes INTEGER NOT NULL DEFAULT 0",
+        "UPDATE tables SET first_format = 1, policy = json_set(policy, '$.exact_count', json('true'))",
+        # Tables of one origin whose patients are separate, on the steward's word, in both orders.
+        "CREATE TABLE separate (name TEXT NOT NULL, other TEXT NOT NULL, PRIMARY KEY (name, other))",
+        "ALTER TABLE requests ADD COLUMN decided_at REAL NOT NULL DEFAULT 0",
+        """UPDATE requests SET decided_at = coalesce((
+            SELECT strftime('%s', time) FROM audit
+            WHERE event = requests.decision AND json_extract(details, '$.study_digest') = requests.digest
+            ORDER BY number DESC
+        ), 0)""",
     ),
 }
 

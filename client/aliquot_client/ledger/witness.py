@@ -5,7 +5,8 @@ from typing import Literal
 
 from aliquot.files import write_private
 from aliquot.frozen import Frozen
-from aliquot_client.ledger import outbox
+from aliquot_client.accounting import Budget
+from aliquot_client.ledger import outbox, spends
 from aliquot_client.ledger.database import Ledger, LedgerError, witness_file
 
 
@@ -14,6 +15,7 @@ class Witness(Frozen):
     draws: tuple[outbox.SampleFacts, ...] = ()
     marks: tuple[tuple[str, str], ...] = ()
     """Pairs of a table's name and one of its budget keys."""
+    cap: Budget | None = None
 
 
 def read(home: Path) -> Witness:
@@ -34,12 +36,13 @@ def of(ledger: Ledger) -> Witness:
     return Witness(
         draws=tuple(sample.drawn for sample in outbox.every(ledger)),
         marks=tuple((row["table_name"], row["mark"]) for row in keys),
+        cap=spends.cap(ledger),
     )
 
 
 def missing_from(ledger: Ledger, witness: Witness) -> list[outbox.SampleFacts]:
-    held = {sample.drawn.key for sample in outbox.every(ledger)}
-    return [drawn for drawn in witness.draws if drawn.key not in held]
+    held = {stage for sample in outbox.every(ledger) for stage in sample.drawn.stages}
+    return [drawn for drawn in witness.draws if drawn.stages[-1] not in held]
 
 
 def update(ledger: Ledger) -> None:

@@ -1,7 +1,8 @@
 """What a data steward can see and do, apart from how a command presents it.
 
-- `actions`: changes to tables, policies and decisions.
-- `status`: the site's state as plain data. `status_text` puts it into words.
+- `actions`: changes to tables, policies and decisions. `cap`: the limit on all tables together.
+- `shared_budgets`: which tables share a budget when one is added or refreshed.
+- `status`: the site's state as plain data. `status_text` puts it into words, and `warnings` adds to it.
 - `exports`: the rows that were sent, and the audit log.
-- `recovery`: taking in spends that the ledger lacks.
+- `recovery`: taking in spends that the ledger lacks, and assigning them.
 """

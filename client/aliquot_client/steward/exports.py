@@ -28,6 +28,18 @@ def samples_named(ledger: Ledger, study: str | None, round: int | None) -> list[
     return found
 
 
+def of_one_study(
+    samples: list[OutboxSample], study: str, digests: set[str], lacks: str
+) -> list[OutboxSample]:
+    """Those of the samples that belong to one of the digests, which must leave no doubt."""
+    found = [sample for sample in samples if sample.drawn.study_digest in digests]
+    if not found:
+        raise AliquotError(f"{study!r} has {lacks}. `aliquot site status` shows what awaits you.")
+    if len(short := {sample.drawn.study_digest[: requests.SHORT_DIGEST] for sample in found}) > 1:
+        raise AliquotError(f"Several studies go by {study!r} ({', '.join(sorted(short))}). Give a digest.")
+    return found
+
+
 def rows_of(ledger: Ledger, sample: OutboxSample) -> tuple[Study, Rows] | None:
     """Decoded from the very bytes that went out. None where only the receipt is held."""
     request = requests.find(ledger, sample.drawn.study_digest)

@@ -12,11 +12,21 @@ from aliquot.wire.channel import explained
 from aliquot.wire.identity import has_joined
 from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.home import EARLIER_KEYS_NOTE, sole_daemon
-from aliquot_client.ledger import Ledger, LedgerError, audit, integrity, outbox, spends, witness
+from aliquot_client.ledger import (
+    Ledger,
+    LedgerError,
+    audit,
+    integrity,
+    offered_tables,
+    outbox,
+    spends,
+    witness,
+)
 from aliquot_client.ledger.database import DamagedLedgerError, ledger_file, witness_file, write_empty_ledger
 from aliquot_client.ledger.outbox import SampleFacts
 from aliquot_client.ledger.witness import Witness
 from aliquot_client.reconcile import unknown_receipts
+from aliquot_client.steward.exports import of_one_study, samples_named
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,8 @@ class Recovery:
     """The old ledger was unusable, so the tables must be added again."""
     kept_as: Path | None
     had_witness: bool
+    unassigned: frozenset[str] = frozenset()
+    """The digests of studies whose spends count against every table."""
 
 
 def recover(home: Path, *, offline: bool = False, earlier_keys: bool = False) -> Recovery:
@@ -48,12 +60,30 @@ def recover(home: Path, *, offline: bool = False, earlier_keys: bool = False) ->
                 taken_in = _take_in(ledger, vouched or Witness(), told, rebuilt=False)
                 if asks and earlier_keys:
                     ledger.set_note(EARLIER_KEYS_NOTE, "")
-            return Recovery(taken_in, False, None, vouched is not None)
+                return Recovery(taken_in, False, None, vouched is not None, _unassigned(ledger))
         fresh = home / "ledger.rebuilt"
         write_empty_ledger(fresh)
         with Ledger(home, fresh) as ledger:
             taken_in = _take_in(ledger, vouched or Witness(), told, rebuilt=True)
-        return Recovery(taken_in, True, _swap_in(fresh, ledger_file(home)), vouched is not None)
+            unassigned = _unassigned(ledger)
+        return Recovery(taken_in, True, _swap_in(fresh, ledger_file(home)), vouched is not None, unassigned)
+
+
+def assign(ledger: Ledger, study: str, name: str) -> SampleFacts:
+    """Say whose patients a spend was for, which was recovered under a name that the ledger did not know."""
+    with ledger.transaction():
+        movable = {spend.study_digest for spend in spends.every(ledger) if spend.assigned_to is not None}
+        samples = samples_named(ledger, study, None)
+        drawn = of_one_study(samples, study, movable, "no recovered spend to assign")[0].drawn
+        # Its own name will do for a table that is gone and whose patients are in no other.
+        if not name or name not in (drawn.table_name, *(t.name for t in offered_tables.every(ledger))):
+            raise AliquotError(f"This site has never had a table {name!r}. `aliquot site status` lists them.")
+        spends.assign(ledger, drawn.study_digest, name)
+    return drawn
+
+
+def _unassigned(ledger: Ledger) -> frozenset[str]:
+    return frozenset(spend.study_digest for spend in spends.unassigned(ledger))
 
 
 def _readable_witness(home: Path) -> Witness | None:
@@ -92,6 +122,8 @@ def _take_in(
         outbox.add_unrecorded(ledger, told, told_by="coordinator")
         for name, key in vouched.marks:
             spends.add_budget_keys(ledger, name, [key])
+        if vouched.cap and not spends.cap(ledger):
+            spends.set_cap(ledger, vouched.cap)
         taken_in = outbox.pay_for_unrecorded(ledger)
     witness.write(ledger.home, witness.of(ledger))
     return taken_in

@@ -1,13 +1,14 @@
 """A site's state as plain data: what `--json` prints, and what `status_text` puts into words."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aliquot.privacy.risk import best_guess
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
-from aliquot_client.accounting import Cost
+from aliquot_client import counts, holds
+from aliquot_client.accounting import Budget, Cost, attacker_success
 from aliquot_client.authorisation import Outcome, authorise, check_permission
 from aliquot_client.connection import how_to_rejoin, load_site_identity
 from aliquot_client.home import EARLIER_KEYS_NOTE, FLOOD_NOTE, TROUBLE_NOTE, is_running
@@ -15,12 +16,9 @@ from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spen
 from aliquot_client.ledger.offered_tables import Table
 from aliquot_client.ledger.outbox import OutboxSample, State
 from aliquot_client.ledger.requests import Decision, Request
+from aliquot_client.steward import warnings
 
 Facts = dict[str, Any]
-
-
-def attacker_success(cost: Cost) -> float:
-    return best_guess(float(cost.epsilon), float(cost.delta))
 
 
 def site_facts(home: Path, ledger: Ledger | None) -> Facts:
@@ -31,6 +29,8 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
         "certificate_expires": identity and identity.certificate.not_valid_after_utc.isoformat(),
         "daemon_running": ledger is not None and is_running(home),
         "notices": _identity_notices(identity),
+        "cap": None,
+        "unassigned_spends": [],
         "tables": [],
         "removed_tables": [],
         "requests": [],
@@ -40,6 +40,7 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
             for table in offered_tables.every(ledger):
                 facts["removed_tables" if table.removed else "tables"].append(table_facts(ledger, table))
             facts["requests"] = [request_facts(ledger, request) for request in requests.every(ledger)]
+            facts["cap"], facts["unassigned_spends"] = cap_facts(ledger), unassigned_facts(ledger)
             facts["notices"] += _ledger_notices(ledger)
     return facts
 
@@ -64,35 +65,67 @@ def _ledger_notices(ledger: Ledger) -> list[str]:
     return notices
 
 
+def _budget_facts(budget: Budget, spent: Cost) -> Facts:
+    used, left = budget.used(spent), budget.left(spent)
+    return {
+        "epsilon": budget.epsilon,
+        "delta": budget.delta,
+        "accounting": budget.accounting,
+        "epsilon_spent": float(used.epsilon),
+        "delta_spent": float(used.delta),
+        "epsilon_left": float(left.epsilon),
+        "delta_left": float(left.delta),
+        "mu": budget.whole.mu,
+        "mu_spent": used.mu,
+        "attacker_success": attacker_success(used),
+        "attacker_success_at_limit": attacker_success(budget.whole),
+    }
+
+
+def cap_facts(ledger: Ledger) -> Facts | None:
+    cap = spends.cap(ledger)
+    return None if cap is None else _budget_facts(cap, spends.spent_by_site(ledger))
+
+
+def unassigned_facts(ledger: Ledger) -> list[Facts]:
+    return [
+        {
+            "study": outbox.of_study(ledger, spend.study_digest)[0].drawn.study_name,
+            "digest": spend.study_digest,
+            "table": spend.table_name or None,
+            "epsilon": float(spend.cost.epsilon),
+            "delta": float(spend.cost.delta),
+            "mu": spend.cost.mu,
+        }
+        for spend in spends.unassigned(ledger)
+    ]
+
+
 def table_facts(ledger: Ledger, table: Table) -> Facts:
-    spent = spends.spent(ledger, table.name)
-    left = table.policy.budget.left_after(spent)
     sharing = spends.sharing_budget(ledger, table.name)
     return {
         "name": table.name,
         "source": table.description,
         "unit": "patient" if table.per_patient else "row",
-        "drawn_per_row": _was_drawn_per_row(ledger, sharing),
-        "epsilon": table.policy.epsilon,
-        "delta": table.policy.delta,
-        "epsilon_spent": float(spent.epsilon),
-        "delta_spent": float(spent.delta),
-        "epsilon_left": float(left.epsilon),
-        "delta_left": float(left.delta),
-        "attacker_success": attacker_success(spent),
+        "drawn_per_row": _was_drawn_per_row(ledger, table.name),
+        **_budget_facts(table.policy.limit, spends.spent(ledger, table.name)),
         "shares_budget_with": [name for name in sharing if name != table.name],
+        "exact_count_told": counts.has_told_exact(ledger, table.name),
+        "exact_count_barred_by": counts.table_barring_exact(ledger, table.name),
         "paused": table.paused or None,
         "reply_delay_factor": 2**table.doublings,
+        "warnings": [] if table.removed else list(warnings.about_table(ledger, table)),
         "policy": table.policy.model_dump(mode="json"),
     }
 
 
-def _was_drawn_per_row(ledger: Ledger, names: list[str]) -> bool:
+def _was_drawn_per_row(ledger: Ledger, name: str) -> bool:
     """A patient id that was given later does not protect what had left before."""
+    paid = {spend.study_digest for spend in spends.against(ledger, name)}
     return any(
         parse_receipt(sample.receipt).unit == sample_pb2.PRIVACY_UNIT_ROW
         for sample in outbox.every(ledger)
-        if sample.receipt and sample.drawn.table_name in (spends.EVERY_TABLE, *names)
+        if sample.receipt and sample.drawn.study_digest in paid
     )
 
 
@@ -110,12 +143,15 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "table": request.table_name,
         "rounds": request.rounds,
         "paid": bool(samples),
-        "samples": [sample_facts(sample) for sample in samples],
+        "samples": [
+            sample_facts(replace(sample, state=State.HELD) if holds.is_held(ledger, sample) else sample)
+            for sample in samples
+        ],
     }
     if request.content is None:
         unknown = ("description", "sampler", "columns", "epsilon", "delta", "attacker_success")
-        return facts | dict.fromkeys(unknown)
-    study = request.study
+        return facts | dict.fromkeys((*unknown, "mu", "where", "exact_count", "cap", "warnings"))
+    study, table = request.study, offered_tables.find(ledger, request.table_name)
     return facts | {
         "description": study.description,
         "sampler": study.sampler,
@@ -123,11 +159,20 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "epsilon": study.epsilon,
         "delta": study.delta,
         "attacker_success": attacker_success(request.cost),
+        "mu": request.cost.mu,
+        "where": study.where and study.expression(study.where).shown,
+        "exact_count": table and counts.is_exact(ledger, request, table),
+        "cap": cap_facts(ledger),
+        "warnings": list(warnings.about_epsilon(study.epsilon)),
     }
 
 
 def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> tuple[str, str]:
     last = max(samples, key=lambda sample: sample.drawn.round, default=None)
+    if any(holds.is_held(ledger, sample) for sample in samples) and not check_permission(ledger, request):
+        return "held", "Its table, or the list of opted-out ids, has changed since the sample was drawn."
+    if request.unfit_revision == requests.FOR_GOOD:
+        return Outcome.REFUSED, request.unfit_note
     if last and last.state == State.SENT and last.drawn.round == request.rounds:
         return "sent", ""
     if request.decision == Decision.REJECTED:
@@ -140,8 +185,9 @@ def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> 
         return "sent", f"Round {last.drawn.round} of {request.rounds}; no later round is on offer now."
     if last and last.state == State.REFUSED:
         return "not accepted", f'The coordinator said: "{last.note}"'
-    if last and last.drawn.round == request.rounds and not last.has_rows:
-        return last.state, "It is paid for and cannot be drawn again."
+    is_over = last and not last.has_rows and last.state != State.COUNTED
+    if last and is_over and last.drawn.round == request.rounds:
+        return last.state, f"{last.note} It is paid for and cannot be drawn again.".lstrip()
     answer = authorise(ledger, request)
     if answer.outcome == Outcome.ALLOWED and request.bad_round:
         return Outcome.REFUSED, request.bad_round
@@ -151,6 +197,7 @@ def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> 
 def sample_facts(sample: OutboxSample) -> Facts:
     drawn = sample.drawn
     facts: Facts = {**drawn.names, "table": drawn.table_name, "state": sample.state, "receipt": None}
+    facts["private_count"] = drawn.private_count is not None
     if drawn.receipt:
         receipt = parse_receipt(sample.receipt)
         fields = {field.name: getattr(receipt, field.name) for field in receipt.DESCRIPTOR.fields}

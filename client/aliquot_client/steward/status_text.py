@@ -1,12 +1,13 @@
 """A site's state in plain words, for a steward and a privacy officer."""
 
+import math
 import shlex
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
 from aliquot.privacy.risk import percent_rounded_up
-from aliquot_client.accounting import Cost
-from aliquot_client.steward.status import Facts, attacker_success
+from aliquot_client.accounting import Budget, Cost, attacker_success
+from aliquot_client.steward.status import Facts
 
 _WIDTH, _LABEL_WIDTH = 100, 12
 _STATES = {
@@ -15,6 +16,12 @@ _STATES = {
     "sending": "is about to be sent",
     "paused": "is held up, as its table is paused",
     "failed": "failed",
+    "held": "is held back, and awaits your decision",
+}
+_WITHOUT_ROWS = {
+    "counted": "paid for; its rows are yet to be drawn",
+    "too few rows": "too few rows: paid for, and no rows were sent",
+    "recovered": "recovered: no rows were drawn",
 }
 
 
@@ -27,7 +34,63 @@ def _field(label: str, text: str) -> str:
 
 
 def _amount(facts: Facts, suffix: str = "") -> Cost:
-    return Cost.of(facts[f"epsilon{suffix}"], facts[f"delta{suffix}"])
+    return Cost.of(facts[f"epsilon{suffix}"], facts[f"delta{suffix}"], facts.get(f"mu{suffix}"))
+
+
+def _limit(facts: Facts) -> Budget:
+    return Budget(facts["epsilon"], facts["delta"], facts["accounting"])
+
+
+def _left(facts: Facts, cost: Cost | None = None) -> str:
+    """Of a table's budget or the cap, after `cost` too. Under Gaussian accounting only shares add up."""
+    if facts["accounting"] == "linear":
+        return str(_amount(facts, "_left").left_after(cost or Cost()))
+    if facts["mu_spent"] is None:
+        return "nothing"
+    used = math.hypot(facts["mu_spent"], (cost and cost.mu) or 0) / facts["mu"]
+    return f"{max(0, math.floor(1000 * (1 - used**2))) / 10:g}%"
+
+
+def _budget_lines(facts: Facts) -> Iterator[str]:
+    if facts["accounting"] == "linear":
+        yield _field("Budget", f"{_amount(facts)}, for life")
+        yield _field("Spent", str(_amount(facts, "_spent")))
+        yield _field("Left", _left(facts))
+        return
+    yield _field("Budget", f"{_amount(facts)}, for life, with Gaussian accounting")
+    if facts["mu_spent"] is None:
+        yield _field(
+            "Spent", "all of it, as a recovered spend that is not Gaussian private counts against it"
+        )
+    else:
+        yield _field("Spent", f"{_amount(facts, '_spent')}, all studies together")
+        yield _field(
+            "Left", f"{_left(facts)} of the budget, as much as one study of {_amount(facts, '_left')}"
+        )
+    risk = percent_rounded_up(facts["attacker_success_at_limit"])
+    yield _field(
+        "Risk", f"With all of it spent, an attacker tells two records apart at most {risk} of the time."
+    )
+
+
+def cap_lines(cap: Facts) -> Iterator[str]:
+    yield "Cap on all tables together"
+    yield from _budget_lines(cap)
+
+
+def _count_in_words(table: Facts) -> str:
+    unit, others = table["unit"], " or one that shares its budget" if table["shares_budget_with"] else ""
+    if table["policy"]["exact_count"]:
+        return f"exact. The guarantee does not hide that a {unit} was added or removed."
+    if table["exact_count_told"]:
+        return (
+            f"private, but an exact count of this table{others} has been given, so the guarantee no longer "
+            f"hides that a {unit} was added or removed."
+        )
+    covered = f"The guarantee also hides whether a {unit} is in the table"
+    if table["exact_count_barred_by"]:
+        return f"private only. {covered}."
+    return f"private. {covered}, until a study gets an exact count of it{others}."
 
 
 def _listed(names: Iterable[str] | None) -> str:
@@ -37,12 +100,12 @@ def _listed(names: Iterable[str] | None) -> str:
 def table_lines(table: Facts) -> Iterator[str]:
     yield f"Table {table['name']}"
     yield _field("Source", table["source"])
-    yield _field("Budget", f"{_amount(table)}, for life")
-    yield _field("Spent", str(_amount(table, "_spent")))
-    yield _field("Left", str(_amount(table, "_left")))
+    yield from _budget_lines(table)
     if table["shares_budget_with"]:
         others = ", ".join(table["shares_budget_with"])
-        yield _field("Shared", f"It holds the same data as {others}, so a spend on one counts for all.")
+        yield _field(
+            "Shared", f"It is taken to hold the same data as {others}, so a spend on one counts for all."
+        )
     yield _field(
         "Protects",
         "each patient: one row is kept for each patient id."
@@ -52,6 +115,8 @@ def table_lines(table: Facts) -> Iterator[str]:
     )
     if table["unit"] == "patient" and table["drawn_per_row"]:
         yield _field("Except", "Some samples of this data were drawn with no patient id: those are per row.")
+    yield _field("Count", _count_in_words(table))
+    yield from (_field("Warning", warning) for warning in table["warnings"])
     if table["paused"]:
         advice = f"Mend it, then run `aliquot site refresh-table {shlex.quote(table['name'])}`."
         yield _field("PAUSED", f"{table['paused']} {advice} The coordinator has not been told.")
@@ -82,7 +147,8 @@ def policy_lines(table: Facts) -> Iterator[str]:
     yield _field(
         "Naming", "A release may name this site." if policy["may_name"] else "No release names this site."
     )
-    yield _field("Approval", "automatic, within this policy" if policy["auto_approve"] else "by hand")
+    how = "automatic, within this policy" if policy["auto_approve"] else "by hand"
+    yield _field("Approval", f"{how}; one lasts for {policy['approval_days']:g} days")
     delay = policy["reply_after"]
     yield _field(
         "Replies", f"{delay:g} s after reading starts" if delay else "at a time set by the table's size"
@@ -100,8 +166,10 @@ def request_lines(request: Facts, table: Facts | None, *, deciding: bool = False
         yield from _terms(request, table)
     for sample in request["samples"]:
         yield _field(f"Round {sample['round']}", sample_summary(sample))
+    digest = request["digest"][:12]
+    if request["state"] == "held":
+        yield _field("To decide", f"aliquot site send-held {digest}, or aliquot site discard-held {digest}")
     if request["state"] == "pending" and not deciding:
-        digest = request["digest"][:12]
         yield _field("To decide", f"aliquot site approve {digest}, or aliquot site reject {digest}")
 
 
@@ -113,41 +181,62 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
         "Wants", f"synthetic rows from the table {request['table']}: sampler {request['sampler']}, {rounds}"
     )
     yield _field("Columns", ", ".join(request["columns"]))
+    if request["where"]:
+        yield _field("Only where", request["where"])
     cost = _amount(request)
     yield _field("Cost", f"{cost}, once for the whole study" + (" (paid)" if request["paid"] else ""))
-    if (
-        request["paid"]
-        or table is None
-        or request["state"] not in ("pending", "approved", "rejected", "paused")
-    ):
+    is_open = request["state"] in ("pending", "approved", "rejected", "paused")
+    if request["paid"] or table is None or not is_open:
         return
-    left = _amount(table, "_left")
-    yield _field("Left", f"{left} now; {left.left_after(cost)} afterwards")
+    yield _field("Left", f"{_left(table)} now; {_left(table, cost)} afterwards")
+    if cap := request["cap"]:
+        yield _field("Site's cap", f"{_left(cap)} left now; {_left(cap, cost)} afterwards")
     unit = table["unit"]
     meaning = (
         f"Suppose an attacker knows every other {unit} and must tell which of two equally likely records is "
         f"this {unit}'s. Guessing is right 50% of the time. With all that this study sends, the attacker is "
         f"right at most {percent_rounded_up(request['attacker_success'])} of the time"
     )
-    if table["epsilon_spent"]:
-        together = attacker_success(cost + _amount(table, "_spent"))
+    if table["epsilon_spent"] or table["mu_spent"]:
+        together = attacker_success(_limit(table).used(cost + _amount(table, "_spent")))
         meaning += f", and at most {percent_rounded_up(together)} with this table's earlier studies too"
         if unit == "patient" and table["drawn_per_row"]:
             meaning += ", for a patient who had one row in those that were drawn per row"
     yield _field("Risk", meaning + ".")
-    yield _field("Also sent", f"the number of {unit}s in the table, exactly")
+    yield _field("Also sent", _count_sent(request, table))
+    yield from (
+        _field("Warning", warning) for warning in dict.fromkeys(request["warnings"] + table["warnings"])
+    )
     if request["deadline"]:
         yield _field("Answer by", request["deadline"][:16].replace("T", " ") + " UTC")
+
+
+def _count_sent(request: Facts, table: Facts) -> str:
+    unit = table["unit"]
+    is_covered = not table["exact_count_told"]
+    if not request["exact_count"]:
+        which = "that meet the condition" if request["where"] else "in the table"
+        ended = f" An exact count has been given before, so an added or removed {unit} is no longer hidden."
+        return (
+            f"the number of {unit}s {which}, with noise. If that number is too low for the policy, no rows "
+            f"are sent and the cost is paid all the same.{'' if is_covered else ended}"
+        )
+    exactly = f"the number of {unit}s in the table, exactly"
+    if table["policy"]["exact_count"] and not (is_covered and table["shares_budget_with"]):
+        return exactly
+    if not is_covered:
+        return f"{exactly}. One was given before, so an added or removed {unit} is no longer hidden."
+    tables = ", ".join([table["name"], *table["shares_budget_with"]])
+    return f"{exactly}. That ends, for good, the guarantee that hides whether a {unit} is in {tables}."
 
 
 def sample_summary(sample: Facts) -> str:
     receipt = sample["receipt"]
     if receipt is None:
-        return "failed: nothing was sent"
-    rows = (
-        f"{receipt['rows_out']:,} synthetic rows" if receipt["rows_out"] else "no rows (the sampler declined)"
-    )
-    return f"{sample['state']}: {rows} from {receipt['rows_in']:,}, digest {receipt['sample_digest'][:12]}"
+        return _WITHOUT_ROWS.get(sample["state"], f"{sample['state']}: nothing was sent")
+    rows = f"{receipt['rows_out']:,} synthetic rows" if receipt["rows_out"] else "no rows (declined)"
+    count = f"{'a private count of ' * sample['private_count']}{receipt['rows_in']:,}"
+    return f"{sample['state']}: {rows} from {count}, digest {receipt['sample_digest'][:12]}"
 
 
 def sample_lines(sample: Facts, *, with_receipt: bool) -> Iterator[str]:
@@ -156,6 +245,15 @@ def sample_lines(sample: Facts, *, with_receipt: bool) -> Iterator[str]:
     if with_receipt and sample["receipt"]:
         yield "The whole of the signed receipt:"
         yield from (f"  {key:<15}{value}" for key, value in sample["receipt"].items())
+
+
+def unassigned_lines(spend: Facts) -> Iterator[str]:
+    digest = spend["digest"][:12]
+    yield f"The recovered spend on {spend['study']!r} ({digest}) counts against every table"
+    yield _field("Cost", str(_amount(spend)))
+    table = spend["table"]
+    yield _field("Named", f"the table {table!r}, which this ledger did not know" if table else "no table")
+    yield _field("To assign", f"aliquot site assign {digest} TABLE, for the table that has those patients")
 
 
 def site_paragraphs(site: Facts, *, everything: bool) -> Iterator[str]:
@@ -173,6 +271,10 @@ def site_paragraphs(site: Facts, *, everything: bool) -> Iterator[str]:
         )
     for notice in site["notices"]:
         yield textwrap.fill(f"Notice: {notice}", _WIDTH, subsequent_indent="  ")
+    for spend in site["unassigned_spends"]:
+        yield "\n".join(unassigned_lines(spend))
+    if site["cap"]:
+        yield "\n".join(cap_lines(site["cap"]))
     if not site["tables"]:
         yield "No tables. Add one with `aliquot site add-table`."
     for table in site["tables"]:
@@ -184,8 +286,8 @@ def site_paragraphs(site: Facts, *, everything: bool) -> Iterator[str]:
 
 def _request_paragraphs(site: Facts, everything: bool) -> Iterator[str]:
     every, tables = site["requests"], {table["name"]: table for table in site["tables"]}
-    pending = [request for request in every if request["state"] == "pending"]
-    others = [request for request in every if request["state"] != "pending"]
+    pending = [request for request in every if request["state"] in ("pending", "held")]
+    others = [request for request in every if request["state"] not in ("pending", "held")]
     shown = others if everything else others[-5:]
     if not every:
         yield "No requests so far."
