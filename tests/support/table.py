@@ -16,11 +16,11 @@ def study_of(*columns, **changes):
     return Study.from_dict({"name": "test", "epsilon": 1.0, "delta": 1e-6, "columns": named} | changes)
 
 
-def contribute(study, sites, randomness, absent=()):
+def contribute(study, sites, randomness, absent=(), version=1):
     """Every round's contributions, but for the (site, round number) pairs in `absent`."""
     contributions = []
     for number in range(1, SAMPLER.rounds(study) + 1):
-        round = Round(number, SAMPLER.make_hints(study, number, contributions))
+        round = Round(number, SAMPLER.make_hints(study, number, contributions, version), version)
         for site, table in enumerate(sites):
             if (site, number) not in absent:
                 values = SAMPLER.draw(study, ArrayRows(table), randomness, round).values
@@ -28,10 +28,10 @@ def contribute(study, sites, randomness, absent=()):
     return contributions
 
 
-def release(study, sites, seed=0, absent=()):
+def release(study, sites, seed=0, absent=(), version=1):
     """The pool, and its rows as an array."""
     randomness = SeededRandomness(seed)
-    pool = SAMPLER.pool(study, contribute(study, sites, randomness, absent), randomness)
+    pool = SAMPLER.pool(study, contribute(study, sites, randomness, absent, version), randomness)
     return pool, gather(pool.rows, len(study.columns))
 
 

@@ -41,4 +41,8 @@ def agreed_values(study, *parameters):
                 *score_damping(budget, 7.0, np.array([0.5, 1.0, 2.0])),
                 offset_kept(budget.rows_out, *parameters),
             ]
+            if (hinted := budget_of(study, number, rows, *parameters, hinted=True)) != budget:
+                values[f"round {number}, {rows} rows, with hints"] = [
+                    *(hinted.histogram_mu, hinted.moment_mu, hinted.mean_mu, hinted.mean_radius)
+                ]
     return values

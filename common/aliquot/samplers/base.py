@@ -59,6 +59,7 @@ class Forecast:
         proportion_error: The standard error of a proportion near one half; None where there is no estimate.
         correlation_error: The standard error of a correlation near zero; None where there is no estimate.
         warnings: Sentences for whoever plans the study.
+        marginal_effective_rows: What the rows are worth for one column's figures; by default the same.
     """
 
     rows: int
@@ -66,6 +67,12 @@ class Forecast:
     proportion_error: float | None
     correlation_error: float | None
     warnings: tuple[str, ...] = ()
+    marginal_effective_rows: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "marginal_effective_rows", self.marginal_effective_rows or self.effective_rows
+        )
 
 
 @dataclass(frozen=True)
@@ -132,11 +139,19 @@ class Pool:
         rows: The pooled rows.
         effective_rows: Multiply standard errors computed on `rows` by √(rows.count / effective_rows).
         effective: `effective_rows` rows, to be analysed with no correction.
+        marginal_effective_rows: Takes the place of `effective_rows` for a figure of one column over all rows,
+            such as a proportion or a mean. By default the same.
     """
 
     rows: Rows
     effective_rows: int
     effective: Rows
+    marginal_effective_rows: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "marginal_effective_rows", self.marginal_effective_rows or self.effective_rows
+        )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ UNDERSTOOD = site_pb2.Understood(
     reasons=site_pb2.Reason.values(), receipt_fields=sorted(sample_pb2.Receipt.DESCRIPTOR.fields_by_number)
 )
 """What this coordinator announces."""
-SAMPLER_VERSIONS = {"table": (FIRST_VERSION,)}
+SAMPLER_VERSIONS = {"table": (FIRST_VERSION, 2)}
 """Each `Sampler.versions` that may go beyond the first, repeated so that an idle daemon loads no sampler."""
 
 # The nearest reason that every coordinator knows.

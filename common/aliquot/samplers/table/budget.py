@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def round_mus(study: Study, parameters: Parameters = RELEASED) -> list[float]:
 
 @dataclass(frozen=True)
 class Budget:
-    """One site's round: the μ of its histograms, and of its products of scores (0: not measured)."""
+    """One site's round: the μ of its histograms, its products of scores and its means (0: not measured)."""
 
     rows_in: int
     rows_out: int
@@ -35,6 +35,9 @@ class Budget:
     moment_rows: int
     """Products are summed over about this many rows, chosen at random."""
     parameters: Parameters = RELEASED
+    mean_mu: float = 0.0
+    mean_radius: float = 0.0
+    """The longest that a row's numbers may be together, in standard units."""
 
     def share_errors(self, counts: Sequence[int]) -> Floats:
         """The noise in one cell's share, for columns with these numbers of cells."""
@@ -47,8 +50,34 @@ class Budget:
         """The noise in a mean product of weighted scores, for each unit of the clip."""
         return 1 / (self.moment_mu * self.moment_rows) if self.moment_mu else math.inf
 
+    @property
+    def mean_error(self) -> float:
+        """The noise in a number's mean, in standard units."""
+        return 2 * self.mean_radius / (self.mean_mu * self.rows_in) if self.mean_mu else math.inf
 
-def budget_of(study: Study, number: int, rows_in: int, parameters: Parameters = RELEASED) -> Budget:
+
+def budget_of(
+    study: Study, number: int, rows_in: int, parameters: Parameters = RELEASED, *, hinted: bool = False
+) -> Budget:
+    budget = _without_means(study, number, rows_in, parameters)
+    return _with_means(study, budget) if hinted and parameters.mean_share else budget
+
+
+def _with_means(study: Study, budget: Budget) -> Budget:
+    """The means are paid for by the histograms."""
+    parameters, binnings = budget.parameters, public_binnings(study, budget.parameters)
+    numeric = np.array([binning.lattice.is_numeric for binning in binnings])
+    if not (numbers := int(numeric.sum())):
+        return budget
+    costs = histogram_weights([binning.count for binning in binnings], parameters) ** 2
+    share = parameters.mean_share * float(costs @ numeric / costs.sum())
+    histogram_mu, mean_mu = split_mu(budget.histogram_mu, [1 - share, share])
+    radius = math.sqrt(numbers + parameters.mean_deviations * math.sqrt(2 * numbers) + parameters.mean_margin)
+    divided = replace(budget, histogram_mu=histogram_mu, mean_mu=mean_mu, mean_radius=radius)
+    return divided if divided.mean_error > parameters.ample_mean_error else budget
+
+
+def _without_means(study: Study, number: int, rows_in: int, parameters: Parameters) -> Budget:
     mu = round_mus(study, parameters)[number - 1]
     early = number < round_count(study)
     share = parameters.early_moment_share if early else parameters.last_moment_share
@@ -62,6 +91,11 @@ def budget_of(study: Study, number: int, rows_in: int, parameters: Parameters = 
     moment_rows = min(rows_in, max(parameters.ample_rows, int(rows_in * error / parameters.ample_error)))
     rows_out = min(rows_out, parameters.max_early_rows)
     return Budget(rows_in, rows_out, histogram_mu, moment_mu, moment_rows, parameters)
+
+
+def pooled_budget(study: Study, site_rows: Sequence[int]) -> Budget:
+    """The last round of one site with about the noise that these sites have together."""
+    return budget_of(study, round_count(study), round(sum(site_rows) / len(site_rows) ** 0.5))
 
 
 def histogram_weights(counts: Sequence[int], parameters: Parameters = RELEASED) -> Floats:

@@ -6,7 +6,7 @@ tests/common/samplers/table/test_parameters.py. The proof needs none of the valu
 draws all of a study's rounds under one version.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aliquot.samplers.base import FIRST_VERSION
 
@@ -43,7 +43,8 @@ class Parameters:
     max_early_rows: int
     """This many rows carry all that an early round has to tell."""
     fixed_cells: float
-    """A column's weight in the histograms is the cube root of its cells less this. Just under one."""
+    """A column's weight in the histograms is the cube root of its cells less this. Near one gives the least
+    total error, and lower values favour columns of few levels."""
     gap_clip: float
     """What a nullable column adds to the expected clip."""
     outcome_clip: float
@@ -67,6 +68,16 @@ class Parameters:
     offset_rows: int
     """With this many rows out, half the product of a site's mean scores escapes damping."""
 
+    # The numbers' means, in a round with hints.
+    mean_share: float = 0.0
+    """Of the μ² that the numbers' histograms would have."""
+    ample_mean_error: float = 0.002
+    """In standard deviations. A site whose means would be more precise than this does without them."""
+    mean_deviations: float = 3.0
+    """A row's d numbers are clipped where their squares pass d by this many times √(2d), and then by..."""
+    mean_margin: float = 2.0
+    """...this much."""
+
 
 RELEASED = Parameters(
     early_share=0.15,
@@ -88,5 +99,8 @@ RELEASED = Parameters(
     offset_rows=50,
 )
 
-VERSIONS = {FIRST_VERSION: RELEASED}
+VERSIONS = {
+    FIRST_VERSION: RELEASED,
+    2: replace(RELEASED, mean_share=0.45, early_moment_error=0.05, fixed_cells=-1.0),
+}
 """Oldest first."""

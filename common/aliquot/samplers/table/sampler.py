@@ -75,6 +75,7 @@ class TableSampler(Sampler):
             "rounds": self.rounds(study),
             "mu": largest_mu(study.epsilon, study.delta),
             "effective_rows": alone.effective_rows,
+            "marginal_effective_rows": alone.marginal_effective_rows,
             "proportion_error": alone.proportion_error,
             "correlation_error": alone.correlation_error,
         }
@@ -131,7 +132,7 @@ class TableSampler(Sampler):
         count = rows.count if stated_count is None else stated_count
         if not self.can_draw(study, count):
             return Draw.decline(study)
-        budget = budget_of(study, round.number, count, VERSIONS[round.version])
+        budget = budget_of(study, round.number, count, VERSIONS[round.version], hinted=layout is not None)
         # The last of several rounds has no hints only where no site gave rows: there is no pool to mislead.
         may_decline = round.number == 1 or round.number < round_count(study)
         return Draw(draw_rows(study, rows, budget, layout, randomness, may_decline=may_decline))
@@ -140,11 +141,7 @@ class TableSampler(Sampler):
         self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
     ) -> bytes:
         self.check_version(study, version)
-        return next_hints(
-            study,
-            [each for each in earlier if each.round.number < number and each.rows.count],
-            VERSIONS[version],
-        )
+        return next_hints(study, [each for each in earlier if each.round.number < number and each.rows.count])
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
         for version in {each.round.version for each in contributions}:

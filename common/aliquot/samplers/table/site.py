@@ -1,4 +1,4 @@
-"""One site's round: two private measurements, then rows that follow them."""
+"""One site's round: private measurements, then rows that follow them."""
 
 from collections.abc import Sequence
 from itertools import repeat
@@ -16,6 +16,7 @@ from aliquot.samplers.table.fit.density import Histogram, estimate_marginal
 from aliquot.samplers.table.fit.gaps import Measured, pair_stretches, stretched_products
 from aliquot.samplers.table.fit.marginal import nearest_shares
 from aliquot.samplers.table.fit.model import fit_model
+from aliquot.samplers.table.means import Means, gauges_of
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, shares_of, some_batches
 from aliquot.study import Study
 
@@ -80,7 +81,7 @@ def _measure(
     *,
     may_decline: bool,
 ) -> tuple[Layout, Sequence[Floats], Floats | None] | None:
-    """Release the histograms once and the moments at most once. Where it can, one pass serves both.
+    """Release the histograms once, and the moments and means at most once. Where it can, one pass serves all.
 
     The number of rows is the budget's throughout, never the table's own. None means that the site declines.
     """
@@ -89,10 +90,14 @@ def _measure(
     histograms = Histograms(binnings, budget.parameters, gap_cells=True)
     together = budget.moment_mu > 0 and budget.moment_rows == budget.rows_in
     moments = Moments(hinted) if hinted and together else None
-    for cells in cell_blocks(counted, rows.batches()):
-        histograms.add(cells)
-        if moments:
-            moments.add(cells)
+    means = Means(gauges_of(hinted, budget), budget.mean_radius) if hinted and budget.mean_mu else None
+    for batch in rows.batches():
+        for cells in cell_blocks(counted, [batch]):
+            histograms.add(cells)
+            if moments:
+                moments.add(cells)
+        if means:
+            means.add(batch)
     counts = histograms.noisy_counts(budget.histogram_mu, randomness)
 
     errors = budget.share_errors([binning.count for binning in binnings])
@@ -107,6 +112,11 @@ def _measure(
         return None
     pooled = [own.marginal.cell_shares(own.binning) for own in hinted.columns] if hinted else repeat(None)
     shares = [column.shares(own) for column, own in zip(columns, pooled, strict=False)]
+    if means:
+        measured = means.release(growth * budget.rows_in, budget.mean_mu, randomness)
+        for (index, gauge), mean in zip(means.gauges.items(), measured, strict=True):
+            part = gauge.part(errors[index], budget.mean_error)
+            shares[index] = gauge.moved(shares[index], mean * columns[index].stretch(), part)
     layout = hinted or _own_layout(
         study, budget, binnings, shares, errors * [own.stretch() for own in columns]
     )

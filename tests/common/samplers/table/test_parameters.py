@@ -13,8 +13,9 @@ from aliquot.rows import ArrayRows, gather
 from aliquot.samplers import Contribution, Round
 from aliquot.samplers.local import run_study
 from aliquot.samplers.table import TableSampler, design, hints
-from aliquot.samplers.table.budget import round_mus
+from aliquot.samplers.table.budget import budget_of, round_mus
 from aliquot.samplers.table.fit.marginal import LEAST_SHARE
+from aliquot.samplers.table.means import gauges_of
 from aliquot.samplers.table.parameters import RELEASED, VERSIONS
 from support.randomness import SeededRandomness
 from support.studies import mixed_study, mixed_table
@@ -30,6 +31,7 @@ def test_the_released_constants_are_unchanged():
         *(0.15, 0.76, 0.25, 0.1, 0.01, 100_000, 20_000, 0.9, 0.2, 1.3),
         *(14, 8, 1.5, 1.5),
         *(0.25, 4, 50),
+        *(0.0, 0.002, 3.0, 2.0),
     )
     limits = (design.MAX_BINS, design.MAX_SCORES, design.MAX_CATEGORY_SCORES, design.MAX_NUMBER_SCORES)
     assert (*limits, LEAST_SHARE) == (96, 400, 24, 5, 1e-9)
@@ -55,6 +57,13 @@ def test_released_hints_are_read_and_written_as_they_were():
         [0.70128256, 0.29871747, -0.65265518, 1.5322026, 1.21830785]
     )
     assert hints.encode(mixed_study(), layout) == content
+
+
+def test_version_2_reads_a_mean_from_the_hints_as_it_did():
+    layout = hints.decode(mixed_study(), (FIXTURES / "table-sampler-1.hints").read_bytes())
+    gauge = gauges_of(layout, budget_of(mixed_study(), 2, 1_000, VERSIONS[2], hinted=True))[0]
+    found = [gauge.values[10], gauge.cell_values[0], gauge.direction[-1], gauge.part(0.01, 0.03)]
+    assert found == pytest.approx([-2.744912495, -2.285235651, 0.122149301, 0.673008763])
 
 
 @pytest.fixture

@@ -46,7 +46,8 @@ def rounds_of(name):
     layout = hints.decode(study, hinted.hints)
     columns = [replace(column, weights=np.full_like(column.weights, 1e3)) for column in layout.columns]
     hostile = hints.encode(study, replace(layout, columns=columns, clip=1e-3))
-    return [*honest, replace(hinted, hints=b""), replace(hinted, hints=hostile)]
+    unusual = [replace(hinted, hints=b""), replace(hinted, hints=hostile)]
+    return [*honest, *unusual, replace(hinted, version=SAMPLER.versions[-1])]
 
 
 def odd_rows(table):

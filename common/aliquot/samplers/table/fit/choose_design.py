@@ -28,10 +28,12 @@ _HEAP_ERROR = 0.01
 # noise, or than _PILE_SHARE. The tails get cells of these parts of a usual one.
 _NEAR_PARTS, _PILE_SHARE, _TAIL_CELLS = 100, 0.05, (1 / 3, 1 / 12)
 _PIECES_PER_CELL = 3
+_MAX_NORMAL = 6.0
 # One of a number's scores is for its gaps.
 _DEGREES = MAX_NUMBER_SCORES - 1
-# 1 would give normal scores, which real associations follow best, and 0 ranks, which bear noise best.
-_NORMALITY = 0.95
+# The trend is the normal score, which real associations follow best, as far out as this. A number's
+# stops sooner, since its tails are too noisy to carry weight. The pool's model carries it on.
+_MAX_NUMBER_TREND, _MAX_LEVEL_TREND = 2.0, 3.0
 # Expected strengths of association, beside a column's trend: its first bend, its other levels, its gaps.
 _BEND, _LEVELS, _GAP = 0.25, 1.1, 0.4
 _MAX_LEVEL_STRENGTH = 0.9
@@ -44,13 +46,26 @@ _LEAST_SLACK, _MAX_SLACK, _EVEN_NOISE = 0.8, 4.0, 0.005
 _LEAST_TOTAL, _LEAST_VALUE, _LEAST_VARIANCE, _MAX_SQUARE = 0.01, 1e-3, 1e-5, 1e5
 
 
+def _bin_count(share_error: float) -> int:
+    return int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, _MAX_BINS))
+
+
+def expected_cells(public: Binning, share_error: float) -> int:
+    """About how many cells `quantile_binning` will give a column, before its distribution is known."""
+    lattice, bins = public.lattice, _bin_count(share_error)
+    if lattice.is_numeric and lattice.size > 2 * bins:
+        tails = 2 * sum(part / bins > share_error for part in _TAIL_CELLS)
+        return bins + tails + (bins * 2 // 3 if share_error < _HEAP_ERROR else 1) + lattice.column.nullable
+    return lattice.size + lattice.column.nullable
+
+
 def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
     """Cells of about equal share, smaller ones in the tails, and one for each likely pile of values.
 
     Clinical values heap at round numbers, such as a blood pressure of 140. A further cell costs no budget.
     """
     lattice = marginal.pieces.lattice
-    bins = int(np.clip(_BINS_AT_UNIT_ERROR * share_error ** (-1 / 3), _LEAST_BINS, _MAX_BINS))
+    bins = _bin_count(share_error)
     if not lattice.is_numeric or lattice.size <= 2 * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     spikes = np.array(lattice.spikes)
@@ -116,11 +131,22 @@ def _outcome_weights(scores: Floats, weights: Floats, all_weights: Floats) -> Fl
     return raised
 
 
+def normal_scores(shares: Floats) -> Floats:
+    """The mean of a standard normal variable within each of consecutive slices with these shares."""
+    levels = np.r_[0, np.cumsum(shares)] / shares.sum()
+    edges = ndtri(levels.clip(0, 1)).clip(-_MAX_NORMAL, _MAX_NORMAL)
+    means = -np.diff(np.exp(-(edges**2) / 2)) / (2 * np.pi) ** 0.5 / (shares / shares.sum())
+    scores: Floats = means.clip(edges[:-1], edges[1:])
+    return scores
+
+
 def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
     """Orthonormal scores, and how strong each one's associations are expected to be."""
     present = np.arange(binning.count) < binning.bins
     ranks = np.where(present, (2 * np.cumsum(shares) - shares) / shares[present].sum() - 1, 0)
-    trend = ndtri((1 + _NORMALITY * ranks) / 2) if binning.lattice.is_numeric else ranks
+    trend = np.zeros(binning.count)
+    furthest = _MAX_NUMBER_TREND if binning.lattice.is_numeric else _MAX_LEVEL_TREND
+    trend[present] = normal_scores(shares[present]).clip(-furthest, furthest)
     raw = [(1.0 * present, _GAP), (trend, 1.0)]
     if binning.lattice.is_numeric:
         polynomials = np.polynomial.legendre.legvander(ranks, _DEGREES).T * present

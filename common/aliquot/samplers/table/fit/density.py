@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning, binning_at
 from aliquot.samplers.table.fit.marginal import Marginal, nearest_shares, subdivide
+
+if TYPE_CHECKING:
+    from aliquot.samplers.table.means import Gauge
 
 # All free to tune.
 # A pile of equal values is believed when it stands this many standard errors above the points beside it.
@@ -25,7 +29,10 @@ _START_ERRORS, _START_SHARE = 0.1, 1e-7
 _EASING, _STIFFENING, _SETTLED = 4, 8, 0.01
 _QUARTILE_SPREADS = 1.35
 # Over one spread of the column, the log density's slope falls by _CONCAVITY, give or take _ROUGHNESS.
-_CONCAVITY, _ROUGHNESS = 1.5, 2.5
+# Beyond _CALM spreads from the middle it changes more slowly.
+_CONCAVITY, _ROUGHNESS, _CALM = 1.8, 2.5, 4.0
+# The prior is Student's, with this many degrees of freedom, so that a density can end at a sharp edge.
+_FREEDOM = 5
 # Beyond _TAIL spreads the density falls at least like this power of the distance, give or take _TAIL_SLACK.
 _TAIL, _TAIL_POWER, _TAIL_SLACK = 2.5, 5.0, 1.5
 # Standard deviations of the logarithm of a heap's height: shared by all, by equally round ones, and its own.
@@ -35,12 +42,35 @@ _HEAPED_POINTS = 25
 
 
 @dataclass(frozen=True, eq=False)
+class Shift:
+    """How shares were moved towards a measured mean, and their error in that direction."""
+
+    gauge: "Gauge"
+    part: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
 class Histogram:
     """Unbiased shares, so possibly negative, each with the standard error `error`."""
 
     binning: Binning
     shares: Floats
     error: float
+    shift: Shift | None = None
+
+    def equations(self, pieces: Binning) -> Floats:
+        """One row a cell, with noise one: the weights of the shares of `pieces`, and then their total."""
+        equations = np.c_[_membership(self.binning, pieces), self.shares]
+        error = max(self.error, _LEAST_ERROR)
+        if self.shift is None or not self.shift.gauge.direction.any():
+            return np.asarray(equations / error)
+        gauge = self.shift.gauge
+        unseen = gauge.on(pieces) - gauge.cell_values @ equations[:, :-1]
+        equations[:, :-1] += self.shift.part * np.outer(gauge.direction, unseen)
+        along = gauge.direction / np.linalg.norm(gauge.direction)
+        gain = 1 / max(self.shift.error, _LEAST_ERROR) - 1 / error
+        return np.asarray(equations / error + gain * np.outer(along, along @ equations))
 
 
 def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
@@ -53,12 +83,10 @@ def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
         return Marginal.of(latest, _positive_shares(mean, precisions.sum() ** -0.5))
     cuts = [subdivide(latest, _PARTS).edges, *(histogram.binning.edges for histogram in histograms)]
     pieces = binning_at(lattice, np.concatenate(cuts))
-    scales = np.repeat(np.sqrt(precisions), [histogram.binning.count for histogram in histograms])
-    design = np.vstack([_membership(histogram.binning, pieces) for histogram in histograms]) * scales[:, None]
-    observed = np.concatenate([histogram.shares for histogram in histograms]) * scales
-    # One more observation: the shares add up to one.
-    total = _TOTAL_WEIGHT * scales.max()
-    design, observed = np.vstack([design, np.full(pieces.count, total)]), np.append(observed, total)
+    # One more equation: the shares add up to one.
+    total = np.full(pieces.count + 1, _TOTAL_WEIGHT * precisions.max() ** 0.5)
+    equations = np.vstack([*(histogram.equations(pieces) for histogram in histograms), total])
+    design, observed = equations[:, :-1], equations[:, -1]
 
     best = histograms[int(precisions.argmax())]
     raised = nearest_shares(best.shares) + _START_ERRORS * min(best.error, 1) + _START_SHARE
@@ -101,14 +129,16 @@ def _fit(design: Floats, observed: Floats, start: Marginal, spikes: Integers) ->
     prior, information = prior_near(start, spikes), design.T @ design
 
     def loss(logs: Floats) -> float:
-        return float(np.sum((design @ np.exp(logs) - observed) ** 2) + np.sum(prior.residuals(logs) ** 2))
+        surprise = (_FREEDOM + 1) * np.log1p(prior.residuals(logs) ** 2 / _FREEDOM)
+        return float(np.sum((design @ np.exp(logs) - observed) ** 2) + np.sum(surprise))
 
     logs, damping = np.log(start.shares), 1.0
     current = loss(logs)
     for _ in range(_STEPS):
         shares, residuals = np.exp(logs), prior.residuals(logs)
-        slope = shares * (design.T @ (design @ shares - observed)) + prior.matrix.T @ residuals
-        binding = prior.matrix[~prior.one_sided | (residuals > 0)]
+        trust = (_FREEDOM + 1) / (_FREEDOM + residuals**2)
+        slope = shares * (design.T @ (design @ shares - observed)) + prior.matrix.T @ (trust * residuals)
+        binding = (prior.matrix * np.sqrt(trust)[:, None])[~prior.one_sided | (residuals > 0)]
         system = information * np.outer(shares, shares) + binding.T @ binding
         system[np.diag_indices_from(system)] += damping + 1e-12 * system.diagonal()
         trial = np.minimum(logs - np.linalg.solve(system, slope), 1)
@@ -124,7 +154,7 @@ def _fit(design: Floats, observed: Floats, start: Marginal, spikes: Integers) ->
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """matrix·(log shares) − offset is standard normal; in the `one_sided` rows, only where it is positive."""
+    """matrix·(log shares) − offset follows Student's law; in `one_sided` rows, only where it is positive."""
 
     matrix: Floats
     offset: Floats
@@ -153,8 +183,7 @@ def prior_near(marginal: Marginal, spikes: Integers) -> Prior:
     gaps = np.maximum(np.diff(centres), widths.min() / spread)
     slopes = np.diff(np.eye(pieces.count)[smooth], axis=0) / gaps[:, None]
 
-    # Far from the middle the slope changes more slowly.
-    reach = np.hypot(1, centres[1:-1] / 2)
+    reach = np.hypot(1, centres[1:-1] / _CALM)
     spans = np.sqrt((gaps[1:] + gaps[:-1]) / 2 / reach)
     bends = np.diff(slopes, axis=0) * (reach / spans / _ROUGHNESS)[:, None]
 

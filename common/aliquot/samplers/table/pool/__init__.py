@@ -2,6 +2,7 @@
 
 read_back.py, site_weights.py   the sites' measurements, averaged
 shrinkage.py                    noise taken out of the associations
+associations.py                 the model that has those associations, with the clipping undone
 combine.py                      the next round's hints, and the pool
 effective_rows.py               what the pool is worth
 """

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.base import Contribution
@@ -12,14 +14,18 @@ from aliquot.samplers.table.budget import Budget, budget_of, public_binnings
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.design import Layout
 from aliquot.samplers.table.fit.damping import offset_kept, score_damping, share_damping
-from aliquot.samplers.table.fit.density import Histogram, estimate_marginal
-from aliquot.samplers.table.fit.marginal import Marginal
+from aliquot.samplers.table.fit.density import Histogram, Shift, estimate_marginal
+from aliquot.samplers.table.fit.marginal import LEAST_SHARE, Marginal, nearest_shares
+from aliquot.samplers.table.means import Gauge, gauges_of
 from aliquot.samplers.table.measure import Histograms, cell_blocks
 from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.site_weights import (
     CORRELATION_SPREAD,
     SHARE_SPREAD,
+    SPREAD_FACTORS,
+    SizeClasses,
     product_variances,
+    products_kept,
     share_variances,
     site_weights,
 )
@@ -28,11 +34,13 @@ from aliquot.study import Study
 # Free to tune. The error in a correlation that comes of measuring it with other scores than the pool's.
 _TRANSLATION_ERROR = 0.03
 _ROWS_AT_ONCE = 4096
+# Sites are compared on this many smooth contrasts of a number, and on this many pairs of scores.
+_SMOOTH_CONTRASTS, _COMPARED_PAIRS = 2, 10
 
 
 @dataclass(frozen=True, eq=False)
 class RoundEvidence:
-    """The contributions that answer one round under one version, with the layout that it hinted, if any."""
+    """The contributions that answer one round in the same cells, with the layout that it hinted, if any."""
 
     contributions: Sequence[Contribution]
     budgets: Sequence[Budget]
@@ -45,16 +53,25 @@ class RoundEvidence:
 
 
 def by_round(study: Study, contributions: Sequence[Contribution]) -> list[RoundEvidence]:
+    """In the order of the rounds. Versions that measured in the same cells stay together."""
+    public = {version: public_binnings(study, parameters) for version, parameters in VERSIONS.items()}
+    cells = {version: b"".join(each.edges.tobytes() for each in own) for version, own in public.items()}
+    groups: dict[tuple[int, bytes], list[Contribution]] = {}
+    for each in sorted(contributions, key=lambda each: each.site):
+        groups.setdefault((each.round.number, each.round.hints or cells[each.round.version]), []).append(each)
+
+    @cache
+    def budget(number: int, version: int, rows_in: int, *, hinted: bool) -> Budget:
+        return budget_of(study, number, rows_in, VERSIONS[version], hinted=hinted)
+
     rounds = []
-    for round in sorted(
-        {each.round for each in contributions}, key=lambda round: (round.number, round.version, round.hints)
-    ):
-        own = sorted((each for each in contributions if each.round == round), key=lambda each: each.site)
-        parameters, sizes = VERSIONS[round.version], {each.rows_in for each in own}
-        budgets = {size: budget_of(study, round.number, size, parameters) for size in sizes}
+    for (number, _), own in sorted(groups.items(), key=lambda group: group[0]):
+        round = own[0].round
         layout = hints.decode(study, round.hints) if round.hints else None
-        binnings = layout.binnings if layout else public_binnings(study, parameters)
-        rounds.append(RoundEvidence(own, [budgets[each.rows_in] for each in own], layout, binnings))
+        budgets = [budget(number, each.round.version, each.rows_in, hinted=bool(layout)) for each in own]
+        rounds.append(
+            RoundEvidence(own, budgets, layout, layout.binnings if layout else public[round.version])
+        )
     return rounds
 
 
@@ -63,34 +80,92 @@ def site_sizes(rounds: Sequence[RoundEvidence]) -> dict[int, int]:
 
 
 def pooled_marginals(rounds: Sequence[RoundEvidence]) -> tuple[list[Marginal], Floats]:
-    """Each column's distribution, and the error in one cell's share."""
+    """Each column's distribution, and the noise in one cell's share."""
     total = sum(site_sizes(rounds).values())
-    histograms = [_pooled_histograms(round, total) for round in rounds]
-    errors = np.sum([[each.error**-2 for each in own] for own in histograms], axis=0) ** -0.5
-    return [estimate_marginal(own) for own in zip(*histograms, strict=True)], errors
+    columns = [_pooled_histograms(own, total) for own in zip(*map(_read_shares, rounds), strict=True)]
+    return [estimate_marginal(own) for own, _ in columns], np.array([noise for _, noise in columns])
 
 
-def _pooled_histograms(round: RoundEvidence, total: int) -> list[Histogram]:
+@dataclass(frozen=True, eq=False)
+class _Shares:
+    """One column in one round."""
+
+    binning: Binning
+    classes: SizeClasses
+    shares: Floats
+    """One row a class."""
+    gauge: Gauge | None
+    mean_parts: Floats
+    """For each class, the weight in its shares of the measured mean."""
+
+    def pooled(self, weights: Floats, variance: float) -> Histogram:
+        shift = None
+        if self.gauge:
+            saved = float(weights**2 @ (self.classes.variances * self.mean_parts))
+            shift = Shift(self.gauge, float(weights @ self.mean_parts), max(variance - saved, 0) ** 0.5)
+        return Histogram(self.binning, weights @ self.shares, variance**0.5, shift)
+
+
+def _read_shares(round: RoundEvidence) -> list[_Shares]:
     sizes = np.array([budget.rows_in for budget in round.budgets], dtype=np.float64)
     variances = share_variances(round.budgets, round.counts)
-    weighings = [
-        site_weights(sizes, own, SHARE_SPREAD / count**0.5, total)
-        for own, count in zip(variances.T, round.counts, strict=True)
-    ]
-    pooled = [np.full(count, 1 / count) for count in round.counts]
+    gauges = (
+        gauges_of(round.layout, max(round.budgets, key=lambda each: each.mean_mu)) if round.layout else {}
+    )
+    errors = {budget: budget.share_errors(round.counts) for budget in set(round.budgets)}
+    columns = []
+    for index, binning in enumerate(round.binnings):
+        classes, gauge = SizeClasses.of(sizes, variances[:, index]), gauges.get(index)
+        parts = [
+            gauge.part(errors[budget][index], budget.mean_error) if gauge and budget.mean_mu else 0.0
+            for budget in round.budgets
+        ]
+        even = np.full((len(classes.sizes), binning.count), 1 / binning.count)
+        columns.append(_Shares(binning, classes, even, gauge, classes.mean(np.array(parts))))
     for index, (contribution, budget) in enumerate(zip(round.contributions, round.budgets, strict=True)):
         histograms = Histograms(round.binnings)
         for cells in cell_blocks(round.binnings, contribution.rows.batches()):
             histograms.add(cells)
-        kept = share_damping(budget, round.counts)
-        for shares, counts, part, (weights, _) in zip(
-            pooled, histograms.counts, kept, weighings, strict=True
+        for column, counts, kept in zip(
+            columns, histograms.counts, share_damping(budget, round.counts), strict=True
         ):
-            shares += weights[index] / part * (counts / contribution.rows.count - 1 / len(counts))
-    return [
-        Histogram(binning, shares, variance**0.5)
-        for binning, shares, (_, variance) in zip(round.binnings, pooled, weighings, strict=True)
-    ]
+            sent = counts / contribution.rows.count - 1 / len(counts)
+            column.shares[column.classes.members[index]] += column.classes.parts[index] / kept * sent
+    return columns
+
+
+def _pooled_histograms(rounds: Sequence[_Shares], total: int) -> tuple[list[Histogram], float]:
+    """One column's, and the noise in a share. All its rounds tell how far the sites differ."""
+    spreads = [SHARE_SPREAD / each.binning.count**0.5 * SPREAD_FACTORS for each in rounds]
+    evidence = np.sum(
+        [each.classes.evidence(_contrasts(each), own) for each, own in zip(rounds, spreads, strict=True)],
+        axis=0,
+    )
+    precisions = np.array([np.sum(1 / each.classes.variances) for each in rounds])
+    histograms, precision = [], 0.0
+    for each, own, noise_left in zip(rounds, spreads, precisions / precisions.sum(), strict=True):
+        weights, variance = each.classes.weights(own, evidence, total, noise_left)
+        histograms.append(each.pooled(weights, variance))
+        precision += 1 / float(weights**2 @ each.classes.variances)
+    # The shares add up to one, which takes a cell's worth out of their noise.
+    return histograms, ((1 - 1 / max(rounds[-1].binning.count, 2)) / precision) ** 0.5
+
+
+def _contrasts(column: _Shares) -> Floats:
+    """The ways in which sites differ, with a share's noise: levels, or a number's place, spread and gaps."""
+    binning = column.binning
+    directions = np.eye(binning.count)[:, 1:]
+    if binning.lattice.is_numeric and binning.bins > _SMOOTH_CONTRASTS:
+        shares = nearest_shares(np.average(column.shares, axis=0, weights=column.classes.sizes**2))[
+            : binning.bins
+        ]
+        ranks = (2 * np.cumsum(shares) - shares) / max(shares.sum(), LEAST_SHARE) - 1
+        directions = np.eye(binning.count)[:, binning.bins - _SMOOTH_CONTRASTS :]
+        directions[: binning.bins, :_SMOOTH_CONTRASTS] = (
+            shares[:, None] * legvander(ranks, _SMOOTH_CONTRASTS)[:, 1:]
+        )
+    contrasts: Floats = column.shares @ np.linalg.qr(np.c_[np.ones(binning.count), directions])[0][:, 1:]
+    return contrasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,43 +179,57 @@ class Products:
 
 
 def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layout) -> Products | None:
-    """None where no round measured associations."""
-    measured = [
-        (round, contribution, budget)
+    """From each site's latest products, as earlier ones add more bias than precision. Or None."""
+    latest = {
+        contribution.site: (round, contribution, budget)
         for round in rounds
         for contribution, budget in zip(round.contributions, round.budgets, strict=True)
         if budget.moment_mu
-    ]
-    if not measured or len(layout.pairs[0]) == 0:
+    }
+    if not latest or len(layout.pairs[0]) == 0:
         return None
-    variances = product_variances([budget for *_, budget in measured], layout.clip, len(layout.weights))
-    precisions = 1 / (
-        variances + [0 if round.layout is layout else _TRANSLATION_ERROR**2 for round, *_ in measured]
-    )
-    # A site's rounds are averaged by their precision, and then the sites by `site_weights`.
-    sizes = site_sizes(rounds)
-    sites, owners = np.unique([contribution.site for _, contribution, _ in measured], return_inverse=True)
-    parts = precisions / np.bincount(owners, precisions)[owners]
-    site_variances = np.asarray(np.bincount(owners, parts**2 * variances), dtype=np.float64)
-    own_sizes = np.array([sizes[site] for site in sites], dtype=np.float64)
-    weights, _ = site_weights(own_sizes, site_variances, CORRELATION_SPREAD, sum(sizes.values()))
+    budgets = [budget for *_, budget in latest.values()]
+    variances = product_variances(budgets, layout.clip, len(layout.weights))
+    last = rounds[-1].contributions[0].round
+    translated = [not last.hints or each.round.number < last.number for _, each, _ in latest.values()]
+    # Where no site had hints, all have that error alike.
+    variances += _TRANSLATION_ERROR**2 * np.array(translated) * (not all(translated))
+    classes = SizeClasses.of(np.array([budget.rows_in for budget in budgets], dtype=np.float64), variances)
 
     even_means = {round: _even_means(round, layout) for round in rounds}
-    clipped, rest = np.zeros((2, len(layout.weights), len(layout.weights)))
-    mean = np.zeros(len(layout.weights))
-    for (round, contribution, budget), weight in zip(measured, weights[owners] * parts, strict=True):
+    clipped, rest = np.zeros((2, len(classes.sizes), len(layout.weights), len(layout.weights)))
+    means = np.zeros((len(classes.sizes), len(layout.weights)))
+    for (round, contribution, budget), own, part in zip(
+        latest.values(), classes.members, classes.parts, strict=True
+    ):
         neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
         offset, products = _mean_products(layout, contribution.rows, neutral)
         apart = offset_kept(budget.rows_out, budget.parameters) * np.outer(offset, offset)
         factors = score_damping(budget, layout.clip, layout.weights)
-        clipped += weight * (products - apart) / np.outer(factors, factors)
+        within = np.outer(offset, offset)
+        products = within + (products - within) / products_kept(budget.rows_out, len(offset))
+        clipped[own] += part * (products - apart) / np.outer(factors, factors)
         # A site's offset from the pool went through its clipping only if its scores were the pool's.
-        if round.layout:
-            clipped += weight * apart
-        else:
-            rest += weight * apart
-        mean += weight * offset
-    return Products(clipped, rest - np.outer(mean, mean), float(weights**2 @ site_variances) ** 0.5)
+        (clipped if round.layout else rest)[own] += part * apart
+        means[own] += part * offset
+
+    weights = _product_weights(layout, classes, clipped + rest)
+    mean = weights @ means
+    return Products(
+        np.tensordot(weights, clipped, 1) - np.outer(mean, mean),
+        np.tensordot(weights, rest, 1),
+        float(weights**2 @ classes.variances) ** 0.5,
+    )
+
+
+def _product_weights(layout: Layout, classes: SizeClasses, products: Floats) -> Floats:
+    """Sites are compared on the strongest associations, where a wrong weight would show most."""
+    first, second = layout.pairs
+    figures = products[:, first, second] * layout.weights[first] * layout.weights[second]
+    total, spreads = classes.sizes.sum(), CORRELATION_SPREAD * SPREAD_FACTORS
+    usual, _ = site_weights(classes.sizes, classes.variances, CORRELATION_SPREAD, total)
+    strongest = np.argsort(-np.abs(usual @ figures))[:_COMPARED_PAIRS]
+    return classes.weights(spreads, classes.evidence(figures[:, strongest], spreads), total)[0]
 
 
 def _mean_products(layout: Layout, rows: Rows, centre: Floats) -> tuple[Floats, Floats]:
