@@ -1,5 +1,7 @@
 """Planning and sampling from Python."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -8,7 +10,7 @@ from aliquot import limits
 from aliquot.errors import AliquotError
 from aliquot.privacy.randomness import Randomness
 from aliquot.release.manifest import ReleaseError
-from aliquot.rows import ArrayRows
+from aliquot.rows import ArrayRows, Rows
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Draw, Plan
 from aliquot.samplers.local import run_rounds
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 __all__ = ["Column", "Plan", "ReleaseError", "SampleResult", "Study", "plan", "sample"]
+
+_MAX_SITES = 1_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class SampleResult:
         rows_in: The rows, or with a patient id the patients, that were sampled; noisy with a private count.
         effective_rows: The number of independent real rows that the synthetic ones are worth.
         private_count: Whether the number of rows was kept private.
+        marginal_effective_rows: What they are worth for a figure of one column, such as a proportion or mean.
+        sites: The number of sites that `site_column` named; otherwise one.
     """
 
     table: "pa.Table"
@@ -37,6 +43,8 @@ class SampleResult:
     rows_in: int
     effective_rows: int
     private_count: bool = False
+    marginal_effective_rows: int = 0
+    sites: int = 1
 
 
 def plan(study: Study, rows: int) -> Plan:
@@ -51,7 +59,9 @@ def plan(study: Study, rows: int) -> Plan:
     return sampler_for(study).plan(study, int(rows))
 
 
-def sample(study: Study, table: object, private_count: bool = False) -> SampleResult:
+def sample(
+    study: Study, table: object, private_count: bool = False, site_column: str | None = None
+) -> SampleResult:
     """One private sample of a path, a `Source`, or an Arrow, pandas or polars table.
 
     No ledger records it: each call spends the study's epsilon and delta again.
@@ -61,21 +71,50 @@ def sample(study: Study, table: object, private_count: bool = False) -> SampleRe
         table: The real rows. For a mapping or a patient id, give the result of `aliquot.tables.settle`.
         private_count: Keep the number of rows private too, so that the same epsilon and delta hide whether a
             patient is in the table. A study with `where` always does. Only the `table` sampler can.
+        site_column: Try a federation: the rows with each value of this column answer as one site, and the
+            result is their pool. Each row's site is then taken as public, and so is which sites have rows.
     """
-    from aliquot.tables import read_rows
     from aliquot.tables.write import to_table
 
     sampler = sampler_for(study)
     if private_count := private_count or study.where is not None:
         sampler.check_hides_count(study)
     randomness = Randomness()
-    with read_rows(study, table) as rows:
-        if not private_count and not sampler.can_draw(study, rows.count):
-            advice = " ".join(sampler.plan(study, rows.count).advice)
-            raise AliquotError(f"{rows.count:,} rows are too few for this study; nothing was spent. {advice}")
-        contributions, (count,) = run_rounds(study, [rows], randomness, private_count=private_count)
-    if not contributions:
-        nothing = ArrayRows(Draw.decline(study).values)
-        return SampleResult(to_table(study, nothing), True, count, 0, private_count)
-    pool = sampler.pool(study, contributions, randomness)
-    return SampleResult(to_table(study, pool.rows), False, count, pool.effective_rows, private_count)
+    with _sites_of(study, table, site_column) as sites:
+        largest = max(rows.count for rows in sites)
+        if not private_count and not sampler.can_draw(study, largest):
+            advice = " ".join(sampler.plan(study, largest).advice)
+            where = " at the largest site" * (len(sites) > 1)
+            raise AliquotError(
+                f"{largest:,} rows{where} are too few for this study; nothing was spent. {advice}"
+            )
+        contributions, counts = run_rounds(study, sites, randomness, private_count=private_count)
+    pool = sampler.pool(study, contributions, randomness) if contributions else None
+    return SampleResult(
+        table=to_table(study, pool.rows if pool else ArrayRows(Draw.decline(study).values)),
+        declined=pool is None,
+        rows_in=sum(counts),
+        effective_rows=pool.effective_rows if pool else 0,
+        private_count=private_count,
+        marginal_effective_rows=pool.marginal_effective_rows if pool else 0,
+        sites=len(counts),
+    )
+
+
+@contextmanager
+def _sites_of(study: Study, table: object, site_column: str | None) -> Iterator[list[Rows]]:
+    from aliquot.tables import read_rows, split_by
+
+    if site_column is None:
+        with read_rows(study, table) as rows:
+            yield [rows]
+        return
+    if not isinstance(site_column, str):
+        raise AliquotError("site_column must be the name of one of the table's columns.")
+    parts = split_by(study, table, site_column)
+    if len(parts) > _MAX_SITES:
+        raise AliquotError(
+            f"The column {site_column[:60]!r} names {len(parts):,} sites, and at most {_MAX_SITES:,} can be "
+            "tried in one process. Give the column that names each row's hospital."
+        )
+    yield [ArrayRows(codes) for codes in parts.values() or [Draw.decline(study).values]]

@@ -146,6 +146,10 @@ def _print_forecast(forecast: Forecast) -> None:
         return
     print()
     _say(f"The release would have {_rows(forecast.rows)}, worth {forecast.effective_rows:,} effective rows.")
+    if forecast.marginal_effective_rows != forecast.effective_rows:
+        _say(
+            f"For one column's proportions and mean, it would be worth {forecast.marginal_effective_rows:,}."
+        )
     for estimate, error in [
         ("a proportion near one half", forecast.proportion_error),
         ("a correlation near zero", forecast.correlation_error),

@@ -25,6 +25,13 @@ def sample(
         bool,
         typer.Option("--private-count", help="Keep the number of rows private too, as a study's where does."),
     ] = False,
+    site_column: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="Try a federation: this column names each row's site, which is taken as public.",
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Draw one private sample of a table, with no network and no ledger.
@@ -47,10 +54,15 @@ def sample(
     check_destination(out, inputs=[table, *filter(None, [told.opt_outs])])
     with reading.progress(counts=not private_count and study.where is None) as watcher:
         source = settle_from_start(table, told, study)
-        result = api.sample(study, source, private_count)
+        result = api.sample(study, source, private_count, site_column)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []
     for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study)]):
         print_note(f"warning: {warning}")
+    if site_column is not None:
+        print_note(
+            f"note: the rows were sampled as {result.sites:,} site(s) and pooled. Each row's site is taken "
+            "as public: the guarantee does not hide it, nor which sites have rows."
+        )
     write_batches(result.table.to_batches(), result.table.schema, out)
     rows = result.table.num_rows
 
@@ -71,6 +83,8 @@ def sample(
                 "private_count": result.private_count,
                 "rows": rows,
                 "effective_rows": result.effective_rows,
+                "marginal_effective_rows": result.marginal_effective_rows,
+                "sites": result.sites,
                 "epsilon": study.epsilon,
                 "delta": study.delta,
                 "privacy_unit": unit,

@@ -144,3 +144,37 @@ def test_save_replaces_a_mapping_and_no_other_file(tmp_path, study):
     assert "is not a mapping" in aliquot("check", study, table, "--save", other).err
     assert other.read_text() == STUDY_TEXT
     assert aliquot("check", study, table, "--save", save(tmp_path, "header_row = 1", "old.toml")).code == 0
+
+
+def federation(tmp_path, sites):
+    study = tmp_path / "flags.toml"
+    study.write_text(
+        'name = "flags"\nepsilon = 5.0\ndelta = 1e-6\n[[columns]]\nname = "ill"\ntype = "boolean"\n'
+    )
+    table = tmp_path / "sites.csv"
+    table.write_text("ill,site\n" + "".join(f"{int(site == 'a')},{site}\n" for site in sites))
+    return "sample", study, table, "--out", tmp_path / "out.csv", "--site-column"
+
+
+def test_sample_tries_a_federation_and_says_that_the_site_is_public(tmp_path):
+    command = federation(tmp_path, "a" * 100 + "b" * 200 + "c" * 100)
+    result = aliquot(*command, "site", "--json")
+    assert (result.json["sites"], result.json["rows_in"], result.json["rows"]) == (3, 400, 400)
+    assert "Each row's site is taken as public" in result.err
+    assert (tmp_path / "out.csv").read_text().lower().count("true") == pytest.approx(100, abs=25)
+    alone = aliquot(*command[:-1], "--json").json
+    assert (
+        result.json["effective_rows"]
+        <= result.json["marginal_effective_rows"]
+        < alone["marginal_effective_rows"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("sites", "column", "words"),
+    [(range(1_001), "site", "1,001 sites"), ("ab", "ward", "ward"), ("", "site", "too few")],
+)
+def test_sample_refuses_a_site_column_that_cannot_serve(tmp_path, sites, column, words):
+    result = aliquot(*federation(tmp_path, sites), column)
+    assert result.code != 0
+    assert words in result.err
