@@ -67,7 +67,9 @@ class SavedMapping:
 
     def write(self, source: Source) -> None:
         settings = source.settings.to_dict()
-        unsettled = {key for key, value in settings.items() if key in source.assumed or value == "unknown"}
+        # An unknown origin is kept, so that `sample` looks at no row for it. `check` always looks again.
+        unknown = {key for key, value in settings.items() if value == "unknown"} - {"date_origin"}
+        unsettled = unknown.union(source.assumed)
         # Whether to join and whether cells are labels follow from the header, which is read at every use.
         left_out = {*unsettled, "join", "labels"} - self._given.keys()
         self.left_open = [key for key in _CONVENTIONS if key in left_out]

@@ -32,6 +32,7 @@ _CONVERSIONS = {
 _FEWEST_VALUES = 5
 _SHARE_OUTSIDE = 0.15
 _SHARE_OF_RANGE = 0.02
+_SHARE_OF_GAPS = 0.2
 # Rounding is coarse where it moves this share of the values by a tenth or more.
 _SHARE_ROUNDED = 0.05
 
@@ -112,6 +113,13 @@ def column_notes(summary: ColumnStats, study: Study | None = None) -> Iterator[N
     for kind, finding, message in findings:
         if finding.count:
             yield Note.of(kind, finding, message, column.name)
+    gaps = summary.missing.count + summary.unknown.count
+    if not column.nullable and gaps > _SHARE_OF_GAPS * (gaps + summary.read):
+        message = (
+            f"{gaps / (gaps + summary.read):.0%} of the cells are gaps, though the study expects none, so "
+            "the release would seem more precise than it is. If the gaps are real, ask for nullable = true."
+        )
+        yield Note("many_gaps", message, column.name)
     if column.type == "category":
         for kind, message, count in level_matches(summary):
             yield Note(kind, message, column.name, count)

@@ -61,12 +61,9 @@ class CellSettings:
 
     def __init__(self, header: Header, options: ReadOptions, study: Study | None, table: str) -> None:
         self._header, self._table = header, table
-        self._defaults = {
-            "date_origin": "unknown",
-            "leading_zeros": "keep",
-            "labels": _has_labels(header, options),
-        }
-        is_guess = options.labels is None and self._defaults["labels"] is False
+        has_labels = _has_labels(header, options)
+        self._defaults = {"date_origin": "unknown", "leading_zeros": "keep", "labels": has_labels}
+        is_guess = options.labels is None and has_labels is False
         options = options.with_defaults(**self._defaults)
         if faults := mapping_faults(options, study, header):
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
@@ -91,8 +88,9 @@ class CellSettings:
         }
 
     @property
-    def needs_rows(self) -> bool:
-        return bool(self._watched or self._labels)
+    def saw_dates(self) -> bool:
+        """Whether any column was searched for day numbers."""
+        return bool(self._watched)
 
     def add(self, chunk: Chunk) -> None:
         """The chunk holds every column of the table."""
@@ -120,6 +118,13 @@ class CellSettings:
                     "date_origin for each column."
                 )
         return options.with_defaults(**self._defaults)
+
+
+def needed_from_rows(options: ReadOptions, study: Study) -> list[str]:
+    """The table's settings for whose lack a cell of the study's columns could be refused."""
+    entries = [(column, options.mapping_for(column.name)) for column in study.columns]
+    has_dates = any(column.type == "date" and not entry.date_origin for column, entry in entries)
+    return ["date_origin"] * has_dates + ["labels"] * any(_telltale_labels(entry) for _, entry in entries)
 
 
 def _telltale_labels(mapping: ColumnMapping) -> list[bytes]:

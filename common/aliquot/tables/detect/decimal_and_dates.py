@@ -37,7 +37,7 @@ class Question:
 
 
 _SMALL, _LARGE = r"(?:0?[1-9]|1[0-2])", r"(?:1[3-9]|2[0-9]|3[01])"
-_BETWEEN, _YEAR = r"[-/.] ?", r"[-/.] ?(?:[0-9]{4}|[0-9]{2})\.?(?:[ T][0-9]{1,2}:.*)?"
+_BETWEEN, _YEAR = r"[-/.] ?", r"[-/.] ?(?:[0-9]{4}|[0-9]{2})\.?(?:[ ,T_:].*|-[0-9]{2}[.:].*)?"
 _SAME = "|".join(f"0?{number}{_BETWEEN}0?{number}" for number in range(1, 13))
 DATE_ORDER = Question(
     "date_order",

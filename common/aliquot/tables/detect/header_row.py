@@ -111,6 +111,7 @@ def _find_header(
     found = dict.fromkeys(filled, 0)
     for index in filled if names else ():
         header = Header(rows[index][1])
+        header.add_aliases(options.aliases())
         found[index] = sum(bool(header.matches(name)) for name in names)
         if found[index] == len(names):
             break

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from aliquot.errors import TableError
 from aliquot.study import Study
 from aliquot.tables.arrays import as_text, is_text
+from aliquot.tables.detect.cell_settings import CellSettings, needed_from_rows
 from aliquot.tables.detect.decimal_and_dates import DATE_ORDER, DECIMAL, Evidence, Question, decide
 from aliquot.tables.detect.fingerprint import Fingerprint
 from aliquot.tables.detect.header_row import settle_sheet_layout, settle_text_layout
@@ -68,6 +69,9 @@ def settle_from_start(location: str, options: ReadOptions, study: Study) -> Sour
     """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
     source = _shown_rows(lay_out(location, options, study))
     if not _open_settings(source.settings, study):
+        with source.open() as grid:
+            cells = CellSettings(grid.header, source.settings, study, source.name)
+        source = source.model_copy(update={"settings": cells.settle(source.settings)})
         return settle_patients(source, study, most_rows=0)
     return settle_patients(_survey(source, study, most_rows=START_ROWS), study, most_rows=START_ROWS)
 
@@ -82,15 +86,16 @@ def _open_settings(options: ReadOptions, study: Study) -> list[str]:
         setting
         for setting, types in _ASKED_OF.items()
         for column in study.columns
-        if column.type in types and not getattr(options.mapping_for(column.name), setting)
+        if column.type in types and not options.mapping_for(column.name).tells(setting)
     ]
+    needed += needed_from_rows(options, study)
     if own_names(options, study.columns):
         needed += _ASKED_OF
     if options.format in ("csv", "workbook"):
         needed += ["skip_rows", "footer_rows", "empty_rows"]
     if options.format == "csv":
         needed.append("multiline")
-    return [setting for setting in dict.fromkeys(needed) if getattr(options, setting) is None]
+    return [setting for setting in dict.fromkeys(needed) if not options.tells(setting)]
 
 
 def lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
@@ -171,6 +176,7 @@ def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> So
     with open_grid(source.location, _every_row(options)) as grid:
         header = grid.header
         header.locate(_expected_names(options, study), source.name)
+        cells = CellSettings(header, options, study, source.name)
         id_place = header.matches(options.local_name(options.patient_id))[0] if options.patient_id else None
         evidence = _evidence(header, options, study)
         # A stored table is read for later studies too, whose columns are not known yet.
@@ -181,6 +187,7 @@ def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> So
         watched = Grid(header, lambda places: _watch(grid.read(places), margins, most_rows))
         for chunk in trim(watched, options.with_defaults(empty_rows="skip")).read(range(len(header.names))):
             _gather(evidence, chunk, id_place)
+            cells.add(chunk)
             if others and rows < START_ROWS:
                 _gather(others, chunk[: START_ROWS - rows], id_place)
             if most_rows is None:
@@ -190,7 +197,8 @@ def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> So
         options = margins.settle()
     # Semicolons are the delimiter of places that write 1.234 for a thousand.
     default_mark = None if options.delimiter == ";" else "point"
-    assumed = []
+    assumed = ["date_origin"] * (options.date_origin is None and not cells.saw_dates)
+    options = cells.settle(options)
     for question, default in ((DECIMAL, default_mark), (DATE_ORDER, None)):
         own, other = ([each for _, each in part if each.question is question] for part in (evidence, others))
         if getattr(options, question.setting) is None and not any(each.verdict for each in own + other):
@@ -266,7 +274,7 @@ def _holds_text(kind: pa.DataType) -> bool:
 
 def _places_asked(question: Question, header: Header, options: ReadOptions, study: Study | None) -> list[int]:
     """The columns whose reading depends on the answer, as far as can be told."""
-    if getattr(options, question.setting):
+    if options.tells(question.setting):
         return []
 
     def places(names: list[str]) -> set[int]:
@@ -278,5 +286,5 @@ def _places_asked(question: Question, header: Header, options: ReadOptions, stud
             [column.name for column in study.columns if column.type in _ASKED_OF[question.setting]]
             + own_names(options, study.columns)
         )
-    told = [name for name, mapping in options.columns.items() if getattr(mapping, question.setting)]
+    told = [name for name, mapping in options.columns.items() if mapping.tells(question.setting)]
     return sorted(asked - places(told))

@@ -101,6 +101,7 @@ def describe_format(options: ReadOptions) -> str:
 @contextmanager
 def open_grid(location: str, options: ReadOptions) -> Iterator[Grid]:
     with _open_untrimmed(location, options) as grid:
+        grid.header.add_aliases(options.aliases())
         grid = trim(grid, options)
         # Rows that were hidden after settling are left out: to refuse now would let one row stop a draw.
         if options.format == "workbook" and options.hidden_rows in ("skip", "refuse"):

@@ -53,11 +53,8 @@ class DateRule:
         self._decimal = decimal
         date_format = mapping.date_format or options.date_format
         self.format = compile_format(date_format) if date_format else None
-        self._order = (
-            mapping.date_order
-            or (order_of(mapping.date_format) if mapping.date_format else options.date_order)
-            or order_of(date_format or "")
-        )
+        told = None if mapping.date_format or options.date_order == "unknown" else options.date_order
+        self._order = mapping.date_order or told or order_of(date_format or "")
         # Sources stored before the setting existed were read as Excel's.
         self.origin = mapping.date_origin or options.date_origin or "excel"
         self._unit = mapping.date_unit or ("seconds" if self.origin == "spss" else "days")
