@@ -90,7 +90,8 @@ def compare_files(real: str, options: ReadOptions, synthetic: Path, study_file: 
         study = Study.load(study_file)
     else:
         study = release.study if release else infer_study(real, options, str(synthetic))
-    with read_rows(study, settle_from_start(real, options, study)) as real_rows:
+    source = settle_from_start(real, options, study, is_inferred=not (study_file or release))
+    with read_rows(study, source) as real_rows:
         if release and release.study.columns == study.columns:
             return compare(study, real_rows, release.rows)
         with read_rows(study, release.table if release else synthetic) as synthetic_rows:

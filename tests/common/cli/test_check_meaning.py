@@ -228,6 +228,15 @@ def test_one_mapping_reads_an_export_of_codes_and_one_of_labels(tmp_path):
     assert_array_equal(read(settled(path, study, columns=columns, labels=True), study), [[1], [0], [2]])
 
 
+def test_a_ragged_row_has_no_id_under_an_alias_either(tmp_path):
+    study, path = (
+        study_of(COUNT),
+        save(tmp_path, "x,note,visit,Record ID\n1,a,1,7\n2,a,b,2,7\n3,a,b,3,7\n4,a,1,8\n5,a,1,9\n"),
+    )
+    source = settled(path, study, patient_id="id", columns={"id": {"aliases": ["Record ID"]}})
+    assert sorted(read(source, study)[:, 0]) == [1, 4, 5]
+
+
 def test_labels_read_as_codes_get_a_warning(check):
     column, mapping = category("0", "1", "2"), "values = { 1 = 0, 2 = 1, 3 = 2 }"
     assert check(column, "012", mapping)[1]["codes_or_labels"].message.startswith("WARNING")

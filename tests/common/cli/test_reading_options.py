@@ -45,6 +45,16 @@ def test_a_report_counts_patients(visits, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["real_rows"] == 3
 
 
+def test_a_report_without_a_study_takes_codes_for_levels_that_the_sample_lacks(visits, tmp_path, capsys):
+    synthetic, mapping = tmp_path / "synthetic.csv", tmp_path / "local.toml"
+    synthetic.write_text("site\nnorth\nnorth\n")
+    mapping.write_text('[columns.site]\nvalues = { a = "north", b = "south" }')
+    report(str(visits), synthetic, out=tmp_path / "report.html", mapping=mapping, as_json=True)
+    assert json.loads(capsys.readouterr().out)["columns"] == [
+        {"name": "site", "distance": pytest.approx(0.4)}
+    ]
+
+
 def test_a_table_split_into_sites_keeps_one_row_a_patient(visits):
     parts = split_by(STUDY, settle(str(visits), ReadOptions(patient_id="mrn"), STUDY), "site")
     assert {site: rows[:, 0].tolist() for site, rows in parts.items()} == {"a": [30, 40], "b": [50]}

@@ -29,6 +29,8 @@ def mapping_faults(
 ) -> list[str]:
     """One sentence for each, with its fix. Without a study, only faults that any study would meet."""
     columns = {column.name.casefold(): column for column in study.columns} if study else {}
+    # These may not be settled yet, which must not make "1.234" or "03/04/2020" unreadable.
+    options = options.with_defaults(decimal="point", date_order="dmy")
     faults = []
     entries: dict[str, str] = {}
     for name, mapping in options.columns.items():

@@ -59,13 +59,15 @@ class _DayNumbers:
 class CellSettings:
     """Refuses what the header shows to be wrong as soon as it is built, and then watches the rows."""
 
-    def __init__(self, header: Header, options: ReadOptions, study: Study | None, table: str) -> None:
+    def __init__(
+        self, header: Header, options: ReadOptions, study: Study | None, table: str, *, is_inferred: bool
+    ) -> None:
         self._header, self._table = header, table
         has_labels = _has_labels(header, options)
         self._defaults = {"date_origin": "unknown", "leading_zeros": "keep", "labels": has_labels}
         is_guess = options.labels is None and has_labels is False
         options = options.with_defaults(**self._defaults)
-        if faults := mapping_faults(options, study, header):
+        if faults := mapping_faults(options, None if is_inferred else study, header):
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
             raise TableError("\n".join(faults[:_FAULTS_SHOWN] + more))
         columns = (

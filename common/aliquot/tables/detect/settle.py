@@ -65,15 +65,22 @@ def settle(location: str, options: ReadOptions, study: Study | None = None) -> S
     return settle_patients(_survey(source, study, most_rows=None), study, most_rows=None)
 
 
-def settle_from_start(location: str, options: ReadOptions, study: Study) -> Source:
-    """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once."""
+def settle_from_start(
+    location: str, options: ReadOptions, study: Study, *, is_inferred: bool = False
+) -> Source:
+    """The same from the first START_ROWS rows, and with no fingerprint: for a table read only once.
+
+    If the study `is_inferred` from a sample, the mapping need not fit its types and levels.
+    """
     source = _shown_rows(lay_out(location, options, study))
     if not _open_settings(source.settings, study):
         with source.open() as grid:
-            cells = CellSettings(grid.header, source.settings, study, source.name)
+            cells = CellSettings(grid.header, source.settings, study, source.name, is_inferred=is_inferred)
         source = source.model_copy(update={"settings": cells.settle(source.settings)})
         return settle_patients(source, study, most_rows=0)
-    return settle_patients(_survey(source, study, most_rows=START_ROWS), study, most_rows=START_ROWS)
+    return settle_patients(
+        _survey(source, study, most_rows=START_ROWS, is_inferred=is_inferred), study, most_rows=START_ROWS
+    )
 
 
 def _shown_rows(source: Source) -> Source:
@@ -168,7 +175,9 @@ def _expected_names(options: ReadOptions, study: Study | None) -> list[str]:
     return [*names, options.local_name(options.patient_id)] if options.patient_id else names
 
 
-def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> Source:
+def _survey(
+    source: Source, study: Study | None, *, most_rows: int | None, is_inferred: bool = False
+) -> Source:
     options = source.settings
     margins = NonRecords(source.name, options, study) if options.format in ("csv", "workbook") else None
     if margins and options.format == "csv":
@@ -176,7 +185,7 @@ def _survey(source: Source, study: Study | None, *, most_rows: int | None) -> So
     with open_grid(source.location, _every_row(options)) as grid:
         header = grid.header
         header.locate(_expected_names(options, study), source.name)
-        cells = CellSettings(header, options, study, source.name)
+        cells = CellSettings(header, options, study, source.name, is_inferred=is_inferred)
         id_place = header.matches(options.local_name(options.patient_id))[0] if options.patient_id else None
         evidence = _evidence(header, options, study)
         # A stored table is read for later studies too, whose columns are not known yet.

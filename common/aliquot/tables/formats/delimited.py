@@ -57,6 +57,7 @@ def open_delimited(path: Path, options: ReadOptions) -> Iterator[Grid]:
         first_line = text.count(b"\n", 0, header.end) + 1
 
         columns = Header(names)
+        columns.add_aliases(options.aliases())
         ids = columns.matches(options.local_name(options.patient_id)) if options.patient_id else []
 
         def read(places: Sequence[int]) -> Iterator[Chunk]:
