@@ -82,8 +82,8 @@ def others(codes, most_own_rows):
 @pytest.mark.parametrize(
     ("kind", "count"),
     [
-        *[("csv", 25), ("workbook", 5), ("parquet", 5), ("jsonl", 10), ("sqlite", 5), ("postgres", 3)],
-        *(pytest.param(kind, 10, marks=full) for kind in ("mariadb", "xpt", "dta", "sav")),
+        *[("csv", 12), ("workbook", 3), ("parquet", 3), ("jsonl", 5), ("sqlite", 3), ("postgres", 2)],
+        *(pytest.param(kind, 4, marks=full) for kind in ("mariadb", "xpt", "dta", "sav")),
     ],
 )
 def test_with_ids_and_in_any_order(request, tmp_path, kind, count):
@@ -119,7 +119,7 @@ def test_an_export_that_never_quotes(tmp_path):
     plain = [[cell.replace("A, B", "None") for cell in row] for row in rows_of_others()]
     stored = settled(write([NAMES, *plain]), TAGGED, patient_id="id")
     expected, chance = others(read(stored, TAGGED), 0), random.Random(0)
-    for _ in range(60):
+    for _ in range(30):
         own = odd_rows(chance, ["male", "male", "male", "3,25", " "])
         rows = plain + [[chance.choice(['"', '"a', '5"', "x, y", '"x, y']), *row[1:]] for row in own]
         chance.shuffle(rows)

@@ -1,6 +1,7 @@
 """Whether SQL is one query that only reads. A read-only session backs this up where the database has one."""
 
 import re
+from itertools import dropwhile
 
 from aliquot.errors import TableError
 
@@ -52,6 +53,7 @@ def _tokens(query: str, quoted: str, comment: str) -> list[str]:
 
 
 def _fault(tokens: list[str], writes: frozenset[str]) -> str | None:
+    tokens = list(dropwhile(";".__eq__, tokens))
     while tokens[-1:] == [";"]:
         tokens.pop()
     if "/*" in tokens:

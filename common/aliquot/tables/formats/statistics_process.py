@@ -9,6 +9,7 @@ import os
 import pickle
 import re
 import signal
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 import pyreadstat
 
+_MEMORY_BYTES = 2 << 30
 _SECONDS = 120
 _BYTES_A_SECOND = 1 << 20
 # Where a file states no count of rows, the library sets aside room for 100,000 in every column.
@@ -24,6 +26,7 @@ _COLUMNS_AT_ONCE = 100
 
 class _File:
     def __init__(self, reader: str, path: str) -> None:
+        _limit_resources(Path(path).stat().st_size)
         self._reader, self._path = getattr(pyreadstat, reader), path
         with Path(path).open("rb") as file:
             is_unicode = re.match(rb"<stata_dta><header><release>(?!117)", file.read(64))
@@ -100,6 +103,17 @@ class _File:
         except UnicodeEncodeError:
             # Stata's long strings are never converted.
             return (text or "").encode("utf-8", "surrogateescape")
+
+
+def _limit_resources(file_bytes: int) -> None:
+    """A damaged file may claim any size, and a crash must leave no patients' rows in a core dump."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        most = resource.getrlimit(resource.RLIMIT_DATA)[1]
+        # Stata's long strings are held all at once.
+        resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES + 2 * file_bytes, most))
 
 
 def _name(text: str | None) -> str:
