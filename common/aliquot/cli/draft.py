@@ -16,7 +16,7 @@ def draft(
         Path | None,
         typer.Argument(
             metavar="[FILE]",
-            help="A REDCap dictionary, a Table Schema (.json), or a table of which only the header is used.",
+            help="A REDCap dictionary, a Table Schema (.json), a SAS, Stata or SPSS file, or any table.",
         ),
     ] = None,
     columns: Annotated[
@@ -28,11 +28,18 @@ def draft(
     ] = None,
     mapping_out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.toml", help="Also write the dictionary's codes as a mapping for sites."),
+        typer.Option(metavar="FILE.toml", help="Also write the mapping that reads the source's exports."),
     ] = None,
     sheet: reading.Sheet = None,
     settings: reading.Settings = None,
     as_json: Json = False,
+    trust_metadata: Annotated[
+        bool,
+        typer.Option(
+            "--trust-metadata",
+            help="Confirm that FILE's column names and value labels hold no patient's data.",
+        ),
+    ] = False,
 ) -> None:
     """Write a commented study from a data dictionary or from column names.
 
@@ -45,7 +52,8 @@ def draft(
 
     names = [column.strip() for column in columns.split(",") if column.strip()]
     if dictionary:
-        fields = drafting.from_file(dictionary, reading.read_options(sheet=sheet, settings=settings))
+        options = reading.read_options(sheet=sheet, settings=settings)
+        fields = drafting.from_file(dictionary, options, trusted=trust_metadata)
     elif names:
         fields = drafting.from_names(names)
     else:
@@ -59,7 +67,7 @@ def draft(
 
     if as_json:
         lists = {"columns": study.columns, "unfinished": study.unfinished, "left_out": study.left_out}
-        print_json({"study": study.text, "mapping": mapping, **lists})
+        print_json({"study": study.text, "mapping": mapping, **lists, "notes": study.notes})
         return
     if out is None:
         print(study.text, end="")
@@ -67,8 +75,12 @@ def draft(
         f"Drafted {out or 'a study'}. Columns: {len(study.columns)}; with a TODO: {len(study.unfinished)}; "
         f"fields left out: {len(study.left_out)}."
     )
+    for note in study.notes:
+        print_note(note)
+    if fields.patient_id:
+        print_note(f"The mapping names {fields.patient_id.name} as the patient's id.")
     if mapping and not mapping_out:
-        print_note("The dictionary has codes. --mapping-out FILE.toml writes the mapping that reads them.")
+        print_note("Sites need a mapping to read this source's exports. --mapping-out FILE.toml writes it.")
 
 
 def _write_new(files: list[tuple[Path | None, str]]) -> None:

@@ -4,12 +4,12 @@ import datetime as dt
 import html
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from aliquot import limits
 from aliquot.column import ColumnType
-from aliquot.tables.text_values import parse_date, parse_number
+from aliquot.tables.text_values import BOOLEAN_WORDS, fold, parse_date, parse_number, squeeze
 
 Bound = float | dt.date | None
 
@@ -29,7 +29,22 @@ class Field:
     """How the source's own exports spell levels, where that differs."""
     missing: Sequence[str] = ()
     left_out: str | None = None
-    """Why it cannot be a column, such as "free text"."""
+    """Why it is no column unless it is asked for by name, such as "free text"."""
+    labels: dict[str, str] = field(default_factory=dict)
+    """How an export of labels spells levels, where the level's name would not read it."""
+    codes_mislead: bool = False
+    """Whether a code would be taken for another level without the mapping. The study then holds the codes."""
+    aliases: Sequence[str] = ()
+    reading: dict[str, str] = field(default_factory=dict)
+    """Further keys of its entry in the mapping, such as `decimal`."""
+    group: str | None = None
+    """The field of which this is one choice."""
+    todo: str | None = None
+    """What the curator must settle, beside a type or bounds that are lacking."""
+    only_if: str | None = None
+    """The source's rule for when it has a value, as an expression."""
+    equals: str | None = None
+    """The source's formula for it, as an expression."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,10 @@ class Dictionary:
     origin: str
     fields: Sequence[Field]
     missing: Sequence[str] = ()
+    patient_id: Field | None = None
+    row_key: str | None = None
+    """A field that identifies a row, and so perhaps a patient."""
+    notes: Sequence[str] = ()
 
 
 def one_line(text: str, longest: int = limits.MAX_NAME_LENGTH) -> str:
@@ -50,9 +69,39 @@ def without_markup(text: str) -> str:
 
 
 def category(name: str, choices: Sequence[tuple[str, str]], description: str, *, nullable: bool) -> Field:
-    """From (code, label) pairs. The labels become the levels."""
+    """From (code, label) pairs. The labels become the levels, renamed if one is another's code."""
+    plain = labelled(name, choices, description, nullable=nullable)
+    levels = plain.codes
+    if any(_is_anothers(levels, key) for key in (_spelling, squeeze)):
+        levels = {code: one_line(f"{level[:70]} (code {code})") for code, level in levels.items()}
+        misleading = True
+    else:
+        misleading = _is_anothers(levels, lambda text: BOOLEAN_WORDS.get(fold(text)))
+    uses = Counter(label for _, label in choices)
+    labels = {
+        label: levels[code]
+        for code, label in choices
+        if label and uses[label] == 1 and levels.get(code, label) != label
+    }
+    names = list(levels.values()) or plain.levels
+    return replace(plain, levels=names, codes=levels, labels=labels, codes_mislead=misleading)
+
+
+def _spelling(text: str) -> str | float:
+    number = parse_number(text, "point")
+    return fold(text) if number is None else number
+
+
+def _is_anothers(levels: dict[str, str], key: Callable[[str], object]) -> bool:
+    """Whether some code is, by this key, the level of another code."""
+    codes = set(map(key, levels)) - {None}
+    return any(key(level) in codes - {key(own)} for own, level in levels.items())
+
+
+def labelled(name: str, choices: Sequence[tuple[str, str]], description: str, *, nullable: bool) -> Field:
+    """The same for a source whose reader can tell a label from a code."""
     if len(choices) > limits.MAX_LEVELS:
-        return Field(name, left_out=f"a choice of more than {limits.MAX_LEVELS} levels")
+        return Field(name, None, description, left_out=f"a choice of more than {limits.MAX_LEVELS} levels")
     labels = {code: one_line(label) or one_line(code) for code, label in choices if one_line(label + code)}
     uses = Counter(labels.values())
     levels = {

@@ -1,20 +1,24 @@
 """REDCap's data dictionary, as its web page or its API exports it."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
 from aliquot.column import ColumnType
-from aliquot.drafting.fields import Dictionary, Field, bound, category, without_markup
+from aliquot.drafting.fields import Dictionary, Field, bound, category, one_line, without_markup
+from aliquot.drafting.redcap_logic import checkbox_name, translate
 from aliquot.errors import StudyError
 from aliquot.tables.arrays import as_text
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header
-from aliquot.tables.text_values import decode
+from aliquot.tables.text_values import decode, squeeze
 
 _MAX_FIELDS = 50_000
+_MAX_HEADING = 1_000
 _HEADINGS = {
     "name": ("Variable / Field Name", "field_name"),
+    "form": ("Form Name",),
     "type": ("Field Type",),
     "label": ("Field Label",),
     "choices": ("Choices, Calculations, OR Slider Labels", "select_choices_or_calculations"),
@@ -26,6 +30,9 @@ _HEADINGS = {
     "branching": ("Branching Logic (Show field only if...)", "branching_logic"),
     "required": ("Required Field?", "required_field"),
 }
+_NAME = re.compile(r"[^\W\d][\w .-]{0,99}")
+_ID_NAME = re.compile(r"(?:^|_|record|study|subject|patient|participant)(?:id|no|num|number)$|^record$", re.I)
+_TYPES = ("text", "radio", "dropdown", "checkbox", "yesno", "truefalse", "slider", "calc", "descriptive")
 _NOT_DATA = {"notes": "free text", "file": "a file", "sql": "a list that a database fills"}
 
 
@@ -34,17 +41,46 @@ def is_dictionary(header: Header) -> bool:
 
 
 def read(grid: Grid) -> Dictionary:
+    entries, strange_lines = _entries(grid)
+    one_form = len({entry["form"] for entry in entries}) == 1
+    pairs = [(entry, field) for entry in entries for field in _fields(entry, one_form=one_form)]
+    fields = _with_clear_aliases([field for _, field in pairs])
+    has_id = bool(entries) and _is_record_id(entries[0])
+    if has_id:
+        fields[0] = replace(fields[0], left_out="the record's id")
+    by_name = {field.name: field for field in fields}
+    for place, (entry, _) in enumerate(pairs):
+        formula = entry["choices"] if entry["type"] == "calc" else ""
+        only_if, equals = (translate(logic, by_name) for logic in (entry["branching"], formula))
+        fields[place] = replace(fields[place], only_if=only_if, equals=equals)
+    notes = []
+    if strange_lines:
+        notes.append(
+            f"Lines that describe no REDCap field were skipped: {len(strange_lines):,}, from line "
+            f"{strange_lines[0]}. Check their Field Type, or whether they are rows of data."
+        )
+    return Dictionary(
+        "a REDCap data dictionary", fields, patient_id=fields[0] if has_id else None, notes=notes
+    )
+
+
+def _entries(grid: Grid) -> tuple[list[dict[str, str]], list[int]]:
+    """The fields, and the numbers of the other lines. Those may be patients' rows, so no cell is kept."""
     places = _places(grid.header)
-    fields: list[Field] = []
+    entries, strange_lines = [], []
     for chunk in grid.read(list(places.values())):
-        for cells in zip(*(as_text(column).to_pylist() for column in chunk.columns), strict=True):
+        columns = (as_text(column).to_pylist() for column in chunk.columns)
+        for line, *cells in zip(chunk.lines, *columns, strict=True):
             texts = (decode(cell or b"").strip() for cell in cells)
             entry = dict.fromkeys(_HEADINGS, "") | dict(zip(places, texts, strict=True))
-            if entry["name"] and entry["type"].lower() != "descriptive":
-                fields += _fields(entry, is_first=not fields)
-        if len(fields) > _MAX_FIELDS:
+            entry["type"] = entry["type"].lower()
+            if entry["type"] not in (*_TYPES, *_NOT_DATA) or not _NAME.fullmatch(entry["name"]):
+                strange_lines += [int(line)] * bool(entry["name"])
+            elif entry["type"] != "descriptive":
+                entries.append(entry)
+        if len(entries) + len(strange_lines) > _MAX_FIELDS:
             raise StudyError(f"The dictionary has more than the limit of {_MAX_FIELDS:,} fields. Shorten it.")
-    return Dictionary("a REDCap data dictionary", fields)
+    return entries, strange_lines
 
 
 def _places(header: Header) -> dict[str, int]:
@@ -53,43 +89,78 @@ def _places(header: Header) -> dict[str, int]:
     }
 
 
-def _fields(entry: dict[str, str], *, is_first: bool) -> Iterator[Field]:
-    name, kind, label = entry["name"], entry["type"].lower(), without_markup(entry["label"])
-    # A required field is still empty wherever its branching logic hides it.
-    nullable = entry["required"].lower() not in ("y", "yes") or bool(entry["branching"])
-    if entry["identifier"].lower() in ("y", "yes"):
-        yield Field(name, left_out="marked as an identifier")
-    elif is_first and kind == "text" and not entry["max"]:
-        yield Field(name, left_out="the record's id")
-    elif kind in ("radio", "dropdown"):
-        yield category(name, _choices(entry), label, nullable=nullable)
-    elif kind == "checkbox":
-        for code, choice in _choices(entry):
-            suffix = re.sub(r"\W", "_", code.lower())
-            yield Field(f"{name}___{suffix}", "boolean", f"{label}: {choice}", nullable=nullable)
-    elif kind in ("yesno", "truefalse"):
-        yield Field(name, "boolean", label, nullable=nullable)
-    elif kind == "slider":
-        ends = {"min": entry["min"] or "0", "max": entry["max"] or "100"}
-        yield _measured(entry | ends, "integer", nullable=nullable)
-    elif kind == "calc":
-        yield _measured(entry, "real", nullable=nullable)
-    elif kind == "text":
-        yield _validated(entry, nullable=nullable)
+def _is_record_id(first: dict[str, str]) -> bool:
+    """A project's first field is its id, but the dictionary of a single form may begin with any field."""
+    is_measured = first["max"] or first["validation"].lower().startswith("date")
+    return first["type"] == "text" and bool(not is_measured or _ID_NAME.search(first["name"]))
+
+
+def _with_clear_aliases(fields: list[Field]) -> list[Field]:
+    """Without the labels that could also head another field's column."""
+    uses = Counter(key for field in fields for key in set(map(squeeze, (field.name, *field.aliases))))
+    return [
+        replace(
+            field, aliases=[text for text in field.aliases if text != field.name and uses[squeeze(text)] == 1]
+        )
+        for field in fields
+    ]
+
+
+def _fields(entry: dict[str, str], *, one_form: bool) -> Iterator[Field]:
+    # A required field is still empty where its branching logic hides it, or its form was never opened.
+    nullable = entry["required"].lower() not in ("y", "yes") or bool(entry["branching"]) or not one_form
+    name, label = entry["name"], without_markup(entry["label"])
+    if entry["type"] == "checkbox":
+        fields = [
+            Field(
+                checkbox_name(name, code),
+                "boolean",
+                f"{label}: {choice}",
+                nullable=nullable,
+                aliases=_headings(f"{label} (choice={choice})"),
+                group=name,
+            )
+            for code, choice in _choices(entry)
+        ]
     else:
-        yield Field(name, left_out=_NOT_DATA.get(kind, "of an unknown field type"))
+        fields = [replace(_field(entry, label, nullable=nullable), aliases=_headings(label))]
+    is_identifier = entry["identifier"].lower() in ("y", "yes")
+    return (
+        replace(field, left_out="marked as an identifier") if is_identifier else field for field in fields
+    )
 
 
-def _validated(entry: dict[str, str], *, nullable: bool) -> Field:
-    validation = entry["validation"].lower()
+def _headings(label: str) -> list[str]:
+    """How an export of labels heads the column. Some versions write an apostrophe for a quotation mark."""
+    text = one_line(label, _MAX_HEADING)
+    return list(dict.fromkeys([text, text.replace('"', "'")])) if text else []
+
+
+def _field(entry: dict[str, str], label: str, *, nullable: bool) -> Field:
+    name, kind, validation = entry["name"], entry["type"], entry["validation"].lower()
+    if kind in ("radio", "dropdown"):
+        return category(name, _choices(entry), label, nullable=nullable)
+    if kind in ("yesno", "truefalse"):
+        return Field(name, "boolean", label, nullable=nullable)
+    if kind == "slider":
+        ends = {"min": entry["min"] or "0", "max": entry["max"] or "100"}
+        return _measured(entry | ends, "integer", nullable=nullable)
+    if kind == "calc":
+        return _measured(entry, "real", nullable=nullable)
+    if kind != "text":
+        return Field(name, None, label, nullable=nullable, left_out=_NOT_DATA[kind])
     if validation in ("integer", "int"):
         return _measured(entry, "integer", nullable=nullable)
     if validation.startswith(("number", "float")):
         decimals = re.search(r"_(\d)dp", validation)
-        return replace(_measured(entry, "real", nullable=nullable), decimals=decimals and int(decimals[1]))
+        reading = {"decimal": "comma"} if "comma_decimal" in validation else {}
+        ends = {key: entry[key].replace(",", ".") for key in ("min", "max") if reading}
+        field = _measured(entry | ends, "real", nullable=nullable)
+        return replace(field, decimals=decimals and int(decimals[1]), reading=reading)
     if validation.startswith("date"):
         return _measured(entry, "date", nullable=nullable)
-    return Field(entry["name"], left_out=f"text ({validation})" if validation else "free text")
+    why = f"text ({validation})" if validation else "free text"
+    return Field(name, None, label, nullable=nullable, left_out=why)
 
 
 def _measured(entry: dict[str, str], kind: ColumnType, *, nullable: bool) -> Field:

@@ -1,13 +1,17 @@
 """A dictionary as a commented study file, and as the mapping that reads its source's exports."""
 
 import datetime as dt
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import tomli_w
 
 from aliquot import limits
+from aliquot.column import Column
 from aliquot.drafting.fields import Bound, Dictionary, Field, one_line
 from aliquot.errors import StudyError
+from aliquot.expressions import Expression, ExpressionError, Type
 from aliquot.tables import ReadOptions
 
 _OPENING = """\
@@ -30,6 +34,8 @@ class Draft:
     unfinished: list[str]
     """The columns that have a TODO."""
     left_out: dict[str, str]
+    notes: Sequence[str] = ()
+    """What the curator should know of it."""
 
 
 def write_study(dictionary: Dictionary, name: str) -> Draft:
@@ -37,39 +43,96 @@ def write_study(dictionary: Dictionary, name: str) -> Draft:
         raise StudyError("The study's name is empty. Give one with --name.")
     parts = [_OPENING.format(origin=dictionary.origin, name=_pair("name", one_line(name)))]
     columns: dict[str, str] = {}
-    unfinished, left_out = [], {}
+    unfinished, left_out, notes = [], {}, list(dictionary.notes)
+    types = {field.name: _expression_type(field) for field in dictionary.fields if not field.left_out}
     for field in dictionary.fields:
         column = one_line(field.name)
         if field.left_out or not column or column.casefold() in columns:
             left_out[column] = one_line(field.left_out or ("named twice" if column else "without a name"))
             continue
         columns[column.casefold()] = column
-        lines = _column_lines(replace(field, name=column))
+        lines = _column_lines(replace(field, name=column)) + _logic_lines(field, types)
+        if field.codes_mislead:
+            notes.append(
+                f"Warning: in {column}, a code could be taken for another choice's label. The study holds "
+                "the codes, and reads cells as codes. An export of labels needs the mapping, and --set "
+                "labels=true unless its header has labels too."
+            )
         parts.append("\n".join(["[[columns]]", *lines, ""]))
         if any(line.startswith("# TODO") for line in lines):
             unfinished.append(column)
     if left_out:
         parts.append("".join(["# Left out:\n", *(f"#   {key}: {why}\n" for key, why in left_out.items())]))
-    return Draft("\n".join(parts), list(columns.values()), unfinished, left_out)
+    return Draft("\n".join(parts), list(columns.values()), unfinished, left_out, notes)
 
 
 def write_mapping(dictionary: Dictionary) -> str | None:
     """None where exports need no mapping."""
     columns = {
-        one_line(field.name): {"values": field.codes, "missing": field.missing}
+        one_line(field.name): entry
         for field in dictionary.fields
-        if (field.codes or field.missing) and not field.left_out
+        if not field.left_out and (entry := _mapping_entry(field))
     }
-    if not (columns or dictionary.missing):
+    settings: dict[str, object] = {"missing": dictionary.missing} if dictionary.missing else {}
+    if patient := dictionary.patient_id:
+        settings["patient_id"] = patient.name
+        if patient.aliases:
+            columns.setdefault(patient.name, {"aliases": patient.aliases})
+    if not (columns or settings):
         return None
-    options = ReadOptions.from_dict({"columns": columns, "missing": dictionary.missing})
-    return f"# For --mapping: the codes in {dictionary.origin}.\n{options.to_toml()}"
+    lines = [f"# For --mapping: how to read the exports that {dictionary.origin} describes."]
+    if dictionary.row_key:
+        key = _pair("patient_id", one_line(dictionary.row_key))
+        lines.append(f"# {key}    # if it names a patient, and not a visit or a sample")
+    return "\n".join([*lines, ReadOptions.from_dict(settings | {"columns": columns}).to_toml()])
+
+
+def _mapping_entry(field: Field) -> dict[str, object]:
+    lists = {
+        "aliases": field.aliases,
+        "values": field.codes,
+        "label_values": field.labels,
+        "missing": field.missing,
+    }
+    return {**{key: value for key, value in lists.items() if value}, **field.reading}
+
+
+def _expression_type(field: Field) -> Type:
+    if field.type == "category":
+        return tuple(field.levels)
+    return field.type if field.type in ("boolean", "date") else "number"
+
+
+def _logic_lines(field: Field, types: Mapping[str, Type]) -> list[str]:
+    """The source's own logic, where it speaks of the draft's columns alone."""
+    lines = []
+    said: list[tuple[str, str | None, Type]] = [
+        ("It is asked only if", field.only_if, "boolean"),
+        ("It is computed as", field.equals, "number"),
+    ]
+    for words, text, wanted in said:
+        with suppress(ExpressionError):
+            lines.append(f"# {words}: {Expression(text or '', types, wanted).shown}")
+    return lines
+
+
+def _codes_lines(field: Field) -> list[str]:
+    codes = {level: [code] for code, level in field.codes.items()}
+    try:
+        Column.model_validate(
+            {"name": field.name, "type": "category", "levels": field.levels, "codes": codes}
+        )
+    except ValueError:
+        return ["# TODO: a study cannot state this column's codes, so give every site the mapping"]
+    return [f"codes.{_pair(level, spellings)}" for level, spellings in codes.items()]
 
 
 def _column_lines(field: Field) -> list[str]:
     lines = [_pair("name", field.name)]
     if description := one_line(field.description, limits.MAX_DESCRIPTION_LENGTH):
         lines.append(_pair("description", description))
+    if field.todo:
+        lines.append(f"# TODO: {field.todo}")
     if field.type is None or (field.type == "category" and not field.levels):
         lines += [
             "# TODO: choose integer, real, boolean, category or date, and give min and max, or levels",
@@ -82,6 +145,7 @@ def _column_lines(field: Field) -> list[str]:
         lines.append(_pair("type", field.type))
         if field.levels:
             lines.append(_pair("levels", list(field.levels)))
+            lines += _codes_lines(field) if field.codes_mislead else []
         elif field.type != "boolean":
             lines += _bound_lines(field)
     if unit := one_line(field.unit or ""):
@@ -112,7 +176,8 @@ def _usable(bound: Bound, field: Field) -> Bound:
 
 def _pair(key: str, value: object) -> str:
     if isinstance(value, list):
-        inline = f"{key} = [{', '.join(_pair('_', item).removeprefix('_ = ') for item in value)}]"
+        items = ", ".join(_pair("_", item).removeprefix("_ = ") for item in value)
+        inline = f"{_pair(key, 0).removesuffix('0')}[{items}]"
         if len(inline) <= 100:
             return inline
     return tomli_w.dumps({key: value}).rstrip()

@@ -8,6 +8,7 @@ from aliquot import Study
 from aliquot.errors import StudyError
 from aliquot.samplers import sampler_for
 from support.cli import aliquot
+from support.drafts import drafted
 from support.exports import as_csv, save
 
 WEB_HEADER = (
@@ -39,12 +40,6 @@ def redcap(folder, header=WEB_HEADER):
     return save(
         folder, as_csv(line.split(";") for line in [header, *REDCAP]).encode("utf-8-sig"), "redcap.csv"
     )
-
-
-def drafted(*arguments):
-    result = aliquot("study", "draft", *arguments, "--json").json
-    study = Study.from_dict(tomllib.loads(result["study"]))
-    return {column.name: column for column in study.columns}, result
 
 
 @pytest.mark.parametrize("header", [WEB_HEADER, API_HEADER])
