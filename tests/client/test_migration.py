@@ -195,3 +195,13 @@ def test_a_table_that_the_release_removed_still_counts_for_its_file(released):
     released.edit(f"UPDATE tables SET removed = 1, source = '', options = '', description = '{described}'")
     released.add(name="new")
     assert (released.spent("new"), released.status["unassigned_spends"]) == (1.25, [])
+
+
+@pytest.mark.full
+def test_status_says_what_would_be_refused_today_in_a_stored_file(released):
+    released.edit(f"UPDATE tables SET source = json_set(source, '$.location', '{released.file}')")
+    before = released.table()["warnings"]
+    header, *lines = released.file.read_text().splitlines()
+    released.file.write_text("\n".join([header, *lines, "Total,6000,,60,", ""]))
+    (new,) = set(released.table()["warnings"]) - set(before)
+    assert "would be refused today" in new

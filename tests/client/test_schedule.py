@@ -3,6 +3,7 @@
 import contextlib
 import json
 import select
+import shutil
 import socket
 import socketserver
 import threading
@@ -129,6 +130,18 @@ def test_the_delay_of_a_private_count_is_fixed_when_the_table_is_added(site, fak
         site.once()
     assert set(delays) == {reply_delay.default_delay(small_study(), 16_384)}
     assert len(fake.uploads) == 3
+    site.add(
+        "--patient-id", "mrn", name="large", file=shutil.copy(site.file, site.file.with_name("large.csv"))
+    )
+    site.ok("policy", "large", "--unset", "reply-after")
+    site.answer(fake, table="large", rows=10, where="age > 99")
+    assert delays[-1] == reply_delay.default_delay(small_study(where="age > 99"), 65_536)
+    site.ok("policy", "large", "--exact-count")
+    site.answer(fake, "exact", table="large", rows=10)
+    assert (fake.uploaded[-1].rows_in, delays[-1]) == (
+        10_000,
+        reply_delay.default_delay(small_study(), 65_536),
+    )
 
 
 def test_an_overrun_falls_to_a_doubled_slot_which_stays_and_is_told(site, fake, readings, monkeypatch):

@@ -102,7 +102,7 @@ def _read_and_draw(
         raise
     except Exception as error:
         if missing := sources.missing_columns(table, job.request.study):
-            note = f"The table has no column for: {', '.join(missing)}."
+            note = f"The table lacks a separate column for: {', '.join(missing)}."
             return refusal(site_pb2.REASON_MISSING_COLUMNS, note)
         log_failure("read_failed", error, table=table.name)
         cause = str(error) if isinstance(error, AliquotError) else type(error).__name__

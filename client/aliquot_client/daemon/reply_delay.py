@@ -7,6 +7,7 @@ import time
 from aliquot.logs import log_event
 from aliquot.samplers import sampler_named
 from aliquot.study import Study
+from aliquot_client import sources
 from aliquot_client.daemon.signals_and_retries import sleep_until
 from aliquot_client.ledger import Ledger, audit, offered_tables
 from aliquot_client.ledger.offered_tables import Table
@@ -28,11 +29,14 @@ class ReplyDelay:
         self._follows_count = exact_count and table.policy.exact_count
         size_class = table.size_class or offered_tables.size_class_of(table.last_rows)
         self._rows, self._overruns = table.last_rows if self._follows_count else size_class, 0
+        # Reading takes as long as the whole source is, of which the count may be a small part.
+        is_narrowed = table.size_class and (table.per_patient or sources.source_of(table).settings.where)
+        self._min_rows = table.size_class if is_narrowed else 0
         self._store()
 
     @property
     def _length(self) -> float:
-        delay = self._table.policy.reply_after or default_delay(self._study, self._rows)
+        delay = self._table.policy.reply_after or default_delay(self._study, max(self._rows, self._min_rows))
         return delay * 2.0 ** (self._table.doublings + self._overruns)
 
     def set_rows(self, rows: int) -> None:

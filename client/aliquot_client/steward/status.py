@@ -42,6 +42,10 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
             facts["requests"] = [request_facts(ledger, request) for request in requests.every(ledger)]
             facts["cap"], facts["unassigned_spends"] = cap_facts(ledger), unassigned_facts(ledger)
             facts["notices"] += _ledger_notices(ledger)
+        # Outside the transaction, so that reading a file does not hold up the daemon.
+        for shown in facts["tables"]:
+            if stored := offered_tables.find(ledger, shown["name"]):
+                shown["warnings"] += warnings.about_file(stored)
     return facts
 
 

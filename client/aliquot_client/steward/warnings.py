@@ -1,4 +1,4 @@
-"""What a privacy board would want pointed out. Nothing here reads a table, and no warning holds a count."""
+"""What a privacy board would want pointed out. No warning holds a count of rows, or is logged or sent."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,18 @@ def about_epsilon(epsilon: float) -> Iterator[str]:
         yield f"Epsilon {epsilon:g} is so large that it promises a patient little. Usual values are 0.1 to 5."
 
 
+def about_file(table: Table) -> list[str]:
+    """What would be refused today in a table that 0.1.0 settled. It reads the file, and may quote a cell."""
+    from aliquot.tables import ReadOptions
+    from aliquot.tables.detect.stored import file_warnings
+
+    if not table.first_format or table.refreshes:
+        return []
+    return file_warnings(sources.source_of(table), ReadOptions.model_validate_json(table.options))
+
+
 def about_table(ledger: Ledger, table: Table) -> Iterator[str]:
+    """From stored facts alone."""
     source, policy = sources.source_of(table), table.policy
     yield from source.warnings()
     yield from about_epsilon(policy.epsilon)
