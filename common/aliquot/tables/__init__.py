@@ -16,6 +16,10 @@ What they share:
 read_options.py    the keys of a mapping file
 source.py          a table with its settled options
 load.py            reads a source through formats/ and parse/
+pipeline.py        opt-outs, the join, the filters and one row for each patient
+opt_outs.py        reads the list of patients to leave out
+saved_mapping.py   edits the file of `check --save`
+progress.py        lets a command watch a read
 header.py          finds a study's columns among a table's names
 text_values.py     how values are spelled as text
 date_format.py     a pattern of dates that a mapping gives

@@ -95,6 +95,12 @@ def test_keep_by_settles_a_clash_column_by_column(tmp_path):
     assert_array_equal(joined(tmp_path, content, "a b", join=True, keep_by="day", keep="highest"), [[30, 2]])
 
 
+def test_an_empty_cell_that_means_no_gives_way_to_a_yes(tmp_path):
+    content = 'record_id,died\n1,""\n1, \n1,Y\n1,\n2,\n2,""\n'
+    columns = {"died": {"values": {"": "0", "Y": "1"}}}
+    assert_array_equal(joined(tmp_path, content, "died", join=True, columns=columns), [[1], [0]])
+
+
 def test_an_event_that_no_row_has_is_refused(tmp_path):
     with pytest.raises(TableError, match=r"'strat'.* has 'start_arm_1'"):
         joined(tmp_path, RAW, "age", columns={"age": {"event": "strat"}})

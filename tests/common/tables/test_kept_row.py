@@ -36,7 +36,7 @@ def test_each_row_is_as_likely_to_be_kept_whatever_it_holds(tmp_path, values):
 @pytest.mark.parametrize(("highs", "digests"), [([1, 2, 1], [0, 0, 0]), ([1, 1, 1], [0, 1, 0])])
 def test_ids_and_digests_that_nearly_agree_are_told_apart(highs, digests):
     keys = np.array([[high, 7] for high in highs], np.uint64)
-    assert by_patient.Grouping(keys, np.array(digests, np.uint64)).rows.tolist() == [0, 2, 1]
+    assert by_patient.Grouping(keys, np.array(digests, np.uint64)).order.tolist() == [0, 2, 1]
 
 
 def test_a_column_that_numbers_the_rows_does_not_sway_the_choice(tmp_path):

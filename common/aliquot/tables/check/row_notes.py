@@ -50,6 +50,8 @@ def faults(tally: Tally, options: ReadOptions) -> list[str]:
 
 def warnings(tally: Tally, options: ReadOptions) -> list[str]:
     found = faults(tally, options)
+    if tally.without_id.count:
+        found.append("Some rows have no patient id, and are left out. `aliquot check` lists them.")
     if tally.listed and not tally.opted_out:
         found.append(_NOBODY_FOUND)
     if tally.clashes:

@@ -9,5 +9,6 @@ non_records.py          empty rows and stray quotes; units and totals, by margin
 decimal_and_dates.py    the decimal mark, and the order of day and month
 cell_settings.py        day numbers, leading zeros and exports of labels
 stored.py               warnings for a table that was settled earlier
+patients.py             whether rows are joined, and warnings about patients
 fingerprint.py          a digest by which a copy of a table is known
 """

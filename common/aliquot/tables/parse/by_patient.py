@@ -78,23 +78,21 @@ def digest_rows(columns: Sequence[Floats]) -> Hashes:
 
 
 class Grouping:
-    """The patients of one share. A list of rows is given and returned in the order of `rows`."""
+    """The patients of one share. Its methods number the rows, and take their values, as `order` has them."""
 
     def __init__(self, keys: Keys, digests: Hashes) -> None:
         """`digests` must cover everything by which a patient's rows will be told apart."""
-        self.rows = _sorted_rows(keys, digests)
-        """Every row, with each patient's together."""
-        high, low, digests = keys[self.rows, 0], keys[self.rows, 1], digests[self.rows]
+        self.order = _sorted_rows(keys, digests)
+        """The share's rows, with each patient's together."""
+        high, low, digests = keys[self.order, 0], keys[self.order, 1], digests[self.order]
         is_first = _changes(high) | _changes(low)
-        self.count = int(is_first.sum())
-        self.patients = np.empty(len(keys), np.int64)
+        self.rows: Integers = np.arange(len(keys))
+        self.patients = np.cumsum(is_first) - 1
         """For each row, its patient's number."""
-        self.patients[self.rows] = np.cumsum(is_first) - 1
+        self.count = int(is_first.sum())
         # Equal rows are numbered and draw a lot each, or a patient's rare values would win too often.
-        places = np.arange(len(keys), dtype=np.uint64)
-        copies = places - np.maximum.accumulate(places * (is_first | _changes(digests)))
-        self._lots = np.empty(len(keys), np.uint64)
-        self._lots[self.rows] = mix(mix(mix(mix(high) + low) + digests) + _ODD * copies)
+        copies = self.rows - np.maximum.accumulate(self.rows * (is_first | _changes(digests)))
+        self._lots = mix(mix(mix(mix(high) + low) + digests) + _ODD * copies.astype(np.uint64))
 
     def firsts(self, rows: Integers) -> Integers:
         """One row of each patient who has any here."""
@@ -102,10 +100,10 @@ class Grouping:
 
     def least(self, rows: Integers, values: NDArray[Any]) -> Integers:
         """Of each patient's rows here, those with the least value. No value may be NaN."""
-        starts = np.flatnonzero(_changes(self.patients[rows]))
-        if len(starts) == len(rows):
-            return rows
         values = values[rows]
+        if (values == values[:1]).all():
+            return rows
+        starts = np.flatnonzero(_changes(self.patients[rows]))
         least = np.repeat(np.minimum.reduceat(values, starts), np.diff(starts, append=len(rows)))
         chosen: Integers = rows[values == least]
         return chosen
@@ -116,10 +114,9 @@ class Grouping:
 
     def differing(self, rows: Integers, values: NDArray[Any]) -> Integers:
         """The rows here whose patient has more than one value among them."""
-        is_first = _changes(self.patients[rows])
-        differs = np.zeros(self.count, bool)
-        differs[self.patients[rows[_changes(values[rows]) & ~is_first]]] = True
-        return rows[differs[self.patients[rows]]]
+        patients, differs = self.patients[rows], np.zeros(self.count, bool)
+        differs[patients[_changes(values[rows]) & ~_changes(patients)]] = True
+        return rows[differs[patients]]
 
 
 def _sorted_rows(keys: Keys, digests: Hashes) -> Integers:

@@ -14,14 +14,16 @@ from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.parse import redcap
 from aliquot.tables.parse.by_patient import ByPatient, Grouping, digest_rows
 from aliquot.tables.parse.column_reader import ColumnReader
-from aliquot.tables.parse.fields import Field, Fields, Records
+from aliquot.tables.parse.fields import Fields, Records
 from aliquot.tables.parse.finding import EXAMPLES
 from aliquot.tables.parse.ids import Keys
-from aliquot.tables.parse.tally import Tally
+from aliquot.tables.parse.tally import Clash, Tally
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.text_values import decode, tidy
 
 _EVENTS_SHOWN = 13
+# What is held of a row, besides its cells, that bears on which cell is taken.
+_FACTS = ("rank", "instance", "default")
 # A cell is taken only where the patient has none of an earlier kind.
 _ENTERED, _DEFAULT, _GAP = 0, 1, 2
 
@@ -55,7 +57,9 @@ class Join:
         columns: dict[str, Any] = {"line": lines, "rank": ranks, "event": events, "instance": instances}
         for number, (field, form) in enumerate(zip(self._fields, self._forms, strict=True)):
             text = as_text(field.cells_from(cells)).cast(pa.large_binary())
-            counts = to_numpy(pc.match_substring_regex(text, r"\S").fill_null(False))
+            counts = np.ones(len(keys), bool)
+            if isinstance(field.reader, ColumnReader) and not np.isnan(field.reader.blank):
+                counts = to_numpy(pc.match_substring_regex(text, r"\S").fill_null(False))
             if field.entry.event:
                 counts &= np.any([in_event[event] for event in field.entry.event], axis=0)
             if isinstance(field.entry.instance, int):
@@ -64,7 +68,7 @@ class Join:
                 counts &= is_filled[form]
             elif form:
                 columns[f"default {number}"] = ~is_filled[form]
-            columns[f"cells {number}"] = pc.if_else(counts, text, nothing)
+            columns[f"cells {number}"] = text if counts.all() else pc.if_else(counts, text, nothing)
         self._rows.add(keys, columns)
 
     def records(self) -> Iterator[Records]:
@@ -84,45 +88,50 @@ class Join:
         return found
 
     def _joined(self, keys: Keys, share: pa.RecordBatch) -> Records:
-        lines, ranks, instances = (to_numpy(share[name]) for name in ("line", "rank", "instance"))
         columns = [share[f"cells {number}"] for number in range(len(self._fields))]
+        values = [field.reader.values(column) for field, column in zip(self._fields, columns, strict=True)]
         # A mapping may give an empty cell a value, but that is for a patient who has no other.
-        values = [
-            np.where(to_numpy(column.is_valid()), field.reader.values(column), np.nan)
-            for field, column in zip(self._fields, columns, strict=True)
-        ]
-        defaults = {name: to_numpy(share[name]) for name in share.schema.names if name.startswith("default")}
-        grouping = Grouping(keys, digest_rows([ranks, instances, *values, *defaults.values()]))
+        for each, column in zip(values, columns, strict=True):
+            each[to_numpy(column.is_null())] = np.nan
+        facts = {name: to_numpy(share[name]) for name in share.schema.names if name.startswith(_FACTS)}
+        grouping = Grouping(keys, digest_rows([*facts.values(), *values]))
+        facts = {name: each[grouping.order] for name, each in facts.items()}
+        lines, events = to_numpy(share["line"])[grouping.order], share["event"].take(grouping.order)
         first_lines = lines[grouping.firsts(grouping.least(grouping.rows, lines))]
-        order = np.argsort(first_lines)
+        by_line = np.argsort(first_lines)
         cells, cell_lines = [], []
         for number, (field, column) in enumerate(zip(self._fields, columns, strict=True)):
-            kinds = np.where(defaults.get(f"default {number}", False), _DEFAULT, _ENTERED)
-            rows = grouping.rows[to_numpy(column.is_valid())[grouping.rows]]
-            rows = grouping.least(rows, np.where(np.isnan(values[number]), _GAP, kinds))
+            own = values[number][grouping.order]
+            rows = np.flatnonzero(to_numpy(column.is_valid())[grouping.order])
+            kinds = np.where(facts.get(f"default {number}", False), _DEFAULT, _ENTERED)
+            rows = grouping.least(rows, np.where(np.isnan(own), _GAP, kinds))
             if field.entry.instance in ("first", "last"):
-                rows = grouping.least(rows, instances if field.entry.instance == "first" else -instances)
-            rows = grouping.least(grouping.least(rows, ranks), np.isinf(values[number]))
-            differing = grouping.differing(rows[np.isfinite(values[number][rows])], values[number])
-            if len(differing):
-                self._count_clashes(field, grouping, differing, share)
-            taken = np.full(grouping.count, -1)
-            rows = grouping.by_lot(rows)
+                rows = grouping.least(
+                    rows, facts["instance"] * (1 if field.entry.instance == "first" else -1)
+                )
+            rows = grouping.least(grouping.least(rows, facts["rank"]), np.isinf(own))
+            if len(differing := grouping.differing(rows[np.isfinite(own[rows])], own)):
+                _count(self._tally.clashes[field.name], grouping, differing, lines, events, facts["instance"])
+            rows, taken = grouping.by_lot(rows), np.full(grouping.count, -1)
             taken[grouping.patients[rows]] = rows
-            cells.append(column.take(pa.array(taken[order], mask=taken[order] < 0)))
-            cell_lines.append(np.where(taken < 0, first_lines, lines[taken])[order])
+            taken = taken[by_line]
+            cells.append(column.take(pa.array(grouping.order[taken], mask=taken < 0)))
+            cell_lines.append(np.where(taken < 0, first_lines[by_line], lines[taken]))
         self._tally.joined_rows += len(keys) - grouping.count
-        return Records(cells, cell_lines, first_lines[order])
+        return Records(cells, cell_lines, first_lines[by_line])
 
-    def _count_clashes(self, field: Field, grouping: Grouping, rows: Integers, share: pa.RecordBatch) -> None:
-        clash, patients = self._tally.clashes[field.name], grouping.patients[rows]
-        clash.patients += len(grouping.firsts(rows))
-        clash.lines = clash.lines or sorted(share["line"].take(rows[patients == patients[0]]).to_pylist())
-        del clash.lines[EXAMPLES:]
-        events = share["event"]
+
+def _count(
+    clash: Clash, grouping: Grouping, rows: Integers, lines: Integers, events: pa.Array, instances: Floats
+) -> None:
+    """`rows` are those of the patients who have more than one value."""
+    patients = grouping.patients[rows]
+    clash.patients += len(grouping.firsts(rows))
+    clash.lines = clash.lines or np.sort(lines[rows[patients == patients[0]]])[:EXAMPLES].tolist()
+    clash.has_instances = clash.has_instances or bool(len(grouping.differing(rows, instances)))
+    if events.null_count < len(events):
         across = grouping.differing(rows, to_numpy(events.fill_null(b"").dictionary_encode().indices))
-        clash.events = _some_events(events.take(np.sort(across)), clash.events)
-        clash.has_instances |= bool(len(grouping.differing(rows, to_numpy(share["instance"]))))
+        clash.events = _some_events(events.take(across[np.argsort(lines[across])]), clash.events)
 
 
 def _some_events(cells: pa.Array, known: list[str]) -> list[str]:

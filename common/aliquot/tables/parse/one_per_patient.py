@@ -49,8 +49,9 @@ class Patients:
         """For each row, whether it stands for its patient. Call it once, after the last row."""
         keep = np.zeros(self.rows, bool)
         for keys, entries in self._entries.shares(ROWS_A_PASS):
-            grouping, places = Grouping(keys, to_numpy(entries["digest"])), to_numpy(entries["row"])
-            best = grouping.least(grouping.rows, to_numpy(entries["rank"]))
+            grouping = Grouping(keys, to_numpy(entries["digest"]))
+            ranks, places = (to_numpy(entries[name])[grouping.order] for name in ("rank", "row"))
+            best = grouping.least(grouping.rows, ranks)
             self.tied += int(np.count_nonzero(np.bincount(grouping.patients[best]) > 1))
             keep[places[grouping.by_lot(best)]] = True
         return keep
