@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 COMPILE := $(BIN)/python -m compileall -q common client server
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
 
-.PHONY: demo test test-full install lint protos protos-released
+.PHONY: demo test test-full planted-bugs install lint protos protos-released
 
 demo: .venv/has-product
 	@$(COMPILE)
@@ -22,6 +22,11 @@ test: .venv/has-test
 test-full: .venv/has-test
 	@$(COMPILE)
 	$(PYTEST) -m full $(ARGS)
+
+# Breaks the privacy code in many ways, and shows the test that catches each. `make test-full` includes it.
+planted-bugs: .venv/has-test
+	@$(COMPILE)
+	$(BIN)/python tests/run_planted_bugs.py $(ARGS)
 
 install: .venv/has-product
 

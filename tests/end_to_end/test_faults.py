@@ -1,4 +1,4 @@
-"""A few of the seeded fault runs, and proof that their checker can fail. docs/faults.md has the rest."""
+"""A few of the seeded fault runs, and proof that the checks can fail. docs/faults.md has the rest."""
 
 import itertools
 import json
@@ -37,6 +37,14 @@ def few_with_every_trait():
         chosen.append(max(SCENARIOS, key=lambda each: len(traits(each) & wanted)))
         wanted -= traits(chosen[-1])
     return chosen
+
+
+@pytest.mark.full
+@pytest.mark.timeout(900)
+def test_each_planted_privacy_bug_is_caught():
+    command = [sys.executable, Path(__file__).parents[1] / "run_planted_bugs.py"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_200_seeds_plan_every_fault_at_every_place():

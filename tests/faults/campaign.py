@@ -37,15 +37,19 @@ _LIBRARIES = (
 )
 
 
-def prepare():
+def import_product():
     """Pay for imports once. Nothing here may start gRPC or a thread, which a fork would not carry."""
-    limits.MAX_CHUNK_BYTES = CHUNK_BYTES
     for package in map(importlib.import_module, ("aliquot", "aliquot_client", "aliquot_server")):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith(("__main__", ".env")):
                 importlib.import_module(module.name)
     for library in _LIBRARIES:
         importlib.import_module(library)
+
+
+def prepare():
+    limits.MAX_CHUNK_BYTES = CHUNK_BYTES
+    import_product()
     for sampler in ROUNDS:
         study = Study.from_dict(study_fields("warm-up", sampler))
         rows = Randomness().generator.random((200, len(study.columns))).round()

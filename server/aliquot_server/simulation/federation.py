@@ -10,6 +10,7 @@ from pathlib import Path
 
 from aliquot.errors import AliquotError
 from aliquot.rows import ArrayRows, Floats
+from aliquot.samplers import sampler_for
 from aliquot.study import Study
 from aliquot.tables.write import write_table
 from aliquot.wire.certificates import Role
@@ -85,6 +86,8 @@ class Federation:
             "--auto-approve",
             "--may-name",
         ]
+        if sampler_for(study).gaussian_mu(study) is not None:
+            budget += ["--accounting", "gaussian"]
         adding = []
         for name, home in homes.items():
             home.mkdir(mode=0o700)
