@@ -30,6 +30,13 @@ MOVED = {
     "aliquot.samplers.table.marginal": "aliquot.samplers.table.fit.marginal",
     "aliquot.samplers.table.model": "aliquot.samplers.table.fit.model",
     "aliquot.samplers.table.pooling": "aliquot.samplers.table.pool.combine",
+    "aliquot.samplers.table.pool.read_back:Products": "aliquot.samplers.table.pool.products:Products",
+    "aliquot.samplers.table.pool.read_back:pooled_marginals": (
+        "aliquot.samplers.table.pool.marginals:pooled_marginals"
+    ),
+    "aliquot.samplers.table.pool.read_back:pooled_products": (
+        "aliquot.samplers.table.pool.products:pooled_products"
+    ),
     "aliquot.samplers.table.scores": "aliquot.samplers.table.fit.choose_design",
     "aliquot.samplers.table.smoothness": "aliquot.samplers.table.fit.density",
     "aliquot.samplers.table.weighting": "aliquot.samplers.table.pool.site_weights",

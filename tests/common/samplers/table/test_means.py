@@ -17,7 +17,8 @@ from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.means import Means, gauges_of
 from aliquot.samplers.table.measure import RADIUS
 from aliquot.samplers.table.parameters import VERSIONS
-from aliquot.samplers.table.pool.read_back import by_round, pooled_marginals
+from aliquot.samplers.table.pool.marginals import pooled_marginals
+from aliquot.samplers.table.pool.read_back import by_round
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
 from support.table import SAMPLER, assert_legal, contribute, study_of
 

@@ -14,7 +14,7 @@ from aliquot.samplers.table.design import ColumnLayout, Layout, look_up
 from aliquot.samplers.table.fit.choose_design import normal_scores
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.fit.model import BLOCK_ROWS, Model, fit_model
-from aliquot.samplers.table.pool.read_back import Products
+from aliquot.samplers.table.pool.products import Products
 from aliquot.samplers.table.pool.shrinkage import denoise
 from aliquot.study import Study
 

@@ -15,13 +15,9 @@ from aliquot.samplers.table.fit.gaps import without_doubtful_gaps
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.pool.associations import fit_associations
 from aliquot.samplers.table.pool.effective_rows import accuracy_of
-from aliquot.samplers.table.pool.read_back import (
-    RoundEvidence,
-    by_round,
-    pooled_marginals,
-    pooled_products,
-    site_sizes,
-)
+from aliquot.samplers.table.pool.marginals import pooled_marginals
+from aliquot.samplers.table.pool.products import pooled_products
+from aliquot.samplers.table.pool.read_back import RoundEvidence, by_round, site_sizes
 from aliquot.study import Study
 
 

@@ -47,7 +47,7 @@ _NOISY_CORRELATION = 0.1
 _NOISY_PROPORTION = 0.05
 # With this error in a correlation, shrinkage takes half of a usual association. The warning comes where this
 # share is lost, and at least twice what one site with all the patients would lose.
-_HALF_LOST_ERROR, _MUCH_LOST = 0.13, 0.15
+_HALF_LOST_ERROR, _MUCH_LOST, _MANY_SITES = 0.15, 0.1, 5
 
 
 def accuracy_of(
@@ -187,7 +187,7 @@ def forecast_of(study: Study, site_rows: Sequence[int], parameters: Parameters =
         return Forecast(rows=0, effective_rows=0, proportion_error=None, correlation_error=None)
     forecast = _all_answering(study, sizes, parameters)
     warnings = [_noise_warning(study, forecast)]
-    if len(sizes) > 1:
+    if len(sizes) >= _MANY_SITES:
         warnings.append(
             _scatter_warning(len(sizes), forecast, _all_answering(study, [sum(sizes)], parameters))
         )

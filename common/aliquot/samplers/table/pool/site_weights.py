@@ -95,10 +95,6 @@ class SizeClasses:
         parts = sizes / totals[members]
         return cls(members, parts, totals, np.bincount(members, parts**2 * variances).astype(np.float64))
 
-    def mean(self, figures: Floats) -> Floats:
-        """Each class's mean of a figure for each site."""
-        return np.bincount(self.members, self.parts * figures).astype(np.float64)
-
     def evidence(self, figures: Floats, spreads: Floats) -> Floats:
         """The log likelihood of each spread. `figures` has a row for each class."""
         precisions = 1 / (spreads[:, None] ** 2 + self.variances)
