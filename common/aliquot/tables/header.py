@@ -47,7 +47,7 @@ class Header:
     def locate(self, names: Sequence[str], table: str) -> list[int]:
         found = [self.matches(name) for name in names]
         if absent := [name for name, places in zip(names, found, strict=True) if not places]:
-            raise TableError(self._explain_absence(absent, table))
+            raise TableError(self._explain_absence(absent, {place for each in found for place in each}, table))
         for name, places in zip(names, found, strict=True):
             if len(places) > 1:
                 raise TableError(
@@ -56,9 +56,10 @@ class Header:
                 )
         return [places[0] for places in found]
 
-    def _explain_absence(self, absent: Sequence[str], table: str) -> str:
+    def _explain_absence(self, absent: Sequence[str], taken: set[int], table: str) -> str:
         present = [name for name in self.names if name]
-        close = difflib.get_close_matches(absent[0], present, n=1, cutoff=0.7)
+        free = [name for place, name in enumerate(self.names) if name and place not in taken]
+        close = difflib.get_close_matches(absent[0], free, n=1, cutoff=0.7)
         return (
             f"There is no column {list_names(absent)} in {table}, whose header has {list_names(present)}. "
             "If it goes by another name, say so in a --mapping file, as in "

@@ -195,8 +195,8 @@ def counts(*names):
 
 def test_a_separator_between_digits_counts(tmp_path):
     path = save(tmp_path, "item12,Item 3 4\n1,2\n")
-    with pytest.raises(TableError, match="no column 'item1_2'"):
-        read(path, counts("item1_2"))
+    with pytest.raises(TableError, match=r"no column 'item1_2'.* from = 'Local name'"):
+        read(path, counts("item1_2", "item12"))
     study = counts("item12", "item3_4")
     notes = {note.kind: note.message for note in check_table(study, settled(path, study)).notes}
     assert notes["loose_names"].endswith(": 'item3_4' from 'Item 3 4'.")
