@@ -71,7 +71,9 @@ def _print_saved(saved: "SavedMapping", path: Path) -> None:
     if saved.kept:
         print(f"These were in the file already, and still hold: {', '.join(saved.kept)}.")
     if saved.left_open:
-        print(f"Not stored, since no cell showed them: {', '.join(saved.left_open)}. Give them to fix them.")
+        print(
+            f"Not shown by any cell, so not stored: {', '.join(saved.left_open)}. Each use settles these afresh, unless you give them."
+        )
 
 
 def _print_report(source: "Source", report: "Report") -> None:

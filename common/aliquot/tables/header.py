@@ -47,7 +47,9 @@ class Header:
     def locate(self, names: Sequence[str], table: str) -> list[int]:
         found = [self.matches(name) for name in names]
         if absent := [name for name, places in zip(names, found, strict=True) if not places]:
-            raise TableError(self._explain_absence(absent, {place for each in found for place in each}, table))
+            raise TableError(
+                self._explain_absence(absent, {place for each in found for place in each}, table)
+            )
         for name, places in zip(names, found, strict=True):
             if len(places) > 1:
                 raise TableError(

@@ -179,7 +179,7 @@ class ReadOptions(Frozen):
             with "ignore", codes match as numbers.
         labels: Whether the table is an export of labels, to which each column's `label_values` apply.
         missing: Local codes for a missing cell, in any column.
-        patient_id: The column that identifies a patient. One row is then kept for each.
+        patient_id: The column that identifies a patient. Each then gives one row.
         opt_outs: A file of the ids of patients to leave out. It is read afresh at every read.
         join: Whether a patient's rows are joined into one; by default, in a REDCap export.
         where: An expression over the table's own columns. Only the rows for which it is true are read.

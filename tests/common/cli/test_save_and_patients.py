@@ -80,7 +80,7 @@ def test_a_file_saved_by_the_first_release_takes_a_new_export(tmp_path, check):
 
 def test_what_nothing_settled_is_not_saved_and_does_not_replace_what_was(tmp_path, check):
     save(tmp_path, LOCAL, "saved.toml")
-    assert "Not stored" in check(TABLE, "--patient-id", "mrn").out
+    assert "not stored" in check(TABLE, "--patient-id", "mrn").out
     assert not {"date_order", "decimal", "join"} & saved(tmp_path)[1].keys()
     check(TABLE.replace("2020-01-0", "14/01/202"), "--keep-by", "seen")
     assert saved(tmp_path)[1]["date_order"] == "dmy"
