@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from aliquot_client import counts, sources
-from aliquot_client.ledger import Ledger
+from aliquot_client.ledger import Ledger, requests
 from aliquot_client.ledger.offered_tables import Table
 
 # From here on, the bound on an attacker under linear accounting rounds to 100%.
@@ -25,10 +25,23 @@ def about_file(table: Table) -> list[str]:
     return file_warnings(sources.source_of(table), ReadOptions.model_validate_json(table.options))
 
 
+def about_mapping(ledger: Ledger, table: Table) -> Iterator[str]:
+    """A table may be added without a study, and most faults of a mapping show only against one."""
+    from aliquot.tables.check.mapping_keys import study_warnings
+
+    options = sources.source_of(table).settings
+    for request in requests.every(ledger):
+        if request.offered and request.content and request.table_name == table.name:
+            yield from (
+                f"For study {request.name}: {each}" for each in study_warnings(options, request.study)
+            )
+
+
 def about_table(ledger: Ledger, table: Table) -> Iterator[str]:
     """From stored facts alone."""
     source, policy = sources.source_of(table), table.policy
     yield from source.warnings()
+    yield from about_mapping(ledger, table)
     yield from about_epsilon(policy.epsilon)
     if policy.delta * (source.patients or source.rows or table.last_rows) > 1:
         unit = "patients" if table.per_patient else "rows"

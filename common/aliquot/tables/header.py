@@ -25,6 +25,10 @@ class Header:
             # Some exports begin the header with a comment sign.
             for text in (*legacy_readings(cell), name.removeprefix("#") if place == 0 else name):
                 loose.setdefault(squeeze(text), set()).add(place)
+        # An export of labels may repeat a name. "Height [2 of 3]" is the second, where there are just three.
+        for name, places in [each for each in exact.items() if len(each[1]) > 1]:
+            for number, place in enumerate(sorted(places), 1):
+                exact.setdefault(f"{name} [{number} of {len(places)}]", {place})
 
     def add_aliases(self, aliases: Mapping[str, Sequence[str]]) -> None:
         """For a name in `casefold` form, the names to try where no column has it."""
@@ -54,7 +58,7 @@ class Header:
             if len(places) > 1:
                 raise TableError(
                     f"Columns {places[0] + 1} and {places[1] + 1} of {table} are both named {shown(name)}. "
-                    "Rename or remove one."
+                    f'Rename or remove one, or choose one in a mapping with from = "NAME [1 of {len(places)}]".'
                 )
         return [places[0] for places in found]
 

@@ -12,6 +12,7 @@ from aliquot.errors import TableError
 from aliquot.samplers import sampler_for
 from aliquot.tables import Source
 from aliquot.tables.check.advice import gap_warnings
+from aliquot.tables.check.mapping_keys import study_warnings
 from aliquot.tables.check.run import check_table
 from aliquot.tables.detect.settle import settle_from_start
 from support.exports import NAN, read, save, settled, study_of
@@ -80,6 +81,24 @@ def test_a_source_stored_earlier_reads_as_it_did(tmp_path):
     study = study_of(DAY, category("1", "2") | {"name": "arm"})
     source = as_released(settled(save(tmp_path, "x,arm\n25569,01\n25570,02\n")))
     assert_array_equal(read(source, study), [[0, 0], [1, 1]])
+
+
+def test_a_stored_source_is_warned_of_what_would_be_refused(tmp_path):
+    source = as_released(settled(save(tmp_path, "id,x\n1,3653\n"), columns={"x": {"offset": 21916}}))
+    assert source.warnings() == []
+    offset, numbers = study_warnings(source.settings, study_of(DAY))
+    assert "has offset" in offset
+    assert "Excel's day number" in numbers
+    assert study_warnings(source.settings, study_of(COUNT)) == []
+    settings = source.settings.replace(columns={"x": {"offset": 1, "date_order": "dmy"}})
+    assert "has offset and date_order" in source.model_copy(update={"settings": settings}).warnings()[0]
+
+
+def test_one_of_several_columns_of_a_name_can_be_chosen(tmp_path):
+    path, study = save(tmp_path, "pain,id,pain\n1,a,2\n"), study_of(COUNT)
+    assert read(settled(path, study, columns={"x": {"from": "pain [2 of 2]"}}), study) == [[2]]
+    with pytest.raises(TableError, match="no column"):
+        settled(path, study, columns={"x": {"from": "pain [2 of 3]"}})
 
 
 def test_a_pattern_settles_the_order_and_a_separator_the_decimal_mark(check):

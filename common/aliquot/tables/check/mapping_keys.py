@@ -49,6 +49,21 @@ def mapping_faults(
     return faults
 
 
+def study_warnings(options: ReadOptions, study: Study) -> list[str]:
+    """What a stored table, which goes on reading, could misread in this study and not in every other."""
+    in_any = mapping_faults(options)
+    found = [fault for fault in mapping_faults(options, study) if fault not in in_any]
+    dates = [column.name for column in study.columns if column.type == "date"]
+    if not options.date_origin and (
+        dates := [name for name in dates if not options.mapping_for(name).date_origin]
+    ):
+        found.append(
+            f"A number in {list_names(dates)} would be read as Excel's day number, as 0.1.0 read it. "
+            "`aliquot site refresh-table --study FILE` looks for such numbers, and asks for their origin."
+        )
+    return found
+
+
 def _typed_keys(mapping: ColumnMapping) -> list[str]:
     given = mapping.model_dump(exclude_defaults=True)
     return [key for key in _TYPES_OF_KEY if key in given]
