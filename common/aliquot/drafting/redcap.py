@@ -45,7 +45,8 @@ def read(grid: Grid) -> Dictionary:
     one_form = len({entry["form"] for entry in entries}) == 1
     pairs = [(entry, field) for entry in entries for field in _fields(entry, one_form=one_form)]
     fields = _with_clear_aliases([field for _, field in pairs])
-    has_id = bool(entries) and _is_record_id(entries[0])
+    is_first = bool(entries) and not (strange_lines and strange_lines[0] < int(entries[0]["line"]))
+    has_id = is_first and _is_record_id(entries[0])
     if has_id:
         fields[0] = replace(fields[0], left_out="the record's id")
     by_name = {field.name: field for field in fields}
@@ -77,7 +78,7 @@ def _entries(grid: Grid) -> tuple[list[dict[str, str]], list[int]]:
             if entry["type"] not in (*_TYPES, *_NOT_DATA) or not _NAME.fullmatch(entry["name"]):
                 strange_lines += [int(line)] * bool(entry["name"])
             elif entry["type"] != "descriptive":
-                entries.append(entry)
+                entries.append(entry | {"line": str(line)})
         if len(entries) + len(strange_lines) > _MAX_FIELDS:
             raise StudyError(f"The dictionary has more than the limit of {_MAX_FIELDS:,} fields. Shorten it.")
     return entries, strange_lines
@@ -91,17 +92,24 @@ def _places(header: Header) -> dict[str, int]:
 
 def _is_record_id(first: dict[str, str]) -> bool:
     """A project's first field is its id, but the dictionary of a single form may begin with any field."""
-    is_measured = first["max"] or first["validation"].lower().startswith("date")
+    is_measured = first["max"] or first["validation"].lower().startswith(("date", "number", "float"))
     return first["type"] == "text" and bool(not is_measured or _ID_NAME.search(first["name"]))
 
 
 def _with_clear_aliases(fields: list[Field]) -> list[Field]:
-    """Without the labels that could also head another field's column."""
-    uses = Counter(key for field in fields for key in set(map(squeeze, (field.name, *field.aliases))))
+    """A shared label gets its number. One that is only like another field's name or label is dropped."""
+    alike = Counter(key for field in fields for key in set(map(squeeze, (field.name, *field.aliases))))
+    uses = Counter(label for field in fields for label in field.aliases)
+    seen: Counter[str] = Counter()
+
+    def clear(label: str, name: str) -> list[str]:
+        seen[label] += 1
+        if uses[label] > 1:
+            return [f"{label} [{seen[label]} of {uses[label]}]"]
+        return [label] if label != name and alike[squeeze(label)] == 1 else []
+
     return [
-        replace(
-            field, aliases=[text for text in field.aliases if text != field.name and uses[squeeze(text)] == 1]
-        )
+        replace(field, aliases=[alias for label in field.aliases for alias in clear(label, field.name)])
         for field in fields
     ]
 

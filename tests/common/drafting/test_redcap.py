@@ -47,13 +47,24 @@ def test_an_export_of_labels_reads_as_a_raw_one_does(tmp_path):
         assert found[0][name].get("levels") == found[1][name].get("levels")
 
 
-def test_a_label_that_could_head_another_column_is_no_alias(tmp_path):
-    fields = [
-        f"{name};entry;yesno;{label};;;;;;;"
-        for name, label in [("a", "Same"), ("b", "Same"), ("c", "A"), ("d", "Own")]
-    ]
-    entries = tomllib.loads(drafted(dictionary(tmp_path, *fields))[1]["mapping"])["columns"]
-    assert entries == {"d": {"aliases": ["Own"]}, "study_no": {"aliases": ["Study number"]}}
+def test_fields_that_share_a_label_are_told_apart_by_their_order(tmp_path):
+    fields = [f"{name};entry;yesno;Fever;;;;;;;" for name in ("before", "after")]
+    _, result = drafted(dictionary(tmp_path, *fields))
+    found = checked(result, save(tmp_path, "Study number,Fever,Fever\n1,Yes,No\n"))
+    assert [found[name]["levels"]["true"] for name in ("before", "after")] == [1, 0]
+    with pytest.raises(AssertionError, match="There is no column 'before'"):
+        checked(result, save(tmp_path, "Study number,Fever\n1,Yes\n"))
+
+
+def test_a_label_that_is_another_fields_name_is_no_alias(tmp_path):
+    _, result = drafted(dictionary(tmp_path, "a;entry;yesno;Own;;;;;;;", "b;entry;yesno;A;;;;;;;"))
+    assert list(tomllib.loads(result["mapping"])["columns"]) == ["a", "study_no"]
+
+
+def test_the_first_field_of_a_single_form_is_no_id(tmp_path):
+    path = save(tmp_path, as_csv(line.split(";") for line in [HEADER, "crp;labs;text;CRP;;number;0;;;;"]))
+    columns, result = drafted(path)
+    assert (list(columns), "patient_id" in result["mapping"]) == (["crp"], False)
 
 
 @pytest.mark.parametrize(
