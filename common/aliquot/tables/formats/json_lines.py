@@ -30,7 +30,7 @@ def is_json_lines(path: Path, encoding: str) -> bool:
     """Whether at least half of the first lines are objects, so that no single line decides."""
     with closing(line_blocks(path, encoding, has_header=False)) as blocks:
         lines = [line for line in next(blocks, b"").split(b"\n", _FIRST_LINES)[:-1] if line.strip()]
-    objects = sum(line.startswith(b"{") and _cells(line) is not None for line in lines)
+    objects = sum(line.startswith(b"{") and _object(line) is not None for line in lines)
     return 2 * objects >= len(lines) > 0
 
 
@@ -61,12 +61,13 @@ def open_json_lines(path: Path, options: ReadOptions) -> Iterator[Grid]:
 
 def _chunks(blocks: Iterator[bytes], keys: Sequence[str]) -> Iterator[Chunk]:
     first, step = 1, batch_rows(len(keys))
+    parse = _cells if any("." in key for key in keys) else _object
     for block in blocks:
         lines = block.split(b"\n")[:-1]
         filled = [place for place, line in enumerate(lines) if line.strip(b" \t\r\x1a")]
         for start in range(0, len(filled), step):
             places = filled[start : start + step]
-            rows = [_cells(lines[place]) for place in places]
+            rows = [parse(lines[place]) for place in places]
             columns = [
                 pa.array([_spelled(row.get(key)) if row else None for row in rows], pa.large_binary())
                 for key in keys
@@ -78,13 +79,18 @@ def _chunks(blocks: Iterator[bytes], keys: Sequence[str]) -> Iterator[Chunk]:
 
 def _cells(line: bytes) -> dict[str, object] | None:
     """The line's values by key, with a.b for a key within another. None if the line is no object."""
+    row = _object(line)
+    return row and _flattened(row, "", MAX_DEPTH)
+
+
+def _object(line: bytes) -> dict[str, object] | None:
     if len(line) > MAX_LINE_BYTES:
         return None
     try:
         row = _DECODER.decode(line.decode(errors="surrogateescape").lstrip("\ufeff"))
     except (ValueError, RecursionError):
         return None
-    return _flattened(row, "", MAX_DEPTH) if isinstance(row, dict) else None
+    return row if isinstance(row, dict) else None
 
 
 def _flattened(values: dict[str, object], prefix: str, depth: int) -> dict[str, object]:
@@ -99,11 +105,11 @@ def _flattened(values: dict[str, object], prefix: str, depth: int) -> dict[str, 
 
 
 def _spelled(value: object) -> bytes | None:
-    if isinstance(value, list | dict):
-        return b"<list>" if value else None
     if isinstance(value, str):
         try:
             return value.encode(errors="surrogateescape")
         except UnicodeEncodeError:
             return spell(value)
+    if isinstance(value, list | dict):
+        return b"<list>" if value and isinstance(value, list) else None
     return spell(value)
