@@ -6,7 +6,8 @@ unnamed_column.py       R's row names, or a delimiter that ends every row
 json_keys.py            the columns of JSON Lines
 hidden.py               a sheet's hidden rows
 non_records.py          empty rows and stray quotes; units and totals, by margin_rows.py
-decimal_and_dates.py    the decimal mark, and the order of day and month
+format_keys.py          settings that only some formats have
+conventions.py          the decimal mark and the date order, by decimal_and_dates.py
 cell_settings.py        day numbers, leading zeros and exports of labels
 stored.py               warnings for a table that was settled earlier
 patients.py             whether rows are joined, and warnings about patients

@@ -46,7 +46,10 @@ def file_warnings(source: Source, told: ReadOptions) -> list[str]:
     }
     settled = {key: getattr(options, key) or "unknown" for key in ("decimal", "date_order")}
     again = ReadOptions.from_dict(
-        layout | settled | {key: getattr(told, key) for key in inferred} | {"empty_rows": options.empty_rows}
+        layout
+        | settled
+        | {key: getattr(told, key) for key in inferred}
+        | {"empty_rows": options.empty_rows, "missing": options.missing}
     )
     try:
         settle_hidden_rows(source.location, options)
