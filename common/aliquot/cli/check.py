@@ -70,10 +70,8 @@ def _print_saved(saved: "SavedMapping", path: Path) -> None:
     print(f"\nStored the settings. Use them with --mapping {shlex.quote(str(path))}")
     if saved.kept:
         print(f"These were in the file already, and still hold: {', '.join(saved.kept)}.")
-    if saved.left_open:
-        print(
-            f"Not shown by any cell, so not stored: {', '.join(saved.left_open)}. Each use settles these afresh, unless you give them."
-        )
+    if left_open := ", ".join(saved.left_open):
+        print(f"Shown by no cell, so not stored: {left_open}. Each use looks again, unless you give them.")
 
 
 def _print_report(source: "Source", report: "Report") -> None:

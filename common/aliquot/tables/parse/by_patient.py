@@ -116,7 +116,8 @@ class Grouping:
         """The rows here whose patient has more than one value among them."""
         patients, differs = self.patients[rows], np.zeros(self.count, bool)
         differs[patients[_changes(values[rows]) & ~_changes(patients)]] = True
-        return rows[differs[patients]]
+        chosen: Integers = rows[differs[patients]]
+        return chosen
 
 
 def _sorted_rows(keys: Keys, digests: Hashes) -> Integers:
