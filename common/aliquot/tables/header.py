@@ -58,7 +58,7 @@ class Header:
             if len(places) > 1:
                 raise TableError(
                     f"Columns {places[0] + 1} and {places[1] + 1} of {table} are both named {shown(name)}. "
-                    f'Rename or remove one, or choose one in a mapping with from = "NAME [1 of {len(places)}]".'
+                    f'Rename or remove one, or choose in a mapping with from = "NAME [1 of {len(places)}]".'
                 )
         return [places[0] for places in found]
 

@@ -178,6 +178,7 @@ def test_partial_dates(partial, in_july, in_year):
         ({"date_origin": "unix", "date_unit": "seconds"}, {"86399": 0, "-1": -1, "19700102": 228}),
         ({"date_origin": "stata", "date_unit": "milliseconds"}, {"3.156192e11": 0}),
         ({"date_origin": "unknown"}, {"32874": day(1990, 1, 1), "32873": UNKNOWN}),
+        ({}, {"0000-00-00": NAN, "0000-00-00 00:00:00": NAN, "00.00.0000": NAN, "00000000": NAN}),
         ({"date_origin": "none"}, {"43000": UNKNOWN}),
         (
             {"date_format": "%d%m%Y"},

@@ -20,6 +20,7 @@ CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)", re.DOTALL)
 
 # pandas reads a zero in a SAS transport file as 5.4e-79. Only in a real column could such a value be meant.
 _FALSE_ZERO, _NEGLIGIBLE = (5e-79, 6e-79), (0.0, 1e-70)
+_ZERO_DATE = re.compile(r"0000-00-00|00[./]00[./]0000|00000000")
 _PADDED_DIGIT = re.compile(r"0[0-9]")
 
 Match = Literal["exact", "loose", "prefix", "other"]
@@ -129,7 +130,9 @@ class CellRule:
         return fold(text) if number is None else number
 
     def _gap(self, text: str) -> float:
-        return MISSING if fold(text) in MISSING_WORDS else UNKNOWN
+        # MySQL and SAP write a date of zeros for none.
+        is_zeros = self.dates and _ZERO_DATE.fullmatch(text_values.without_time(tidy(text)))
+        return MISSING if is_zeros or fold(text) in MISSING_WORDS else UNKNOWN
 
     def _day_within(self, span: Span) -> float:
         assert self.dates is not None
