@@ -4,13 +4,19 @@ Example: python tests/run_planted_bugs.py daemon-adds-no-noise
 """
 
 import argparse
+import gc
+import importlib
 import multiprocessing
 import os
 import sys
 import tempfile
 from pathlib import Path
 
+import pytest
+
 TESTS = Path(__file__).parent
+# Slow to import, so each fork is spared it.
+_TEST_LIBRARIES = ("hypothesis", "scipy.stats", "dp_accounting", "opendp.measurements")
 
 
 class Failures:
@@ -25,20 +31,16 @@ class Failures:
 
 def _is_a_verdict(error):
     """Any other error means that the bug, or the test, no longer fits the product."""
-    import pytest
-
     return error.errisinstance((AssertionError, pytest.fail.Exception))
 
 
 def _run(tests, bug, log, results):
-    import pytest
-
     for stream in (sys.stdout, sys.stderr):
         os.dup2(log.fileno(), stream.fileno())
     if bug:
         bug()
     failures = Failures()
-    options = ["-x", "-q", "--tb=short", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    options = ["-x", "-q", "--tb=short", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:xdist"]
     code = pytest.main([*options, *(str(TESTS / test) for test in tests)], [failures])
     results.put((int(code), failures.found))
 
@@ -67,6 +69,9 @@ def main():
     if unknown := set(names) - PRIVACY_BUGS.keys():
         parser.error(f"there is no bug named {min(unknown)}; --help lists them")
     import_product()
+    for library in _TEST_LIBRARIES:
+        importlib.import_module(library)
+    gc.freeze()
 
     code, _, output = run(list(dict.fromkeys(PRIVACY_BUGS[name][1] for name in names)))
     if code:

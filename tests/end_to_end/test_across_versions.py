@@ -14,7 +14,7 @@ from support.later_version import LATER_VERSION
 from support.released import TODAY, finished, install_released
 from support.studies import mixed_study, mixed_table
 
-pytestmark = pytest.mark.full
+pytestmark = [pytest.mark.full, pytest.mark.timeout(600)]
 
 STUDY = mixed_study()
 STUDY_FILE = """
