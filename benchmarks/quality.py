@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("--independent", action="store_true", help="count false discoveries instead")
     parser.add_argument("--plot", type=Path, help="where to write a PNG of the errors against epsilon")
     arguments = parser.parse_args()
-    paths = sorted(arguments.folder.glob("*.toml"))
+    paths = [path for path in sorted(arguments.folder.glob("*.toml")) if "." not in path.stem]
     if not paths:
         parser.error(f"{arguments.folder} holds no study (NAME.toml)")
     if arguments.plot and arguments.independent:

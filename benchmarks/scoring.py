@@ -1,5 +1,6 @@
 """How close a synthetic table is to a real one. Tables are arrays of codes, in a study's column order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -39,6 +40,49 @@ class Regression:
     errors: Floats
 
 
+def _newton(derivatives: Callable[[Floats], tuple[Floats, Floats]], size: int) -> Regression:
+    """Bounded Newton steps. `derivatives` gives the score and the information."""
+    coefficients = np.zeros(size)
+    for _ in range(30):
+        score, information = derivatives(coefficients)
+        covariance = np.linalg.inv(information + _RIDGE * np.eye(size))
+        step = covariance @ (score - _RIDGE * coefficients)
+        longest = np.abs(step).max()
+        coefficients += step / max(longest, 1)
+        if longest < 1e-6:
+            break
+    return Regression(coefficients, np.sqrt(covariance.diagonal()))
+
+
+def logistic(terms: Floats, outcomes: Floats) -> Regression:
+    def derivatives(coefficients: Floats) -> tuple[Floats, Floats]:
+        risks = expit(terms @ coefficients)
+        return (outcomes - risks) @ terms, terms.T * (risks - risks**2) @ terms
+
+    return _newton(derivatives, terms.shape[1])
+
+
+def linear(terms: Floats, outcomes: Floats) -> Regression:
+    inverse = np.linalg.pinv(terms.T @ terms)
+    coefficients = inverse @ (outcomes @ terms)
+    return Regression(coefficients, np.sqrt(inverse.diagonal() * np.var(outcomes - terms @ coefficients)))
+
+
+def cox(terms: Floats, times: Floats, events: Floats) -> Regression:
+    """With Breslow's rule for ties."""
+    moments = np.unique(-times, return_inverse=True)[1]
+    deaths = np.bincount(moments, events)
+
+    def derivatives(coefficients: Floats) -> tuple[Floats, Floats]:
+        hazards = np.exp(terms @ coefficients)
+        at_risk = np.bincount(moments, hazards).cumsum()
+        means = np.array([np.bincount(moments, hazards * term).cumsum() for term in terms.T]) / at_risk
+        expected = hazards * np.cumsum((deaths / at_risk)[::-1])[::-1][moments]
+        return (events - expected) @ terms, terms.T * expected @ terms - means * deaths @ means.T
+
+    return _newton(derivatives, terms.shape[1])
+
+
 class Reference:
     """A real table, which sets the cuts, the regression's terms and the figures to come close to."""
 
@@ -71,18 +115,8 @@ class Reference:
         return correction * float(np.median(regression.errors / self.regression.errors))
 
     def regress(self, table: Floats) -> Regression:
-        """The logistic regression of the outcome on all other columns, by bounded Newton steps."""
-        terms, outcomes = self._terms(table), table[:, self.outcome]
-        coefficients = np.zeros(terms.shape[1])
-        for _ in range(30):
-            risks = expit(terms @ coefficients)
-            covariance = np.linalg.inv(terms.T * (risks - risks**2) @ terms + _RIDGE * np.eye(terms.shape[1]))
-            step = covariance @ ((outcomes - risks) @ terms - _RIDGE * coefficients)
-            longest = np.abs(step).max()
-            coefficients += step / max(longest, 1)
-            if longest < 1e-6:
-                break
-        return Regression(coefficients, np.sqrt(covariance.diagonal()))
+        """The logistic regression of the outcome on all other columns."""
+        return logistic(self._terms(table), table[:, self.outcome])
 
     def _terms(self, table: Floats) -> Floats:
         terms = [np.ones(len(table))]
