@@ -14,7 +14,9 @@ from aliquot.study import Study
 from benchmarks.scoring import CRITICAL, Regression, cox, linear, logistic
 
 SINGLE_COLUMN = ("proportion", "mean", "median", "standard deviation", "rare level", "far quantile")
-"""The kinds that take `marginal_effective_rows`."""
+"""The kinds that start so take `marginal_effective_rows`."""
+# The standard deviation of a level that holds a fifth of the rows. A rarer level has as much privacy noise.
+_LEAST_DEVIATION = 0.4
 _RARE, _STRONG_CORRELATION = 0.02, 0.5
 # A column with more gaps than this stays out of the regressions.
 _MAX_GAPS = 0.1
@@ -72,12 +74,17 @@ def _single_columns(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]
         if column.nullable:
             events.append(lambda table, term=term: np.isnan(term(table)))  # type: ignore[misc]
         for event in events:
-            yield "rare level" if np.nanmean(event(real)) < _RARE else "proportion", partial(_share, event)
+            rare = np.nanmean(event(real)) < _RARE
+            yield "rare level" if rare else "proportion", partial(_share, event)
+            if rare:
+                yield "rare level, wide margin", partial(_wide_share, event)
         if index in _numbers(study):
             yield "mean", partial(_mean, term)
             yield "standard deviation", partial(_deviation, term)
             yield "median", partial(_quantile, term, 0.5)
-            yield from (("far quantile", partial(_quantile, term, level)) for level in (0.01, 0.99))
+            for level in (0.01, 0.99):
+                yield "far quantile", partial(_quantile, term, level)
+                yield "far quantile, wide margin", partial(_quantile, term, level, least=_LEAST_DEVIATION)
 
 
 def _share(event: Term, table: Floats, factor: float) -> list[Estimate]:
@@ -87,6 +94,11 @@ def _share(event: Term, table: Floats, factor: float) -> list[Estimate]:
     added = CRITICAL**2 / rows
     half = CRITICAL * math.sqrt((share * (1 - share) + added / 4) / rows)
     return [Estimate(share, *((share + added / 2 + sign * half) / (1 + added) for sign in (-1, 1)))]
+
+
+def _wide_share(event: Term, table: Floats, factor: float) -> list[Estimate]:
+    (values,) = _complete(table, event)
+    return [Estimate.about(values.mean(), factor * _LEAST_DEVIATION / math.sqrt(len(values)))]
 
 
 def _mean(term: Term, table: Floats, factor: float) -> list[Estimate]:
@@ -100,9 +112,9 @@ def _deviation(term: Term, table: Floats, factor: float) -> list[Estimate]:
     return [Estimate.about(values.std(), factor * error)]
 
 
-def _quantile(term: Term, level: float, table: Floats, factor: float) -> list[Estimate]:
+def _quantile(term: Term, level: float, table: Floats, factor: float, least: float = 0) -> list[Estimate]:
     (values,) = _complete(table, term)
-    half = CRITICAL * factor * math.sqrt(level * (1 - level) / len(values))
+    half = CRITICAL * factor * math.sqrt(max(level * (1 - level), least**2) / len(values))
     levels = np.clip([level, level - half, level + half], 0, 1)
     return [Estimate(*np.quantile(values, levels, method="nearest"))]
 
@@ -112,12 +124,20 @@ def _correlations(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]]:
         analysis = partial(_correlation, *map(_column, pair))
         strong = abs(math.tanh(analysis(real, 1)[0].value)) > _STRONG_CORRELATION
         yield "correlation above 0.5" if strong else "correlation up to 0.5", analysis
+        if strong:
+            yield "correlation above 0.5, wide margin", partial(_wide_correlation, *map(_column, pair))
 
 
 def _correlation(first: Term, second: Term, table: Floats, factor: float) -> list[Estimate]:
     """On Fisher's scale."""
     values = _complete(table, first, second)
     return [Estimate.about(math.atanh(np.corrcoef(values)[0, 1]), factor / math.sqrt(values.shape[1]))]
+
+
+def _wide_correlation(first: Term, second: Term, table: Floats, factor: float) -> list[Estimate]:
+    """With the margin of a correlation near zero."""
+    values = _complete(table, first, second)
+    return [Estimate.about(np.corrcoef(values)[0, 1], factor / math.sqrt(values.shape[1]))]
 
 
 def _terms(study: Study, real: Floats, without: set[int]) -> list[Term]:

@@ -50,7 +50,7 @@ def verdicts(
         assert pool is not None
         pooled = gather(pool.rows, len(study.columns))
         for (kind, analysis), reals in zip(plan, true, strict=True):
-            worth = pool.marginal_effective_rows if kind in SINGLE_COLUMN else pool.effective_rows
+            worth = pool.marginal_effective_rows if kind.startswith(SINGLE_COLUMN) else pool.effective_rows
             for found, real in zip(analysis(pooled, math.sqrt(len(pooled) / worth)), reals, strict=True):
                 span = (real.high - real.low) or math.nan
                 z = 2 * CRITICAL * abs(real.value) / span

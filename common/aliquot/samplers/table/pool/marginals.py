@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.special import ndtr
 
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.fit.damping import share_damping
 from aliquot.samplers.table.fit.density import Histogram, Shift, estimate_marginal
-from aliquot.samplers.table.fit.marginal import LEAST_SHARE, Marginal, nearest_shares
+from aliquot.samplers.table.fit.marginal import Marginal, nearest_shares
 from aliquot.samplers.table.means import Gauge, gauges_of
 from aliquot.samplers.table.measure import Histograms, cell_blocks
 from aliquot.samplers.table.pool.read_back import RoundEvidence, site_sizes
@@ -21,9 +20,6 @@ from aliquot.samplers.table.pool.site_weights import (
     SizeClasses,
     share_variances,
 )
-
-# Free to tune. Sites are compared on this many smooth contrasts of a number.
-_SMOOTH_CONTRASTS = 2
 
 
 def pooled_marginals(rounds: Sequence[RoundEvidence]) -> tuple[list[Marginal], Floats]:
@@ -99,16 +95,14 @@ def _pooled_histograms(rounds: Sequence[_Shares], total: int) -> tuple[list[Hist
 
 
 def _contrasts(column: _Shares) -> Floats:
-    """The ways in which sites differ, with a share's noise: levels, or a number's place, spread and gaps."""
+    """The ways in which sites differ, with a share's noise: levels, or a number's place and gaps."""
     binning = column.binning
     directions = np.eye(binning.count)[:, 1:]
-    if binning.lattice.is_numeric and binning.bins > _SMOOTH_CONTRASTS:
+    if binning.lattice.is_numeric and binning.bins > 1:
         pooled = nearest_shares(np.average(column.shares, axis=0, weights=column.classes.sizes**2))
         shares = pooled[: binning.bins]
-        ranks = (2 * np.cumsum(shares) - shares) / max(shares.sum(), LEAST_SHARE) - 1
-        smooth = shares[:, None] * legvander(ranks, _SMOOTH_CONTRASTS)[:, 1:]
         # The cell for gaps, if there is one, stays a direction of its own.
-        directions = np.eye(binning.count)[:, binning.bins - _SMOOTH_CONTRASTS :]
-        directions[: binning.bins, :_SMOOTH_CONTRASTS] = smooth
+        directions = np.eye(binning.count)[:, binning.bins - 1 :]
+        directions[: binning.bins, 0] = shares * (2 * np.cumsum(shares) - shares - shares.sum())
     contrasts: Floats = column.shares @ np.linalg.qr(np.c_[np.ones(binning.count), directions])[0][:, 1:]
     return contrasts

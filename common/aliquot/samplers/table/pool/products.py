@@ -26,6 +26,8 @@ _TRANSLATION_ERROR = 0.03
 _ROWS_AT_ONCE = 4096
 # Sites are compared on this many pairs of scores.
 _COMPARED_PAIRS = 10
+# In standard deviations: how far a site's mean of a score may well lie from the pool's.
+_OFFSET_SPREAD = 0.5
 # A column is taken to be blank at a site that shows less than this of the others' associations with it, where
 # those would stand this many errors above the site's noise.
 _BLANK_PART, _BLANK_ERRORS = 0.3, 4.0
@@ -61,14 +63,15 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
 
     even_means = {round: _even_means(round, layout) for round in rounds}
     clipped, rest = np.zeros((2, len(classes.sizes), len(layout.weights), len(layout.weights)))
-    means = np.zeros((len(classes.sizes), len(layout.weights)))
+    means, offsets, doubts = np.zeros((3, len(classes.sizes), len(layout.weights)))
+    squares = np.concatenate([each.scores.var(axis=1) * each.binning.count for each in layout.columns])
     # Sites that gave rows in the first round come first. They have every column, or they would have declined.
     complete = {each.site for round in rounds if not round.layout for each in round.contributions}
     usual = _Usual(layout)
     for index, site in sorted(enumerate(latest), key=lambda each: each[1] not in complete):
         (round, contribution, budget), own, part = latest[site], classes.members[index], classes.parts[index]
-        neutral = (1 - share_damping(budget, round.counts))[layout.owners] * even_means[round]
-        offset, products = _mean_products(layout, contribution.rows, neutral)
+        kept = share_damping(budget, round.counts)[layout.owners]
+        offset, products = _mean_products(layout, contribution.rows, (1 - kept) * even_means[round])
         shown = np.outer(offset, offset)
         products = shown + (products - shown) / products_kept(budget.rows_out, len(offset))
         apart = offset_kept(budget.rows_out, budget.parameters) * shown
@@ -82,14 +85,27 @@ def pooled_products(study: Study, rounds: Sequence[RoundEvidence], layout: Layou
         # A site's offset from the pool went through its clipping only if its scores were the pool's.
         (clipped if round.layout else rest)[own] += part * apart
         means[own] += part * offset
+        # Without hints, rows show a site's offset only roughly.
+        if round.layout is layout:
+            offsets[own] += part * offset / kept
+            doubts[own] += part**2 * squares * budget.share_errors(round.counts)[layout.owners] ** 2
 
     weights = _product_weights(layout, classes, clipped + rest)
     mean = weights @ means
+    # Sites that differ in two columns tie them together. That part can count by patients with little noise.
+    offsets *= _OFFSET_SPREAD**2 / (_OFFSET_SPREAD**2 + doubts)
+    missed = _between(offsets, classes.sizes) - _between(offsets, weights)
     return Products(
         np.tensordot(weights, clipped, 1) - np.outer(mean, mean),
-        np.tensordot(weights, rest, 1),
+        np.tensordot(weights, rest, 1) + missed,
         float(weights**2 @ classes.variances) ** 0.5,
     )
+
+
+def _between(offsets: Floats, weights: Floats) -> Floats:
+    """The covariance of the classes' mean scores."""
+    centred = offsets - weights @ offsets / weights.sum()
+    return np.asarray(centred.T * weights @ centred / weights.sum())
 
 
 class _Usual:
