@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from aliquot import limits
 from aliquot.errors import AliquotError
 from aliquot.privacy.randomness import Randomness
+from aliquot.question import Answer
 from aliquot.release.manifest import ReleaseError
 from aliquot.rows import ArrayRows, Rows
 from aliquot.samplers import sampler_for
@@ -36,6 +37,7 @@ class SampleResult:
         private_count: Whether the number of rows was kept private.
         marginal_effective_rows: What they are worth for a figure of one column, such as a proportion or mean.
         sites: The number of sites that `site_column` named; otherwise one.
+        answers: One for each term of each of the study's questions. The rows agree with them.
     """
 
     table: "pa.Table"
@@ -45,6 +47,7 @@ class SampleResult:
     private_count: bool = False
     marginal_effective_rows: int = 0
     sites: int = 1
+    answers: tuple[Answer, ...] = ()
 
 
 def plan(study: Study, rows: int) -> Plan:
@@ -98,6 +101,7 @@ def sample(
         private_count=private_count,
         marginal_effective_rows=pool.marginal_effective_rows if pool else 0,
         sites=len(counts),
+        answers=pool.answers if pool else (),
     )
 
 

@@ -16,6 +16,7 @@ from aliquot.column import Column, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
 from aliquot.expressions import Expression, ExpressionError, Type
 from aliquot.frozen import Frozen, in_words, key_path
+from aliquot.question import MAX_QUESTIONS, Question, check_questions
 from aliquot.toml_file import read_toml
 
 __all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study"]
@@ -67,6 +68,9 @@ class Study(Frozen):
         where: An expression over the columns. Only rows for which it is true are sampled.
         columns: The columns, in the order of the release.
         gaussian: What is promised about a Gaussian population.
+        questions: The estimates that the study exists for.
+        question_share: The part of the budget that goes to them; the pool has the rest.
+        follows: For a follow-up, the digest of the study whose release it asks about.
     """
 
     name: Name
@@ -82,6 +86,9 @@ class Study(Frozen):
     where: Annotated[str, Field(strict=True)] | None = None
     columns: Annotated[tuple[Column, ...], Field(min_length=1, max_length=limits.MAX_COLUMNS)]
     gaussian: GaussianSettings | None = None
+    questions: Annotated[tuple[Question, ...], Field(max_length=MAX_QUESTIONS)] = ()
+    question_share: Annotated[Number, Field(ge=0.05, le=0.95)] | None = None
+    follows: Annotated[str, Field(strict=True, pattern="^[0-9a-f]{64}$")] | None = None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -125,6 +132,11 @@ class Study(Frozen):
                 f"where: the {self.sampler} sampler states its exact row count, which would reveal who is "
                 'in the cohort; set sampler = "table", or remove the key'
             )
+        return self
+
+    @model_validator(mode="after")
+    def _questions_fit(self) -> Self:
+        check_questions(self)
         return self
 
     @classmethod
@@ -218,4 +230,7 @@ def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
         name = column.get("name") if isinstance(column, Mapping) else None
         parts.append(f"column {name[:40]!r}" if isinstance(name, str) else f"column {index + 1}")
         location, model = location[2:], Column
+    if location[:1] == ["questions"] and len(location) > 1 and isinstance(index := location[1], int):
+        parts.append(f"question {index + 1}")
+        location, model = location[2:], Question
     return ": ".join(filter(None, [*parts, key_path(location), in_words(detail, model)]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.randomness import Randomness
+from aliquot.question import Answer, AnswerForecast
 from aliquot.rows import Floats, Rows, chain
 from aliquot.study import Column, Study
 
@@ -60,6 +61,7 @@ class Forecast:
         correlation_error: The standard error of a correlation near zero; None where there is no estimate.
         warnings: Sentences for whoever plans the study.
         marginal_effective_rows: What the rows are worth for one column's figures; by default the same.
+        answers: How precise each answer to the study's questions would be.
     """
 
     rows: int
@@ -68,6 +70,7 @@ class Forecast:
     correlation_error: float | None
     warnings: tuple[str, ...] = ()
     marginal_effective_rows: int = 0
+    answers: tuple[AnswerForecast, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -123,12 +126,14 @@ class Contribution:
         round: The round that the site answered.
         rows_in: The count of rows that the site stated in that round.
         rows: The rows that it sent.
+        exact_count: Whether `rows_in` is known to have no noise. If not, an answer allows for some.
     """
 
     site: int
     round: Round
     rows_in: int
     rows: Rows
+    exact_count: bool = False
 
 
 @dataclass(frozen=True)
@@ -141,17 +146,32 @@ class Pool:
         effective: `effective_rows` rows, to be analysed with no correction.
         marginal_effective_rows: Takes the place of `effective_rows` for a figure of one column over all rows,
             such as a proportion or a mean. By default the same.
+        answers: One for each term of each of the study's questions, in their order.
     """
 
     rows: Rows
     effective_rows: int
     effective: Rows
     marginal_effective_rows: int = 0
+    answers: tuple[Answer, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
             self, "marginal_effective_rows", self.marginal_effective_rows or self.effective_rows
         )
+
+
+@dataclass(frozen=True)
+class Start:
+    """The release that a follow-up starts from.
+
+    Attributes:
+        pool: Its rows and their worth.
+        asked: Each study that has answers in it, with those answers: the first study, then its follow-ups.
+    """
+
+    pool: Pool
+    asked: Sequence[tuple[Study, Sequence[Answer]]] = ()
 
 
 @dataclass(frozen=True)
@@ -273,6 +293,18 @@ class Sampler(ABC):
     def can_draw(self, study: Study, rows_in: int) -> bool:
         """False where no table of `rows_in` rows gives a row for `study`, so that nothing need be spent."""
         return self.plan(study, rows_in).rows_out > 0
+
+    def carries_answers(self, study: Study, number: int) -> bool:
+        """Whether the rows of round `number` of `study` only carry answers, and stand for no patients."""
+        return False
+
+    def starting_from(self, start: Start) -> "Sampler":
+        """This sampler, able to give a follow-up's hints and pool from the release in `start`."""
+        return self
+
+    def most_rows_in_round(self, study: Study, rows_in: int, number: int) -> int:
+        """`most_rows` for `study` and `rows_in`, in round `number`. Answers may take more than `rows_in`."""
+        return self.most_rows(study, rows_in)
 
     def most_rows(self, study: Study, rows_in: int) -> int:
         """A quick upper bound on a draw for `study` from `rows_in` rows, for the coordinator to check."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aliquot.privacy.gaussian import largest_mu, split_mu
+from aliquot.question import question_share
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, public_binning
 from aliquot.samplers.table.parameters import DEFAULT_ROUNDS, RELEASED, Parameters
@@ -18,10 +19,13 @@ def round_count(study: Study) -> int:
 
 
 def round_mus(study: Study, parameters: Parameters = RELEASED) -> list[float]:
-    """Each round's μ. The study alone sets them, and their squares add up to no more than the study's."""
+    """Each round's μ. The study alone sets them, and their squares add up to the pool's part of μ²."""
     early = round_count(study) - 1
     shares = [parameters.early_share / math.sqrt(early) for _ in range(early)]
-    return split_mu(largest_mu(study.epsilon, study.delta), [*shares, 1 - sum(shares)])
+    mu = largest_mu(study.epsilon, study.delta)
+    if asked := question_share(study):
+        mu, _ = split_mu(mu, [1 - asked, asked])
+    return split_mu(mu, [*shares, 1 - sum(shares)])
 
 
 @dataclass(frozen=True)
