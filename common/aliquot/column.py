@@ -48,6 +48,7 @@ Prose = Annotated[
 ]
 Number = Annotated[float, Field(strict=True)]
 Whole = Annotated[int, Field(strict=True)]
+Formula = Annotated[str, Field(strict=True)]
 Codes = Annotated[
     tuple[tuple[Name, tuple[Name, ...]], ...],
     PlainSerializer(lambda pairs: {level: list(spellings) for level, spellings in pairs}),
@@ -74,6 +75,10 @@ class Column(Frozen):
         decimals: The decimal places to which a real is rounded.
         scale: "log" for a number with a long right tail.
         spread: What the `gaussian-bounded` samplers divide the column by.
+        equals: An expression over other columns. The column is computed by it, and never measured.
+        only_if: An expression over other columns. The column is missing wherever that is not true.
+        after: A number or date that this one is never below. What is sampled is the gap between them.
+        max_gap: The most by which this column may exceed that one; in days for dates.
     """
 
     name: Name
@@ -89,6 +94,10 @@ class Column(Frozen):
     decimals: Annotated[Whole, Field(ge=0, le=15)] | None = None
     scale: Literal["linear", "log"] = "linear"
     spread: Annotated[Number, Field(ge=1e-100, le=1e100)] | None = None
+    equals: Formula | None = None
+    only_if: Formula | None = None
+    after: Name | None = None
+    max_gap: Annotated[Number, Field(gt=0, le=limits.MAX_REAL_BOUND)] | None = None
 
     @field_validator("levels", mode="before")
     @classmethod
@@ -149,9 +158,21 @@ class Column(Frozen):
             raise ValueError("only a real column has decimals; remove the key")
         if self.type not in ("integer", "real") and (self.scale == "log" or self.spread is not None):
             raise ValueError("only integer and real columns have a scale or a spread; remove the key")
+        self._check_ties()
         self._check_bounds()
         self._check_codes()
         return self
+
+    def _check_ties(self) -> None:
+        if self.only_if is not None and not self.nullable:
+            raise ValueError("only_if leaves gaps in the column; set nullable = true")
+        if self.after is None:
+            if self.max_gap is not None:
+                raise ValueError('max_gap needs the column that it counts from, such as after = "admitted"')
+        elif self.type in ("boolean", "category"):
+            raise ValueError("only a number or a date can come after another; remove after")
+        elif self.equals is not None:
+            raise ValueError("equals computes the column and after samples it; keep one of the two")
 
     def _check_codes(self) -> None:
         if self.type != "category" and (self.other is not None or self.codes):

@@ -74,6 +74,11 @@ def chain(parts: Sequence[Rows]) -> Rows:
     )
 
 
+def mapped(rows: Rows, function: Callable[[Floats], Floats]) -> Rows:
+    """Each batch passed through a function that gives one row for each."""
+    return StreamedRows(rows.count, lambda: map(function, rows.batches()))
+
+
 def gather(rows: Rows, columns: int) -> Floats:
     """All the rows as one array."""
     return np.concatenate([np.empty((0, columns)), *rows.batches()])

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from os import PathLike
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +12,17 @@ from pydantic import Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from aliquot import limits
-from aliquot.column import Column, Name, Number, Prose, Whole
+from aliquot.column import Column, Formula, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
 from aliquot.expressions import Expression, ExpressionError, Type
 from aliquot.frozen import Frozen, in_words, key_path
 from aliquot.question import MAX_QUESTIONS, Question, check_questions
 from aliquot.toml_file import read_toml
 
-__all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study"]
+if TYPE_CHECKING:
+    from aliquot.structure import Structure
+
+__all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study", "Survival"]
 
 SamplerName = Literal[
     "table",
@@ -51,6 +54,18 @@ class GaussianSettings(Frozen):
     radius: Annotated[Number, Field(ge=0, le=1e12)] | None = None
 
 
+class Survival(Frozen):
+    """A time to an event. Pairs that share a time are competing risks.
+
+    Attributes:
+        time: The column with the time at which follow-up ended.
+        event: The boolean column that says whether it ended in the event.
+    """
+
+    time: Name
+    event: Name
+
+
 class Study(Frozen):
     """The public request that every site answers. docs/studies.md describes each key in full.
 
@@ -67,6 +82,8 @@ class Study(Frozen):
         outcome: The column whose associations matter most.
         where: An expression over the columns. Only rows for which it is true are sampled.
         columns: The columns, in the order of the release.
+        rules: Expressions over the columns. No pooled row makes one false.
+        survival: The pairs of a time and an event.
         gaussian: What is promised about a Gaussian population.
         questions: The estimates that the study exists for.
         question_share: The part of the budget that goes to them; the pool has the rest.
@@ -85,6 +102,8 @@ class Study(Frozen):
     outcome: Name | None = None
     where: Annotated[str, Field(strict=True)] | None = None
     columns: Annotated[tuple[Column, ...], Field(min_length=1, max_length=limits.MAX_COLUMNS)]
+    rules: Annotated[tuple[Formula, ...], Field(max_length=limits.MAX_RULES)] = ()
+    survival: Annotated[tuple[Survival, ...], Field(max_length=limits.MAX_COLUMNS)] = ()
     gaussian: GaussianSettings | None = None
     questions: Annotated[tuple[Question, ...], Field(max_length=MAX_QUESTIONS)] = ()
     question_share: Annotated[Number, Field(ge=0.05, le=0.95)] | None = None
@@ -132,6 +151,18 @@ class Study(Frozen):
                 f"where: the {self.sampler} sampler states its exact row count, which would reveal who is "
                 'in the cohort; set sampler = "table", or remove the key'
             )
+        return self
+
+    @model_validator(mode="after")
+    def _structure_fits(self) -> Self:
+        if keys := self.structure_keys:
+            if self.sampler != "table":
+                raise ValueError(
+                    f'{keys[0]}: the {self.sampler} sampler cannot keep to it; set sampler = "table", '
+                    "or remove the key"
+                )
+            # Building it checks it.
+            _ = self.structure
         return self
 
     @model_validator(mode="after")
@@ -190,7 +221,26 @@ class Study(Frozen):
         """For each row of `codes`, whether `where` is true of it. That depends on no other row."""
         if self.where is None:
             return np.ones(len(codes), dtype=np.bool_)
-        return np.equal(self.expression(self.where, "boolean").evaluate_rows(codes), 1)
+        where = self.expression(self.where, "boolean")
+        return np.equal(where.evaluate_rows(self.structure.computed(codes)), 1)
+
+    @property
+    def structure_keys(self) -> tuple[str, ...]:
+        """The keys in use that tie columns together."""
+        of_columns = (
+            key
+            for key in ("equals", "only_if", "after")
+            if any(getattr(column, key) is not None for column in self.columns)
+        )
+        return (*(key for key in ("rules", "survival") if getattr(self, key)), *of_columns)
+
+    @property
+    def structure(self) -> "Structure":
+        """What those keys say, checked and ready to evaluate."""
+        # Imported here because it builds on this module.
+        from aliquot.structure import structure_of
+
+        return structure_of(self.columns, self.rules, self.survival)
 
     @property
     def new_keys(self) -> tuple[str, ...]:
@@ -222,7 +272,8 @@ class Study(Frozen):
 def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     """One of pydantic's findings, in the study's own terms."""
     location = list(detail["loc"])
-    model: type[Frozen] = GaussianSettings if location[:1] == ["gaussian"] else Study
+    nested: dict[object, type[Frozen]] = {"gaussian": GaussianSettings, "survival": Survival}
+    model = nested.get(location[0], Study) if len(location) > 1 else Study
     parts = []
     if location[:1] == ["columns"] and len(location) > 1 and isinstance(index := location[1], int):
         columns = fields["columns"]
@@ -230,6 +281,9 @@ def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
         name = column.get("name") if isinstance(column, Mapping) else None
         parts.append(f"column {name[:40]!r}" if isinstance(name, str) else f"column {index + 1}")
         location, model = location[2:], Column
+    if detail["type"] == "tuple_type" and location in (["rules"], ["survival"]):
+        example = 'rules = ["dbp < sbp"]' if location == ["rules"] else "[[survival]], with double brackets"
+        return f"{location[0]}: must be a list; write {example}"
     if location[:1] == ["questions"] and len(location) > 1 and isinstance(index := location[1], int):
         parts.append(f"question {index + 1}")
         location, model = location[2:], Question

@@ -1,6 +1,7 @@
 """A column's legal values as evenly spaced points, and their grouping into cells."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -25,6 +26,16 @@ _LOOKUP_POINTS = 1 << 16
 _ROUND_STEPS = np.outer(10 ** np.arange(MAX_DIGITS), [5, 10]).ravel()
 
 
+class FollowUp(Column):
+    """A time and its events as one column. Its point is ending·(the time's points) + the time's point.
+
+    Endings count the events from 0, and the last is censoring.
+    """
+
+    time: Column
+    endings: int
+
+
 @dataclass(frozen=True)
 class Lattice:
     """Point i, for 0 <= i < size, is the code (first + i)·10^exponent."""
@@ -36,7 +47,17 @@ class Lattice:
 
     @property
     def is_numeric(self) -> bool:
-        return self.column.type not in ("boolean", "category")
+        return self.column.type not in ("boolean", "category") and self.endings == 1
+
+    @property
+    def endings(self) -> int:
+        """The ways in which a `FollowUp` can end; one for any other column."""
+        return self.column.endings if isinstance(self.column, FollowUp) else 1
+
+    @property
+    def times(self) -> "Lattice":
+        """The points of one ending."""
+        return lattice_of(self.column.time) if isinstance(self.column, FollowUp) else self
 
     @property
     def spikes(self) -> list[int]:
@@ -170,10 +191,19 @@ def binning_at(lattice: Lattice, cuts: Floats | Integers) -> Binning:
     return Binning(lattice, np.union1d(inner, [0, lattice.size]))
 
 
+def joined(lattice: Lattice, parts: Sequence[Binning]) -> Binning:
+    """A follow-up's cells, from each ending's intervals of time."""
+    edges = [part.edges + ending * lattice.times.size for ending, part in enumerate(parts)]
+    return Binning(lattice, np.unique(np.concatenate(edges)))
+
+
 @lru_cache(maxsize=1024)
 def public_binning(column: Column, bins: int, parameters: Parameters = RELEASED) -> Binning:
     """Cells from the study alone: about `bins` even steps along the warped axis, and one a spike."""
     lattice = lattice_of(column)
+    if lattice.endings > 1:
+        times = public_binning(lattice.times.column, max(2, bins * 4 // (3 * lattice.endings)), parameters)
+        return joined(lattice, [times] * lattice.endings)
     if not lattice.is_numeric or lattice.size <= parameters.points_per_bin * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     start, end = lattice.warp(np.array([0, lattice.size]))

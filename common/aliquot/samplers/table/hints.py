@@ -89,12 +89,13 @@ class _Reader:
         return values.astype(np.float64)
 
     def binning(self, lattice: Lattice, bins: int, most: int) -> Binning:
-        _require(
-            1 <= bins <= most if lattice.is_numeric else bins == lattice.size, "a count of cells is absurd"
-        )
+        is_cut = lattice.is_numeric or lattice.endings > 1
+        _require(1 <= bins <= most if is_cut else bins == lattice.size, "a count of cells is absurd")
         edges = self.take("<i8", bins + 1).astype(np.int64)
         spanning = edges[0] == 0 and edges[-1] == lattice.size and np.all(edges[:-1] < edges[1:])
         _require(spanning, "the edges of a column's cells do not rise from its min to its max")
+        starts = np.arange(lattice.endings) * lattice.times.size
+        _require(np.isin(starts, edges).all(), "a cell holds two ways for follow-up to end")
         return Binning(lattice, edges)
 
 
@@ -106,6 +107,7 @@ def _read_column(reader: _Reader, lattice: Lattice) -> ColumnLayout:
     _require(abs(marginal.shares.sum() - 1) < _SUM_TOLERANCE, "a column's shares do not add up to one")
     # No more than honest hints have, so that hints cannot slow a draw past its reply time.
     most_scores = MAX_NUMBER_SCORES if lattice.is_numeric else MAX_CATEGORY_SCORES
+    most_scores = lattice.endings if lattice.endings > 1 else most_scores
     _require(score_count <= most_scores, "a column has too many scores")
     scores = reader.floats(score_count * binning.count, -_MAX_SCORE, _MAX_SCORE, "a score")
     scores = scores.reshape(-1, binning.count)

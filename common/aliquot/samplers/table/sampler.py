@@ -1,11 +1,12 @@
 """The `table` sampler's face to sites and coordinators."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
-from aliquot.rows import Rows
+from aliquot.rows import Rows, mapped
 from aliquot.samplers.base import (
     FIRST_ROUND,
     FIRST_VERSION,
@@ -23,6 +24,7 @@ from aliquot.samplers.table.budget import budget_of, round_count, round_mus
 from aliquot.samplers.table.cells import lattice_of
 from aliquot.samplers.table.design import Layout
 from aliquot.samplers.table.measure import noisy_count
+from aliquot.samplers.table.measured_study import MeasuredStudy, measured_study
 from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.combine import next_hints, pool_rows
 from aliquot.samplers.table.pool.effective_rows import forecast_of
@@ -128,35 +130,52 @@ class TableSampler(Sampler):
         stated_count: int | None = None,
     ) -> Draw:
         self.check_version(study, round.version)
-        layout = _hinted_layout(study, round)
+        layout, measured = _hinted_layout(study, round), measured_study(study)
         count = rows.count if stated_count is None else stated_count
         if not self.can_draw(study, count):
             return Draw.decline(study)
-        budget = budget_of(study, round.number, count, VERSIONS[round.version], hinted=layout is not None)
+        budget = budget_of(measured, round.number, count, VERSIONS[round.version], hinted=layout is not None)
         # The last of several rounds has no hints only where no site gave rows: there is no pool to mislead.
         may_decline = round.number == 1 or round.number < round_count(study)
-        return Draw(draw_rows(study, rows, budget, layout, randomness, may_decline=may_decline))
+        if not isinstance(measured, MeasuredStudy):
+            return Draw(draw_rows(study, rows, budget, layout, randomness, may_decline=may_decline))
+        real = mapped(rows, measured.from_real)
+        drawn = draw_rows(measured, real, budget, layout, randomness, may_decline=may_decline)
+        return Draw(measured.to_sent(drawn))
 
     def make_hints(
         self, study: Study, number: int, earlier: Sequence[Contribution], version: int = FIRST_VERSION
     ) -> bytes:
         self.check_version(study, version)
-        return next_hints(study, [each for each in earlier if each.round.number < number and each.rows.count])
+        return next_hints(*_read_back(study, [each for each in earlier if each.round.number < number]))
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
         for version in {each.round.version for each in contributions}:
             self.check_version(study, version)
-        return pool_rows(study, [each for each in contributions if each.rows.count], randomness)
+        measured, contributions = _read_back(study, contributions)
+        pool = pool_rows(measured, contributions, randomness)
+        if not isinstance(measured, MeasuredStudy):
+            return pool
+        rows, effective = (mapped(each, measured.to_pooled) for each in (pool.rows, pool.effective))
+        return replace(pool, rows=rows, effective=effective)
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
-        return forecast_of(study, site_rows, VERSIONS[self.versions[-1]])
+        return forecast_of(measured_study(study), site_rows, VERSIONS[self.versions[-1]])
+
+
+def _read_back(study: Study, contributions: Sequence[Contribution]) -> tuple[Study, list[Contribution]]:
+    """The study as the sites measured it, and the contributions that have rows, in its columns."""
+    measured, given = measured_study(study), [each for each in contributions if each.rows.count]
+    if isinstance(measured, MeasuredStudy):
+        given = [replace(each, rows=mapped(each.rows, measured.from_sent)) for each in given]
+    return measured, given
 
 
 def _advice(study: Study, rows_in: int) -> str:
     if not rows_in:
         return "The table needs at least one row."
     sizes = (digits * 10**power for power in range(9) for digits in range(10, 100, 5))
-    enough = next((size for size in sizes if not forecast_of(study, [size]).warnings), None)
+    enough = next((size for size in sizes if not forecast_of(measured_study(study), [size]).warnings), None)
     site = f"a site with fewer than about {enough:,} rows" if enough else "a site of any size"
     rows = "raise `rows`, " if study.rows else ""
     return f"On its own, {site} gives mostly noise. Pool more sites, {rows}drop columns or raise epsilon."
@@ -168,4 +187,4 @@ def _hinted_layout(study: Study, round: Round) -> Layout | None:
         raise HintError(f"The study has {round_count(study)} round(s), so there is no round {round.number}.")
     if round.number == 1 and round.hints:
         raise HintError("The first round takes no hints. Ask the curator to check the coordinator.")
-    return hints.decode(study, round.hints) if round.hints else None
+    return hints.decode(measured_study(study), round.hints) if round.hints else None

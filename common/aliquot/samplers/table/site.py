@@ -67,6 +67,7 @@ def draw_rows(
         errors,
         fit_rows=min(max(budget.rows_out, _LEAST_FIT_ROWS), _MAX_FIT_ROWS),
         generator=randomness.generator,
+        restricted=False,
     )
     marginals = [column.marginal for column in layout.columns]
     return np.concatenate(list(model.rows(marginals, budget.rows_out, randomness.generator)))

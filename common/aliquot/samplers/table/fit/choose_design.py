@@ -15,6 +15,7 @@ from aliquot.samplers.table.design import (
     ColumnLayout,
     Layout,
 )
+from aliquot.samplers.table.fit.follow_up import follow_up_binning, residual_scores
 from aliquot.samplers.table.fit.marginal import Marginal, subdivide
 from aliquot.study import Study
 
@@ -53,6 +54,8 @@ def _bin_count(share_error: float) -> int:
 def expected_cells(public: Binning, share_error: float) -> int:
     """About how many cells `quantile_binning` will give a column, before its distribution is known."""
     lattice, bins = public.lattice, _bin_count(share_error)
+    if lattice.endings > 1:
+        return min(lattice.size, bins + 2 * lattice.endings) + lattice.column.nullable
     if lattice.is_numeric and lattice.size > 2 * bins:
         tails = 2 * sum(part / bins > share_error for part in _TAIL_CELLS)
         return bins + tails + (bins * 2 // 3 if share_error < _HEAP_ERROR else 1) + lattice.column.nullable
@@ -66,6 +69,8 @@ def quantile_binning(marginal: Marginal, share_error: float) -> Binning:
     """
     lattice = marginal.pieces.lattice
     bins = _bin_count(share_error)
+    if lattice.endings > 1:
+        return follow_up_binning(marginal, bins, share_error)
     if not lattice.is_numeric or lattice.size <= 2 * bins:
         return Binning(lattice, np.arange(lattice.size + 1))
     spikes = np.array(lattice.spikes)
@@ -143,6 +148,8 @@ def normal_scores(shares: Floats) -> Floats:
 def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
     """Orthonormal scores, and how strong each one's associations are expected to be."""
     present = np.arange(binning.count) < binning.bins
+    if binning.lattice.endings > 1:
+        return _orthonormal(residual_scores(binning, shares), shares)
     ranks = np.where(present, (2 * np.cumsum(shares) - shares) / shares[present].sum() - 1, 0)
     trend = np.zeros(binning.count)
     furthest = _MAX_NUMBER_TREND if binning.lattice.is_numeric else _MAX_LEVEL_TREND
@@ -156,7 +163,11 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
         strength = min(_MAX_LEVEL_STRENGTH, _LEVELS / max(1, 1 / np.sum(within**2) - 1) ** 0.5)
         commonest = np.argsort(-within, kind="stable")[: MAX_CATEGORY_SCORES - 2]
         raw += [(1.0 * (np.arange(binning.count) == level), strength) for level in commonest]
-    basis, strengths = np.ones((1, binning.count)), []
+    return _orthonormal(raw, shares)
+
+
+def _orthonormal(raw: Sequence[tuple[Floats, float]], shares: Floats) -> tuple[Floats, Floats]:
+    basis, strengths = np.ones((1, len(shares))), []
     for score, strength in raw:
         for _ in range(2):
             score = score - (basis @ (shares * score)) @ basis

@@ -42,6 +42,8 @@ class Conditional:
     """The mean products of the whitened scores on both sides."""
     intercepts: Floats
     slopes: Floats
+    offsets: Singles | None = None
+    """Added to the logits; one row a cell, for the very records that are fitted or drawn."""
 
     def fitted(self, earlier: Singles, penalty: Penalty) -> "Conditional":
         """The most even law with these shares and about these products, through its convex dual."""
@@ -75,10 +77,16 @@ class Conditional:
         best = unpack(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
         return replace(best, products=self.products - penalty(best.slopes)[1])
 
+    def reached(self, earlier: Singles) -> "Conditional":
+        """With the shares and products that it gives on these records, so that balancing seeks no others."""
+        chances = self._chances(earlier)[0]
+        shares = chances.mean(axis=1, dtype=np.float64)
+        return replace(self, shares=shares, products=self._sums(chances, earlier) / earlier.shape[1])
+
     def draw(self, earlier: Singles, generator: np.random.Generator) -> Integers:
         """Draw in ever smaller parts, each tilted to cancel the chance error of those before it."""
         count = earlier.shape[1]
-        if self.slopes.size == 0:
+        if self.slopes.size == 0 and self.offsets is None:
             return _stratified_cells(
                 np.broadcast_to(self.shares[:, None], (len(self.shares), count)), generator
             )
@@ -113,6 +121,8 @@ class Conditional:
         """One row a cell, and the logarithm of each record's normaliser."""
         logits = self._logits(self.slopes, earlier)
         logits += self.intercepts.astype(np.float32)[:, None]
+        if self.offsets is not None:
+            logits += self.offsets
         top = logits.max(axis=0)
         logits -= top
         chances = np.exp(logits.clip(_LEAST_LOGIT, 0, out=logits), out=logits)

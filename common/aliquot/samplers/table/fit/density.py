@@ -8,6 +8,7 @@ import numpy as np
 
 from aliquot.rows import Floats, Integers
 from aliquot.samplers.table.cells import Binning, binning_at
+from aliquot.samplers.table.fit.follow_up import estimate_follow_up
 from aliquot.samplers.table.fit.marginal import Marginal, nearest_shares, subdivide
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ def estimate_marginal(histograms: Sequence[Histogram]) -> Marginal:
     latest = histograms[-1].binning
     lattice = latest.lattice
     precisions = np.array([max(histogram.error, _LEAST_ERROR) ** -2 for histogram in histograms])
+    if lattice.endings > 1:
+        return estimate_follow_up(histograms)
     if not lattice.is_numeric:
         mean = np.average([histogram.shares for histogram in histograms], axis=0, weights=precisions)
         return Marginal.of(latest, _positive_shares(mean, precisions.sum() ** -0.5))

@@ -1,0 +1,407 @@
+"""The pool's draw for a study that ties its columns together.
+
+Each check falls to the last of its columns to be drawn. Given the values before it, that column's cells are
+weighed by the part of each that keeps to the check, and it is fitted under those weights.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aliquot.errors import StudyError
+from aliquot.rows import Floats, Integers, legal_codes
+from aliquot.samplers.table.cells import Binning
+from aliquot.samplers.table.design import ColumnLayout
+from aliquot.samplers.table.fit.conditional import Conditional, Penalty, Singles
+from aliquot.samplers.table.fit.follow_up import parents_in
+from aliquot.samplers.table.fit.hazards import Hazards, hazard_cells
+from aliquot.samplers.table.fit.marginal import Marginal
+from aliquot.samplers.table.measured_study import FollowUpPart, MeasuredStudy, Part
+from aliquot.structure import Check, Structure, Values, legal_row
+
+# All free to tune.
+# A cell is judged by all its points in a column with few, and else by its ends and some points between.
+_FEW_POINTS, _POINTS_PER_CELL, _SCANNED_POINTS = 512, 4, 8192
+_VALUES_AT_ONCE = 1 << 20
+_RETRIES, _REDRAWS, _LEAST_REDRAWN = 4, 6, 256
+_SCALINGS, _MAX_SCALING = 12, 4.0
+_HAZARD_FITS = 3
+# The bounds of an `equals` column are taken for limits of the possible if fewer rows than this pass them.
+# Otherwise the study means to cap the column, and clamping does that.
+_STRAY_SHARE, _STRAY_WEIGHT = 0.03, 1e-6
+_LEAST_WEIGHT = 1e-30
+# A rule decides part of a product, so all of the product's noise would fall on the rest.
+_STIFFNESS = 6.0
+
+
+@dataclass
+class Drawn:
+    """The rows so far."""
+
+    measured: dict[int, Floats] = field(default_factory=dict)
+    declared: dict[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class _Limits:
+    """What one measured column can take, given the columns before it."""
+
+    structure: Structure
+    part: Part
+    checks: Sequence[Check]
+    bounded: Sequence[str] = ()
+    """The `equals` columns to keep within their bounds, where that can be done."""
+
+    @cached_property
+    def sources(self) -> list[str]:
+        names = [*self.part.needs, *self.bounded, *(name for check in self.checks for name in check.names)]
+        return sorted(self.structure.sources(names).difference(self.part.names))
+
+    def declared(self, codes: Floats, values: Values) -> dict[str, Floats]:
+        return self.part.to_pooled(codes, self.structure.completed(values, self.part.needs))
+
+    def weights(self, codes: Floats, values: Values) -> Floats:
+        """One where a code is allowed, and zero where it is not."""
+        structure = self.structure
+        weights = 1.0 * self.part.fits(codes, structure.completed(values, self.part.needs))
+        values = structure.completed({**values, **self.declared(codes, values)}, self.bounded)
+        for kept in structure.kept(self.checks, values):
+            weights = weights * kept
+        for name in self.bounded:
+            raw, column = structure.formulas[name].evaluate(values), structure.columns[name]
+            stray = structure.applies(name, values) & ((raw < column.lower) | (raw > column.upper))
+            weights = weights * np.where(stray, _STRAY_WEIGHT, 1)
+        return np.asarray(weights)
+
+    def over(
+        self, codes: Floats, values: Values, count: int, reduce: Callable[[Floats, slice], Floats]
+    ) -> Floats:
+        """`reduce` of the weights of all `codes`, for a few records at a time."""
+        step, parts = max(1, _VALUES_AT_ONCE // len(codes)), []
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            weights = self.weights(codes[None], {name: values[name][rows, None] for name in self.sources})
+            parts.append(reduce(np.broadcast_to(weights, (rows.stop - start, len(codes))), rows))
+        return np.concatenate(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Points:
+    """Values that stand for a column's cells, in order, each with its part of its cell."""
+
+    codes: Floats
+    cells: Integers
+    parts: Floats
+
+    @classmethod
+    def of(cls, binning: Binning, marginal: Marginal, spread: int = 0) -> "_Points":
+        lattice, edges = binning.lattice, binning.edges
+        points = np.linspace(0, lattice.size - 1, lattice.size if lattice.size <= _FEW_POINTS else spread)
+        below = marginal.below(edges)
+        steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
+        levels = below[:-1, None] + np.diff(below)[:, None] * steps
+        inner = marginal.quantiles(levels.ravel() / below[-1]).clip(0, lattice.size - 1)
+        kept = np.unique(
+            np.r_[np.rint(points), inner, edges[:-1], edges[1:] - 1, lattice.spikes].astype(np.int64)
+        )
+        # Each has the points that are nearest to it. Both sides of each edge are kept, so none is crossed.
+        shares = np.diff(marginal.below(np.r_[0, (kept[:-1] + kept[1:]) // 2 + 1, lattice.size])) + 1e-18
+        if lattice.column.nullable:
+            kept, shares = np.append(kept, lattice.size), np.append(shares, 1)
+        cells = np.searchsorted(edges, kept, side="right") - 1
+        codes = legal_codes(lattice.column, lattice.codes(kept))
+        return cls(codes, cells, shares / np.bincount(cells, shares)[cells])
+
+    def by_cell(self, weights: Floats, _rows: slice) -> Floats:
+        return np.add.reduceat(weights * self.parts, np.flatnonzero(np.diff(self.cells, prepend=-1)), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Restricted:
+    """One column's law. It draws values as well as cells, since later columns' checks read them."""
+
+    index: int
+    column: ColumnLayout
+    cells: Binning
+    """Those in which it is drawn: the column's own, or finer ones."""
+    limits: _Limits
+    conditional: Conditional
+    hazards: Hazards | None = None
+    until: tuple[str, Check] | None = None
+    """For a follow-up: another one's time, at which this one is censored, and the rule that says so."""
+
+    def draw(self, earlier: Singles, drawn: Drawn, generator: np.random.Generator) -> Integers:
+        """Gives the measured cells, and adds the values to `drawn`."""
+        offsets = self._offsets(earlier, drawn, self._allowed(drawn, earlier.shape[1]))
+        cells = replace(self.conditional, offsets=offsets).draw(earlier, generator)
+        codes = self._values(cells, drawn, generator)
+        drawn.measured[self.index] = codes
+        drawn.declared |= self.limits.declared(codes, drawn.declared)
+        return self.column.binning.cells(codes)
+
+    def fitted(self, earlier: Singles, drawn: Drawn, penalty: Penalty) -> "Restricted":
+        allowed, law = self._allowed(drawn, earlier.shape[1]), self
+        if allowed is not None:
+            penalty = partial(_shifted, penalty, 0.0, _STIFFNESS)
+        if self.hazards is None:
+            return replace(self, conditional=_fit(self.conditional, allowed, earlier, penalty))
+        # A tilt by the residuals is a change of the log hazards, to first order. So each fit's tilt is moved
+        # into the hazards, and the last is kept to make up the little that is still missing.
+        hazards, moved, conditional = self.hazards, np.zeros_like(self.conditional.slopes), self.conditional
+        limits = self._last_points(drawn)
+        for number in range(_HAZARD_FITS):
+            if number:
+                moved = moved + conditional.slopes
+            hazards = replace(hazards, slopes=hazards.directions @ moved @ conditional.whitener)
+            hazards = hazards.scaled(earlier, limits)
+            law = replace(self, hazards=hazards)
+            shares = np.maximum(hazards.chances(earlier, limits).mean(axis=1, dtype=np.float64), 1e-12)
+            start = replace(self.conditional, shares=shares / shares.sum(), intercepts=np.zeros_like(shares))
+            offsets = law._offsets(earlier, drawn, allowed)
+            conditional = _fit(start, offsets, earlier, partial(_shifted, penalty, moved, 1.0))
+        return replace(law, conditional=conditional)
+
+    @cached_property
+    def _points(self) -> _Points:
+        return _Points.of(self.cells, self.column.marginal)
+
+    def _allowed(self, drawn: Drawn, count: int) -> Singles | None:
+        """The logarithm of each cell's part that is allowed, for each record."""
+        checks = [check for check in self.limits.checks if not self.until or check is not self.until[1]]
+        limits = replace(self.limits, checks=checks)
+        if not (checks or limits.bounded):
+            return None
+        known = np.array([np.zeros(count), *(drawn.declared[name] for name in limits.sources)])
+        keys = np.ascontiguousarray(known.T).view(f"V{known.itemsize * len(known)}")[:, 0]
+        _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+        values = dict(zip(limits.sources, known[1:, firsts], strict=True))
+        parts = limits.over(self._points.codes, values, len(firsts), self._points.by_cell)
+        if not self.until and (parts > 1 - 1e-9).all():
+            return None
+        return np.log(np.maximum(parts, _LEAST_WEIGHT)).astype(np.float32).T.take(places, axis=1)
+
+    def _last_points(self, drawn: Drawn) -> Floats | None:
+        """The last point of time that `until` allows each record."""
+        if self.until is None:
+            return None
+        times, (other, check) = self.cells.lattice.times, self.until
+        points = np.minimum(times.points(drawn.declared[other]), times.size - 1)
+        kept = check.holds({**drawn.declared, times.column.name: times.codes(points)})
+        return np.maximum(points - ~kept, 0).astype(np.float64)
+
+    def _offsets(self, earlier: Singles, drawn: Drawn, allowed: Singles | None) -> Singles | None:
+        if self.hazards is None:
+            return allowed
+        logs = np.log(np.maximum(self.hazards.chances(earlier, self._last_points(drawn)), _LEAST_WEIGHT))
+        return logs if allowed is None else logs + allowed
+
+    def _values(self, cells: Integers, drawn: Drawn, generator: np.random.Generator) -> Floats:
+        def within(own: Integers) -> Floats:
+            codes = self.column.marginal.draw_within(self.cells, own, generator)
+            return legal_codes(self.cells.lattice.column, codes)
+
+        codes, limits = within(cells), self.limits
+        if (last := self._last_points(drawn)) is not None:
+            codes = self._cut(codes, cells, last, generator)
+        if not (limits.checks or limits.bounded):
+            return codes
+
+        def known(rows: Integers) -> Values:
+            return {name: drawn.declared[name][rows] for name in limits.sources}
+
+        def failing(rows: Integers, least: float = 1.0) -> Integers:
+            return rows[np.broadcast_to(limits.weights(codes[rows], known(rows)) < least, len(rows))]
+
+        rows = failing(np.arange(len(cells)))
+        for _ in range(_RETRIES):
+            codes[rows] = within(cells[rows])
+            rows = failing(rows)
+        # A rule such as a == b may allow only values that the usual points miss.
+        for spread in (0, min(_SCANNED_POINTS, self.cells.lattice.size)):
+            if len(rows):
+                points = _Points.of(self.cells, self.column.marginal, spread)
+                choose = partial(self._choose, points, cells[rows], generator)
+                codes[rows] = limits.over(points.codes, known(rows), len(rows), choose)
+                rows = failing(rows, _LEAST_WEIGHT)
+        return codes
+
+    def _choose(
+        self, points: _Points, cells: Integers, generator: np.random.Generator, weights: Floats, rows: slice
+    ) -> Floats:
+        """An allowed value for each record, in its own cell if that has one."""
+        elsewhere = _STRAY_WEIGHT**0.5 * self.conditional.shares[points.cells] + _LEAST_WEIGHT
+        totals = np.cumsum(
+            weights * points.parts * np.where(points.cells == cells[rows, None], 1, elsewhere), 1
+        )
+        levels = totals[:, -1:] * (1 - generator.random((len(totals), 1)))
+        return np.asarray(points.codes[np.argmax(totals >= levels, axis=1)])
+
+    def _cut(self, codes: Floats, cells: Integers, last: Floats, generator: np.random.Generator) -> Floats:
+        """In the interval that holds a record's last time, censoring comes at that time and events by it."""
+        lattice, edges = self.cells.lattice, np.append(self.cells.edges, self.cells.lattice.size)
+        endings, starts = np.divmod(edges[cells], lattice.times.size)
+        is_cut = (starts <= last) & (last < starts + np.diff(edges)[cells])
+        before = starts + np.floor(generator.random(len(cells)) * (last + 1 - starts))
+        times = np.where(endings == lattice.endings - 1, last, before)
+        return np.where(is_cut, endings * lattice.times.size + times, codes)
+
+
+def _shifted(penalty: Penalty, shift: Floats | float, factor: float, slopes: Floats) -> tuple[float, Floats]:
+    value, gradient = penalty(slopes + shift)
+    return factor * value, factor * gradient
+
+
+def _fit(
+    conditional: Conditional, offsets: Singles | None, earlier: Singles, penalty: Penalty
+) -> Conditional:
+    if offsets is None:
+        return conditional.fitted(earlier, penalty) if conditional.slopes.size else conditional
+    # Noisy shares may be out of the rules' reach, and a fit to those would never settle.
+    weights, wanted = np.exp(offsets - offsets.max(axis=0)), conditional.shares.astype(np.float32)
+    factors = np.exp(conditional.intercepts).astype(np.float32)
+    for _ in range(_SCALINGS):
+        shares = factors * (weights @ (1 / (factors @ weights))) / weights.shape[1]
+        factors *= np.clip(wanted / np.maximum(shares, _LEAST_WEIGHT), 1 / _MAX_SCALING, _MAX_SCALING)
+    start = replace(conditional, offsets=offsets, intercepts=np.log(factors, dtype=np.float64))
+    start = replace(start, shares=np.maximum(start.reached(earlier).shares, 1e-12))
+    best = start.fitted(earlier, penalty) if start.slopes.size else start
+    return replace(best.reached(earlier), offsets=None)
+
+
+class Restrictions:
+    """The order in which a study's measured columns are drawn, and the checks that fall to each."""
+
+    def __init__(self, study: MeasuredStudy) -> None:
+        self.study, self.structure, self.parts = study, study.declared.structure, study.parts
+        self._owners = {name: index for index, part in enumerate(self.parts) for name in part.names}
+        self._until = dict(filter(None, map(self._censoring, self.structure.checks)))
+        self.order = self._order()
+        self._checks: list[list[Check]] = [[] for _ in self.parts]
+        for check in self.structure.checks:
+            self._checks[self._last(check.names)].append(check)
+
+    def _censoring(self, check: Check) -> tuple[int, tuple[str, Check]] | None:
+        """For a rule that one survival time is at most another: the first's place, and the second."""
+        if len(check.names) != 2 or not set(check.names) <= set(self.structure.events):
+            return None
+        for first, second in (check.names, check.names[::-1]):
+            grid = np.linspace(self.structure.columns[first].lower, self.structure.columns[first].upper, 64)
+            kept = check.holds({first: grid[:, None], second: grid[None]})
+            if np.array_equal(kept | np.eye(len(grid), dtype=np.bool_), grid[:, None] <= grid):
+                return self._owners[first], (second, check)
+        return None
+
+    def _order(self) -> list[int]:
+        """Follow-ups and the outcome come as late as the columns that depend on them allow."""
+        order: list[int] = []
+        seen: set[int] = set()
+
+        def visit(index: int) -> None:
+            if index not in seen:
+                seen.add(index)
+                needs = self.structure.sources(self.structure.needs(self.parts[index].names[0]))
+                for name in [*sorted(needs), *self._until.get(index, ())[:1]]:
+                    visit(self._owners[str(name)])
+                order.append(index)
+
+        def lateness(index: int) -> tuple[bool, bool]:
+            part = self.parts[index]
+            return isinstance(part, FollowUpPart), part.measured.name == self.study.outcome
+
+        places = sorted(range(len(self.parts)), key=lateness)
+        for index in sorted(places, key=lambda index: bool(self.structure.needs(self.parts[index].names[0]))):
+            visit(index)
+        return order
+
+    def _last(self, names: Sequence[str]) -> int:
+        return max((self._owners[name] for name in self.structure.sources(names)), key=self.order.index)
+
+    def fitted(
+        self,
+        index: int,
+        column: ColumnLayout,
+        conditional: Conditional,
+        penalty: Penalty,
+        earlier: Singles,
+        drawn: Drawn,
+        generator: np.random.Generator,
+    ) -> Restricted:
+        """`conditional` has the wanted shares and products, on the cells of `column`."""
+        limits = _Limits(self.structure, self.parts[index], self._checks[index])
+        law = Restricted(index, column, column.binning, limits, conditional)
+        if isinstance(limits.part, FollowUpPart):
+            cells = hazard_cells(column)
+            scores = conditional.scores[parents_in(column.binning, cells)]
+            hazards = Hazards.of(cells, column.marginal, scores.astype(np.float64), len(earlier))
+            until = self._until.get(index)
+            until = until if until and until[1] in limits.checks else None
+            law = Restricted(
+                index, column, cells, limits, replace(conditional, scores=scores), hazards, until
+            )
+        fitted = law.fitted(earlier, drawn, penalty)
+        if bounded := self._straying(fitted, earlier, drawn, generator):
+            return replace(law, limits=replace(limits, bounded=bounded)).fitted(earlier, drawn, penalty)
+        return fitted
+
+    def _straying(
+        self, law: Restricted, earlier: Singles, drawn: Drawn, generator: np.random.Generator
+    ) -> list[str]:
+        """The `equals` columns that this column settles, and that seldom pass their bounds."""
+        columns = self.structure.columns
+        names = [name for name in self.structure.formulas if columns[name].min is not None]
+        if not (names := [name for name in names if self._last([name]) == law.index]):
+            return []
+        trial = Drawn(declared=dict(drawn.declared))
+        law.draw(earlier, trial, generator)
+        codes = trial.measured[law.index]
+        alone = {name: replace(law.limits, checks=(), bounded=[name]) for name in names}
+        return [
+            name for name in names if np.mean(alone[name].weights(codes, drawn.declared) < 1) < _STRAY_SHARE
+        ]
+
+    def legal_rows(self, draw: Callable[[int], Drawn], count: int, generator: np.random.Generator) -> Floats:
+        """Measured rows that keep to every check.
+
+        Earlier values can leave a column no legal one. Such a row is drawn again, and in the last resort it
+        takes the tied columns of a row that is known to be legal.
+        """
+        rows, legal = self._judged(draw(count))
+        for _ in range(_REDRAWS):
+            if len(places := np.flatnonzero(~legal)):
+                more, kept = self._judged(draw(max(count // 2, len(places), _LEAST_REDRAWN)))
+                more = generator.permutation(more[kept])[: len(places)]
+                rows[places[: len(more)]], legal[places[: len(more)]] = more, True
+        if len(places := np.flatnonzero(~legal)):
+            donors = rows[legal] if legal.any() else self._known_row(rows[:1])
+            tied = sorted({self._owners[name] for name in legal_row(self.structure)})
+            rows[np.ix_(places, tied)] = generator.choice(donors, len(places))[:, tied]
+        # Balancing leans on the last rows, so their place must not show.
+        return generator.permutation(rows)
+
+    def _judged(self, drawn: Drawn) -> tuple[Floats, NDArray[np.bool_]]:
+        rows = np.array([drawn.measured[index] for index in range(len(self.parts))]).T
+        return rows, self._are_legal(rows)
+
+    def _are_legal(self, rows: Floats) -> NDArray[np.bool_]:
+        legal, values = np.ones(len(rows), dtype=np.bool_), self.structure.by_name(self.study.to_pooled(rows))
+        for kept in self.structure.kept(self.structure.checks, values):
+            legal &= kept
+        return legal
+
+    def _known_row(self, like: Floats) -> Floats:
+        values = self.structure.by_name(self.study.to_pooled(like))
+        values |= {name: np.array([code]) for name, code in legal_row(self.structure).items()}
+        row = self.study.from_real(self.structure.as_rows(values))
+        is_given = [
+            column.nullable or not np.isnan(code)
+            for column, code in zip(self.study.columns, row[0], strict=True)
+        ]
+        if not all(is_given) or not self._are_legal(row).all():
+            raise StudyError(
+                "The study's rules allow only values that lie between the sampler's steps. "
+                "Set decimals on the real columns that they use, or loosen the rules."
+            )
+        return row

@@ -1,0 +1,25 @@
+"""What a study says of how its columns are tied: rules, survival, equals, only_if and after.
+
+ties.py      `Structure`: those keys checked, and evaluated on rows
+search.py    the search for one row that keeps to them all
+
+docs/structure.md describes the keys.
+"""
+
+from functools import lru_cache
+
+from aliquot.structure.search import legal_row
+from aliquot.structure.ties import Check, Structure, Values
+from aliquot.study import Column, Survival
+
+__all__ = ["Check", "Structure", "Values", "legal_row", "structure_of"]
+
+
+@lru_cache(maxsize=32)
+def structure_of(
+    columns: tuple[Column, ...], rules: tuple[str, ...], survival: tuple[Survival, ...]
+) -> Structure:
+    """Raises ValueError, in words for the study's author."""
+    structure = Structure(columns, rules, survival)
+    legal_row(structure)
+    return structure
