@@ -221,8 +221,18 @@ class Study(Frozen):
         """For each row of `codes`, whether `where` is true of it. That depends on no other row."""
         if self.where is None:
             return np.ones(len(codes), dtype=np.bool_)
-        where = self.expression(self.where, "boolean")
-        return np.equal(where.evaluate_rows(self.structure.computed(codes)), 1)
+        return np.equal(self.expression(self.where, "boolean").evaluate_rows(codes), 1)
+
+    @property
+    def held_columns(self) -> tuple[Column, ...]:
+        """Those that a site's table must hold: all but the ones that `equals` computes."""
+        return tuple(column for column in self.columns if column.equals is None)
+
+    def with_computed(self, codes: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Rows of all the columns, from `codes` of the `held_columns`. No row has a say in another."""
+        if len(held := self.held_columns) == len(self.columns):
+            return codes
+        return self.structure.as_rows({column.name: own for column, own in zip(held, codes.T, strict=True)})
 
     @property
     def structure_keys(self) -> tuple[str, ...]:

@@ -107,10 +107,6 @@ class Structure:
         complete = self.completed(values, self.formulas)
         return np.array([complete[name] for name in self.columns]).T
 
-    def computed(self, rows: Floats) -> Floats:
-        """The rows with every `equals` column computed, whatever it held."""
-        return self.as_rows(self.by_name(rows)) if self.formulas else rows
-
     def settled(self, rows: Floats) -> Floats:
         """A site's own rows, rounded and bounded, with `equals` computed and `only_if` applied.
 

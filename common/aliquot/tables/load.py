@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aliquot.errors import TableError
-from aliquot.rows import Floats, Rows
+from aliquot.rows import Floats, Rows, mapped
 from aliquot.study import Study
 from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.detect.settle import settle_from_start
@@ -36,17 +36,17 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
         table: A `Source`, a path, or a table in memory.
     """
     with ExitStack() as stack:
-        spool = stack.enter_context(closing(Spool(study.columns)))
+        spool = stack.enter_context(closing(Spool(study.held_columns)))
         with open_pipeline(study, table) as pipeline:
             for candidates in pipeline.candidates():
                 spool.append(candidates.codes())
             kept = pipeline.kept() if pipeline.chooses else None
         spool.finish()
         if kept is not None and not kept.all():
-            every_row, spool = spool, stack.enter_context(closing(Spool(study.columns)))
+            every_row, spool = spool, stack.enter_context(closing(Spool(study.held_columns)))
             _copy_rows(every_row, kept, spool)
             every_row.close()
-        yield spool
+        yield mapped(spool, study.with_computed) if study.structure.formulas else spool
 
 
 def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
@@ -76,7 +76,7 @@ def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
         kept = pipeline.kept() if pipeline.chooses else np.ones(count, bool)
     if not count:
         return {}
-    values = np.concatenate(batches)
+    values = study.with_computed(np.concatenate(batches))
     parts = {label: np.array(rows)[kept[rows]] for label, rows in sorted(rows_by_label.items())}
     return {label: np.asfortranarray(values[rows]) for label, rows in parts.items() if len(rows)}
 
@@ -118,7 +118,7 @@ def open_chunks(
     No opt-out, join or `where` applies, so it is not for sampling.
     """
     with _open(study, table) as (options, grid, name):
-        wanted = [*study.column_names, *also, *filter(None, [options.patient_id])]
+        wanted = [*(column.name for column in study.held_columns), *also, *filter(None, [options.patient_id])]
         yield options, grid.read(grid.header.locate([options.local_name(column) for column in wanted], name))
 
 

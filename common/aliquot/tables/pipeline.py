@@ -56,7 +56,7 @@ class Pipeline(ExitStack):
         super().__init__()
         options.require_patient_id()
         self._study, self._options, self._grid = study, options, grid
-        self.fields = Fields(study.columns if study else (), options, grid.header, table, also)
+        self.fields = Fields(study.held_columns if study else (), options, grid.header, table, also)
         self.tally = Tally()
         if watcher := WATCHER.get():
             watcher.tally = self.tally
@@ -179,7 +179,7 @@ class Pipeline(ExitStack):
         rounded = [
             reader.rounded(each) for reader, each in zip(self.fields.readers, found.values, strict=True)
         ]
-        return self._study.in_cohort(np.column_stack(rounded))
+        return self._study.in_cohort(self._study.with_computed(np.column_stack(rounded)))
 
     def _count_kept(self, before: int, after: int) -> None:
         self.tally.outside_cohort += before - after

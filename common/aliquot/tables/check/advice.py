@@ -67,7 +67,7 @@ def name_notes(header: Header, names: Sequence[str], options: ReadOptions) -> It
 def gap_warnings(study: Study) -> list[str]:
     """Where the sampler counts a gap as a value, which one. From the study alone, so it is public."""
     names: dict[str, list[str]] = {}
-    for column in study.columns:
+    for column in study.held_columns:
         if stand_in := _sampler(study).gap_becomes(study, column):
             names.setdefault(stand_in, []).append(column.name)
     return [

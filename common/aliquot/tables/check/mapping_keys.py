@@ -28,7 +28,7 @@ def mapping_faults(
     options: ReadOptions, study: Study | None = None, header: Header | None = None
 ) -> list[str]:
     """One sentence for each, with its fix. Without a study, only faults that any study would meet."""
-    columns = {column.name.casefold(): column for column in study.columns} if study else {}
+    columns = {column.name.casefold(): column for column in study.held_columns} if study else {}
     # These may not be settled yet, which must not make "1.234" or "03/04/2020" unreadable.
     options = options.with_defaults(decimal="point", date_order="dmy")
     faults = []
@@ -53,7 +53,7 @@ def study_warnings(options: ReadOptions, study: Study) -> list[str]:
     """What a stored table, which goes on reading, could misread in this study and not in every other."""
     in_any = mapping_faults(options)
     found = [fault for fault in mapping_faults(options, study) if fault not in in_any]
-    dates = [column.name for column in study.columns if column.type == "date"]
+    dates = [column.name for column in study.held_columns if column.type == "date"]
     if not options.date_origin and (
         dates := [name for name in dates if not options.mapping_for(name).date_origin]
     ):

@@ -87,7 +87,7 @@ def _header_notes(study: Study, fields: Fields, options: ReadOptions) -> Iterato
     for warning in export_warnings(header, options):
         yield Note("redcap_rows", f"WARNING: {warning}")
     yield from name_notes(
-        header, [*stored_names(options, study.columns), *filter(None, [options.patient_id])], options
+        header, [*stored_names(options, study.held_columns), *filter(None, [options.patient_id])], options
     )
     used = {*fields.places, *(fields.layout.places.values() if options.join else ())}
     if others := [name for place, name in enumerate(header.names) if name and place not in used]:

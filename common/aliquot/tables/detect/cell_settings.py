@@ -71,7 +71,7 @@ class CellSettings:
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
             raise TableError("\n".join(faults[:_FAULTS_SHOWN] + more))
         columns = (
-            [each for each in study.columns if not options.mapping_for(each.name).equals] if study else []
+            [each for each in study.held_columns if not options.mapping_for(each.name).equals] if study else []
         )
         refuse_shared(header, [column.name for column in columns], options, table)
         self._watched = [
@@ -124,7 +124,7 @@ class CellSettings:
 
 def needed_from_rows(options: ReadOptions, study: Study) -> list[str]:
     """The table's settings for whose lack a cell of the study's columns could be refused."""
-    entries = [(column, options.mapping_for(column.name)) for column in study.columns]
+    entries = [(column, options.mapping_for(column.name)) for column in study.held_columns]
     has_dates = any(column.type == "date" and not entry.date_origin for column, entry in entries)
     return ["date_origin"] * has_dates + ["labels"] * any(_telltale_labels(entry) for _, entry in entries)
 

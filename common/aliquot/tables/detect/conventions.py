@@ -100,8 +100,8 @@ def _places_asked(question: Question, header: Header, options: ReadOptions, stud
     asked = set(range(len(header.names)))
     if study:
         asked = places(
-            [column.name for column in study.columns if column.type in ASKED_OF[question.setting]]
-            + own_names(options, study.columns)
+            [column.name for column in study.held_columns if column.type in ASKED_OF[question.setting]]
+            + own_names(options, study.held_columns)
         )
     told = [name for name, mapping in options.columns.items() if mapping.tells(question.setting)]
     return sorted(asked - places(told))

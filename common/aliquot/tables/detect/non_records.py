@@ -73,9 +73,9 @@ class NonRecords:
         if not records or self._first_empty_line > records[-1].line:
             return True
         if self._study:
-            if not all(column.nullable for column in self._study.columns):
+            if not all(column.nullable for column in self._study.held_columns):
                 return True
-            if self._width == len(self._study.columns):
+            if self._width == len(self._study.held_columns):
                 return False
         gaps = int(np.min(self._gaps)) - above - below
         # One record's gap would otherwise turn all the empty rows into records.
@@ -112,7 +112,7 @@ class NonRecords:
             )
 
     def _refuse_footer(self) -> None:
-        columns = self._study.columns if self._study else ()
+        columns = self._study.held_columns if self._study else ()
         margin = {row.line for row in self._first[: self._options.skip_rows or 0]}
         rows = [row for row in self._last if row.line not in margin]
         if footer := find_footer(rows, {fold(level) for column in columns for level in column.levels}):

@@ -23,7 +23,7 @@ def settle_patients(source: Source, study: Study | None, *, most_rows: int | Non
     _refuse_idle_keys(options)
     if options.opt_outs and Path(options.opt_outs).resolve() == Path(source.location).resolve():
         raise TableError("--opt-outs names the table itself. Give it the file of ids to leave out.")
-    used = own_names(options, study.columns if study else None)
+    used = own_names(options, study.held_columns if study else None)
     # A text file's header costs nothing to read, and may show a REDCap export that needs an id.
     if not (options.patient_id or used) and (source.header or options.format != "csv"):
         return source

@@ -65,11 +65,11 @@ def _open_settings(options: ReadOptions, study: Study) -> list[str]:
     needed = [
         setting
         for setting, types in ASKED_OF.items()
-        for column in study.columns
+        for column in study.held_columns
         if column.type in types and not options.mapping_for(column.name).tells(setting)
     ]
     needed += needed_from_rows(options, study)
-    if own_names(options, study.columns):
+    if own_names(options, study.held_columns):
         needed += ASKED_OF
     if options.format in ("csv", "workbook"):
         needed += ["skip_rows", "footer_rows", "empty_rows"]
@@ -124,7 +124,7 @@ def _database(location: str, options: ReadOptions) -> Source:
 
 def _expected_names(options: ReadOptions, study: Study | None) -> list[str]:
     if study:
-        names = [options.local_name(name) for name in stored_names(options, study.columns)]
+        names = [options.local_name(name) for name in stored_names(options, study.held_columns)]
     else:
         names = [mapping.local_name for mapping in options.columns.values() if mapping.local_name]
     return [*names, options.local_name(options.patient_id)] if options.patient_id else names

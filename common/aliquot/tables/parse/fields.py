@@ -233,6 +233,6 @@ def missing_columns(study: Study, options: ReadOptions, header: Header) -> list[
             # The study wants another type than the expression gives.
             return False
 
-    shared = shared_columns(header, stored_names(options, study.columns), options)
-    missing = [column.name for column in study.columns if column.name in shared or not is_given(column)]
+    shared = shared_columns(header, stored_names(options, study.held_columns), options)
+    missing = [column.name for column in study.held_columns if column.name in shared or not is_given(column)]
     return missing if has_inputs(formula.where_of(options)) else [*missing, "the mapping's where"]
