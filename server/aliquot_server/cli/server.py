@@ -8,6 +8,7 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.wire.certificates import Role, fingerprint
 from aliquot_server.cli import passphrase
@@ -206,7 +207,7 @@ def members(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
             {
                 "name": row.name,
                 "role": row.role,
-                "standing": standing(row.revoked_at, ends),
+                "standing": standing(row.revoked_at, ends, utc_now()),
                 "last_seen": row.last_seen_at and row.last_seen_at.isoformat(timespec="seconds"),
                 "expires": ends.isoformat(timespec="seconds"),
                 "software": row.software_version,

@@ -94,15 +94,15 @@ def ends_at(row: Row) -> dt.datetime:
     return end
 
 
-def standing(revoked: object, end: dt.datetime | None) -> Standing:
+def standing(revoked: object, end: dt.datetime | None, now: dt.datetime) -> Standing:
     """Of a member or a token."""
-    return "revoked" if revoked else "expired" if end is not None and end <= utc_now() else "active"
+    return "revoked" if revoked else "expired" if end is not None and end <= now else "active"
 
 
 def in_good_standing(row: Row) -> Member:
     """Raise NotAuthenticated for a member who is revoked or whose access has ended."""
     again = "Ask the curator for a new invite and run `aliquot join INVITE` with the same --home."
-    found = standing(row.revoked_at, row.access_ends_at)
+    found = standing(row.revoked_at, row.access_ends_at, utc_now())
     if found == "revoked":
         raise NotAuthenticated(f"The curator has revoked {row.name!r}. {again}", cause=Cause.REVOKED)
     if found == "expired":

@@ -82,7 +82,8 @@ def list_tokens(connection: Connection, holder: str | None = None) -> Sequence[R
 
 def state_of(token: Row) -> member_store.Standing:
     revoked = token.revoked_at or token.holder_revoked_at or token.holder_enrolled_at != token.enrolled_at
-    return member_store.standing(revoked, min(token.expires_at, token.access_ends_at or token.expires_at))
+    end = min(token.expires_at, token.access_ends_at or token.expires_at)
+    return member_store.standing(revoked, end, utc_now())
 
 
 def revoke(connection: Connection, *, holder: str | None = None, token_id: int | None = None) -> int:

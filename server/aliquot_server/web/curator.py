@@ -64,8 +64,9 @@ def _require_curator(context: RequestContext) -> None:
 
 
 def _standing(member: Row, warning: dt.timedelta) -> str:
-    found = standing(member.revoked_at, ends_at(member))
-    return "expiring" if found == "active" and member.certificate_expires_at - utc_now() < warning else found
+    now = utc_now()
+    found = standing(member.revoked_at, ends_at(member), now)
+    return "expiring" if found == "active" and member.certificate_expires_at - now < warning else found
 
 
 def _answered(connection: Connection) -> dict[int, Counter[str]]:
