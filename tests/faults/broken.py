@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from aliquot.privacy.randomness import Randomness
 from aliquot_client.connection import CoordinatorConnection
 from faults.steps import replace
@@ -201,10 +199,10 @@ def urn_counts_not_clipped():
 
 @caught_by("common/tables/test_patient_isolation.py::test_many_patients_with_ties_and_copies_in_any_order")
 def first_row_of_a_patient_kept():
-    def first(grouping, rows):
-        return grouping.least(rows, np.arange(len(grouping.rows)))
-
-    replace("aliquot.tables.parse.by_patient:Grouping.by_lot", lambda _: first)
+    replace(
+        "aliquot.tables.parse.by_patient:Grouping.by_lot",
+        lambda _: lambda grouping, rows: grouping.least(rows, grouping.order),
+    )
 
 
 @caught_by("common/privacy/test_mixing.py::test_each_curve_agrees_with_dp_accounting")

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from aliquot import limits
+from aliquot import limits, safe_text
 from aliquot.column import ColumnType
 from aliquot.tables.text_values import BOOLEAN_WORDS, fold, parse_date, parse_number, squeeze
 
@@ -60,8 +60,7 @@ class Dictionary:
 
 def one_line(text: str, longest: int = limits.MAX_NAME_LENGTH) -> str:
     """Text that is safe in a study's names, in a comment and in a terminal."""
-    printable = "".join(character if character.isprintable() else " " for character in text[: 10 * longest])
-    return " ".join(printable.split())[:longest].strip()
+    return safe_text.one_line(text, longest, replacement=" ")
 
 
 def without_markup(text: str) -> str:
