@@ -7,7 +7,7 @@ import numpy as np
 from aliquot.rows import Floats
 from aliquot.samplers.table.cells import Binning, binning_at
 from aliquot.samplers.table.design import ColumnLayout
-from aliquot.samplers.table.fit.conditional import Singles
+from aliquot.samplers.table.fit.conditional import Conditional, Penalty, Singles
 from aliquot.samplers.table.fit.follow_up import at_risk, common_times, on_all_endings, residuals
 from aliquot.samplers.table.fit.marginal import Marginal
 
@@ -16,6 +16,9 @@ from aliquot.samplers.table.fit.marginal import Marginal
 _LEVELS = np.array([0.03, 0.2, 0.4, 0.6, 0.8, 0.97])
 _MAX_CELLS = 240
 _SCALINGS, _MAX_SCALING, _MAX_LOG_RATIO = 5, 8.0, 8.0
+_STEPS, _SCALINGS_A_STEP, _MAX_STEP, _SETTLED, _RIDGE = 20, 2, 0.6, 0.004, 0.05
+# A follow-up with limits is censored before them only if they leave more than this of its censoring.
+_LEAST_OWN_CENSORING = 0.1
 _TINY = 1e-15
 
 
@@ -41,6 +44,8 @@ class Hazards:
     """Their share, or empty."""
     baselines: Floats
     """Each ending's hazard over each interval, where the earlier scores are zero."""
+    explained: Floats
+    """The covariance of each ending's residual with each of the column's scores."""
     directions: Floats
     """Turns slopes on the column's scores into slopes of each ending's log hazard."""
     slopes: Floats
@@ -56,7 +61,7 @@ class Hazards:
         explained = terms.T @ (scores[: cells.bins] * roots[:, None])
         along = np.linalg.solve(terms.T @ terms + np.diag(0.01 * shares.sum(axis=1)), explained)
         slopes = np.zeros((len(shares), earlier))
-        return cls(common_times(cells), shares, every[cells.bins :], _rates(shares), along, slopes)
+        return cls(common_times(cells), shares, every[cells.bins :], _rates(shares), explained, along, slopes)
 
     def chances(self, earlier: Singles, limits: Floats | None) -> Singles:
         """One row a cell. A record that reaches its limit, which is a point of time, is censored there."""
@@ -79,15 +84,60 @@ class Hazards:
         chances[endings * intervals :] = self.gaps[:, None]
         return chances
 
-    def scaled(self, earlier: Singles, limits: Floats | None) -> "Hazards":
+    def scaled(self, earlier: Singles, limits: Floats | None, steps: int = _SCALINGS) -> "Hazards":
         """With baselines that give these records the wanted hazards, as far as their limits allow."""
         hazards, wanted = self, _rates(self.shares)
-        for _ in range(_SCALINGS):
+        for _ in range(steps):
             shares = hazards.chances(earlier, limits).mean(axis=1, dtype=np.float64)[: self.shares.size]
-            factors = wanted / _rates(shares.reshape(self.shares.shape) + _TINY)
-            baselines = hazards.baselines * factors.clip(1 / _MAX_SCALING, _MAX_SCALING)
+            rates = _rates(shares.reshape(self.shares.shape) + _TINY)
+            baselines = hazards.baselines * (wanted / rates).clip(1 / _MAX_SCALING, _MAX_SCALING)
+            if limits is not None:
+                # The limits do most of the censoring. Making up the rest in each interval would add all the
+                # noise that is above zero, so one factor serves for all.
+                weights = at_risk(self.shares) ** 2
+                excess = (rates[-1] - hazards.baselines[-1]) @ weights / (wanted[-1] @ weights)
+                baselines[-1] = wanted[-1] * (1 - excess if excess < 1 - _LEAST_OWN_CENSORING else 0)
             hazards = replace(hazards, baselines=baselines.clip(_TINY, 1e3))
         return hazards
+
+    def fitted_under(
+        self, limits: Floats, wanted: Conditional, earlier: Singles, penalty: Penalty
+    ) -> "Hazards":
+        """With the slopes of the events' hazards that give their residuals the `wanted` products.
+
+        The limits settle the products of censoring. Each step is Newton's for a Cox model.
+        """
+        white, events = wanted.whitener.astype(np.float32) @ earlier, len(self.shares) - 1
+        as_scores = np.linalg.pinv(self.directions[:events])
+
+        def tried(start: Hazards, slopes: Floats) -> tuple[Hazards, Floats, Floats]:
+            every = np.vstack([slopes @ wanted.whitener, np.zeros(len(earlier))])
+            hazards = replace(start, slopes=every).scaled(earlier, limits, _SCALINGS_A_STEP)
+            chances = hazards.chances(earlier, limits)
+            products = (wanted.scores.T @ chances) @ white.T / len(limits)
+            misses = self.explained[:events] @ (wanted.products - products - penalty(as_scores @ slopes)[1])
+            risks = chances[: self.shares.size].reshape(*self.shares.shape, -1)[:events].sum(axis=1)
+            return hazards, misses, risks.astype(np.float64)
+
+        slopes, length = np.zeros((events, len(white))), 1.0
+        best, misses, risks = tried(self.scaled(earlier, limits), slopes)
+        for _ in range(_STEPS if slopes.size else 0):
+            steps = np.array([_newton_step(white, *each) for each in zip(risks, misses, strict=True)])
+            steps *= min(length, _MAX_STEP / max(float(np.linalg.norm(steps)), _TINY))
+            trial = tried(best, slopes + steps)
+            if np.linalg.norm(trial[1]) < np.linalg.norm(misses):
+                (best, misses, risks), slopes, length = trial, slopes + steps, min(1.3 * length, 3)
+            else:
+                length /= 3
+            if np.linalg.norm(steps) < _SETTLED:
+                break
+        return best.scaled(earlier, limits)
+
+
+def _newton_step(white: Singles, risks: Floats, misses: Floats) -> Floats:
+    centred = white - (white @ risks / risks.sum())[:, None]
+    information = centred * risks @ centred.T / len(risks)
+    return np.linalg.solve(information + _RIDGE * risks.mean() * np.eye(len(white)), misses)
 
 
 def _rates(shares: Floats) -> Floats:

@@ -148,17 +148,21 @@ class Restricted:
             penalty = partial(_shifted, penalty, 0.0, _STIFFNESS)
         if self.hazards is None:
             return replace(self, conditional=_fit(self.conditional, allowed, earlier, penalty))
+        if (limits := self._last_points(drawn)) is not None:
+            law = replace(self, hazards=self.hazards.fitted_under(limits, self.conditional, earlier, penalty))
+            untilted = replace(self.conditional, intercepts=np.zeros(self.cells.count))
+            reached = replace(untilted, offsets=law._offsets(earlier, drawn, allowed)).reached(earlier)
+            return replace(law, conditional=replace(reached, offsets=None))
         # A tilt by the residuals is a change of the log hazards, to first order. So each fit's tilt is moved
         # into the hazards, and the last is kept to make up the little that is still missing.
         hazards, moved, conditional = self.hazards, np.zeros_like(self.conditional.slopes), self.conditional
-        limits = self._last_points(drawn)
         for number in range(_HAZARD_FITS):
             if number:
                 moved = moved + conditional.slopes
             hazards = replace(hazards, slopes=hazards.directions @ moved @ conditional.whitener)
-            hazards = hazards.scaled(earlier, limits)
+            hazards = hazards.scaled(earlier, None)
             law = replace(self, hazards=hazards)
-            shares = np.maximum(hazards.chances(earlier, limits).mean(axis=1, dtype=np.float64), 1e-12)
+            shares = np.maximum(hazards.chances(earlier, None).mean(axis=1, dtype=np.float64), 1e-12)
             start = replace(self.conditional, shares=shares / shares.sum(), intercepts=np.zeros_like(shares))
             offsets = law._offsets(earlier, drawn, allowed)
             conditional = _fit(start, offsets, earlier, partial(_shifted, penalty, moved, 1.0))
