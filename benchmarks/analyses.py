@@ -164,9 +164,7 @@ def _standardised(index: int, real: Floats, *, logarithm: bool) -> Term:
 
 def _models(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]]:
     place = study.column_names.index
-    pairs = [
-        (place(pair.time), place(pair.event)) for pair in getattr(study, "survival", None) or ()
-    ]  # SURVIVAL
+    pairs = [(place(pair.time), place(pair.event)) for pair in study.survival]
     assert study.outcome is not None
     outcomes = {place(study.outcome), *(index for pair in pairs for index in pair)}
     outcome, terms = _column(place(study.outcome)), _terms(study, real, outcomes)

@@ -106,7 +106,7 @@ POPULATIONS = [
         _ward_patients,
     ),
     Population(
-        _study("registry", _REGISTRY_COLUMNS, outcome="died"),  # SURVIVAL
+        _study("registry", _REGISTRY_COLUMNS, outcome="died", survival=[{"time": "months", "event": "died"}]),
         [1_000, 2_500, 4_500],
         _registry_patients,
     ),

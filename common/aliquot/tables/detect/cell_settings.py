@@ -71,7 +71,9 @@ class CellSettings:
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
             raise TableError("\n".join(faults[:_FAULTS_SHOWN] + more))
         columns = (
-            [each for each in study.held_columns if not options.mapping_for(each.name).equals] if study else []
+            [each for each in study.held_columns if not options.mapping_for(each.name).equals]
+            if study
+            else []
         )
         refuse_shared(header, [column.name for column in columns], options, table)
         self._watched = [

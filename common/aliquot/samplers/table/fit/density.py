@@ -33,7 +33,7 @@ _QUARTILE_SPREADS = 1.35
 # Beyond _CALM spreads from the middle it changes more slowly.
 _CONCAVITY, _ROUGHNESS, _CALM = 1.8, 2.5, 4.0
 # The prior is Student's, with this many degrees of freedom, so that a density can end at a sharp edge.
-_FREEDOM = 5
+_FREEDOM = 10
 # Beyond _TAIL spreads the density falls at least like this power of the distance, give or take _TAIL_SLACK.
 _TAIL, _TAIL_POWER, _TAIL_SLACK = 2.5, 5.0, 1.5
 # Standard deviations of the logarithm of a heap's height: shared by all, by equally round ones, and its own.

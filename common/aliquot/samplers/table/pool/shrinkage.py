@@ -20,7 +20,7 @@ _PRIOR_PAIRS, _MIXTURE_PAIRS = 3.0, 0.3
 _DIRECT_SHARE = 0.7
 _MAX_PREDICTORS = 40
 # A combination of scores that seems constant is given this many standard errors of variance.
-_FIRST_MARGIN, _LAST_MARGIN = 1.0, 0.45
+_FIRST_MARGIN, _LAST_MARGIN = 0.7, 0.3
 _PROJECTION_STEPS, _PROJECTION_TOLERANCE = 60, 1e-4
 # No effect is taken to be less certain than this, and no variance to be smaller.
 _MAX_VARIANCE, _LEAST_VARIANCE = 100.0, 1e-3
