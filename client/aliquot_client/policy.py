@@ -89,6 +89,6 @@ class Policy(Limit):
             return f"The policy does not allow the {study.sampler} sampler."
         if self.allow_columns is not None:
             allowed = {name.casefold() for name in self.allow_columns}
-            if barred := [name for name in study.column_names if name.casefold() not in allowed]:
+            if barred := [each.name for each in study.held_columns if each.name.casefold() not in allowed]:
                 return f"The policy does not allow these columns: {', '.join(barred)}."
         return None

@@ -87,6 +87,9 @@ def default_delay(study: Study, rows: int) -> float:
     per_pair = sampler_named(study.sampler).seconds_per_pair
     levels = sum(len(column.levels) for column in study.columns)
     operations = study.expression(study.where).operations if study.where else 0
+    if study.structure_keys:
+        # Each column is translated, and each expression evaluated, as rows are read and in both passes.
+        operations += 3 * (study.structure.operations + columns)
     cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN + operations / _OPERATIONS_LIKE_A_COLUMN)
     extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
     return _MIN_SECONDS + math.floor(extra)

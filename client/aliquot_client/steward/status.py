@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aliquot import structure
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import sample_pb2
@@ -154,7 +155,7 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
     }
     if request.content is None:
         unknown = ("description", "sampler", "columns", "epsilon", "delta", "attacker_success")
-        return facts | dict.fromkeys((*unknown, "mu", "where", "exact_count", "cap", "warnings"))
+        return facts | dict.fromkeys((*unknown, "mu", "where", "ties", "exact_count", "cap", "warnings"))
     study, table = request.study, offered_tables.find(ledger, request.table_name)
     return facts | {
         "description": study.description,
@@ -165,6 +166,7 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "attacker_success": attacker_success(request.cost),
         "mu": request.cost.mu,
         "where": study.where and study.expression(study.where).shown,
+        "ties": structure.in_words(study),
         "exact_count": table and counts.is_exact(ledger, request, table),
         "cap": cap_facts(ledger),
         "warnings": list(warnings.about_epsilon(study.epsilon)),

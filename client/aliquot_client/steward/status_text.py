@@ -183,6 +183,8 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     yield _field("Columns", ", ".join(request["columns"]))
     if request["where"]:
         yield _field("Only where", request["where"])
+    for number, sentence in enumerate(request["ties"]):
+        yield _field("" if number else "States", sentence)
     cost = _amount(request)
     yield _field("Cost", f"{cost}, once for the whole study" + (" (paid)" if request["paid"] else ""))
     is_open = request["state"] in ("pending", "approved", "rejected", "paused")

@@ -8,6 +8,7 @@ import typer
 from aliquot.cli import reading
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note
+from aliquot.structure import loose_dates
 from aliquot.study import Study
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def sample(
         source = settle_from_start(table, told, study)
         result = api.sample(study, source, private_count, site_column)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []
-    for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study)]):
+    for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study), *loose_dates(study)]):
         print_note(f"warning: {warning}")
     if site_column is not None:
         print_note(

@@ -7,6 +7,7 @@ frictionless.py    reads a Table Schema
 statistics.py      reads the metadata of a SAS, Stata or SPSS file
 value_labels.py    tells which value labels may have been made from cells
 column_names.py    takes a table's names, once it is sure that they are no patient's row
+ties.py            suggests only_if, equals, after and [[survival]]
 text.py            writes the commented study and its mapping
 """
 

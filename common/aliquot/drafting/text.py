@@ -1,8 +1,7 @@
 """A dictionary as a commented study file, and as the mapping that reads its source's exports."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import tomli_w
@@ -10,8 +9,8 @@ import tomli_w
 from aliquot import limits
 from aliquot.column import Column
 from aliquot.drafting.fields import Bound, Dictionary, Field, one_line
+from aliquot.drafting.ties import likely_bases, likely_survival, with_usable_logic
 from aliquot.errors import StudyError
-from aliquot.expressions import Expression, ExpressionError, Type
 from aliquot.tables import ReadOptions
 
 _OPENING = """\
@@ -24,6 +23,7 @@ _OPENING = """\
 epsilon = 1.0         # each site's privacy cost for the whole study; lower is more private and noisier
 delta = 1e-6          # keep it well below 1 / (rows at the largest site)
 # outcome = ""        # the column whose associations matter most
+# rules = []          # what no row may break, such as ["dbp < sbp"]
 """
 
 
@@ -44,14 +44,18 @@ def write_study(dictionary: Dictionary, name: str) -> Draft:
     parts = [_OPENING.format(origin=dictionary.origin, name=_pair("name", one_line(name)))]
     columns: dict[str, str] = {}
     unfinished, left_out, notes = [], {}, list(dictionary.notes)
-    types = {field.name: _expression_type(field) for field in dictionary.fields if not field.left_out}
+    fields = []
     for field in dictionary.fields:
         column = one_line(field.name)
         if field.left_out or not column or column.casefold() in columns:
             left_out[column] = one_line(field.left_out or ("named twice" if column else "without a name"))
-            continue
-        columns[column.casefold()] = column
-        lines = _column_lines(replace(field, name=column)) + _logic_lines(field, types)
+        else:
+            columns[column.casefold()] = column
+            fields.append(replace(field, name=column))
+    fields = with_usable_logic(fields)
+    bases = likely_bases(fields)
+    for field in fields:
+        column, lines = field.name, _column_lines(field) + _tie_lines(field, bases.get(field.name))
         if field.codes_mislead:
             notes.append(
                 f"Warning: in {column}, a code could be taken for another choice's label. The study holds "
@@ -61,6 +65,13 @@ def write_study(dictionary: Dictionary, name: str) -> Draft:
         parts.append("\n".join(["[[columns]]", *lines, ""]))
         if any(line.startswith("# TODO") for line in lines):
             unfinished.append(column)
+    for time, event in likely_survival(fields):
+        remark = "# If this time ends in this boolean event, or else with follow-up, say so for Cox models:"
+        parts.append(f"{remark}\n# [[survival]]\n# {_pair('time', time)}\n# {_pair('event', event)}\n")
+    if any(field.only_if or field.equals for field in fields):
+        notes.append(
+            "The draft states its source's logic as only_if and equals. Sites on 0.1 refuse those keys."
+        )
     if left_out:
         parts.append("".join(["# Left out:\n", *(f"#   {key}: {why}\n" for key, why in left_out.items())]))
     return Draft("\n".join(parts), list(columns.values()), unfinished, left_out, notes)
@@ -97,22 +108,10 @@ def _mapping_entry(field: Field) -> dict[str, object]:
     return {**{key: value for key, value in lists.items() if value}, **field.reading}
 
 
-def _expression_type(field: Field) -> Type:
-    if field.type == "category":
-        return tuple(field.levels)
-    return field.type if field.type in ("boolean", "date") else "number"
-
-
-def _logic_lines(field: Field, types: Mapping[str, Type]) -> list[str]:
-    """The source's own logic, where it speaks of the draft's columns alone."""
-    lines = []
-    said: list[tuple[str, str | None, Type]] = [
-        ("It is asked only if", field.only_if, "boolean"),
-        ("It is computed as", field.equals, "number"),
-    ]
-    for words, text, wanted in said:
-        with suppress(ExpressionError):
-            lines.append(f"# {words}: {Expression(text or '', types, wanted).shown}")
+def _tie_lines(field: Field, base: str | None) -> list[str]:
+    lines = [_pair(key, text) for key, text in (("only_if", field.only_if), ("equals", field.equals)) if text]
+    if base:
+        lines.append(f"# {_pair('after', base)}    # if it is never earlier; then the days between are kept")
     return lines
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from aliquot.release.links import plain_name
 from aliquot.release.manifest import FileEntry, Part
+from aliquot.structure import in_words
 from aliquot.study import Column, Study
 from aliquot.tables.text_values import neutralise
 
@@ -59,7 +60,7 @@ def _resource(study: Study, part: Part, entry: FileEntry) -> dict[str, Any]:
         "profile": "tabular-data-resource",
         "name": part,
         "path": f"{part}.csv",
-        "description": PART_DESCRIPTIONS[part],
+        "description": " ".join([PART_DESCRIPTIONS[part], *_ties(study, part)]),
         "format": "csv",
         "mediatype": "text/csv",
         "encoding": "utf-8",
@@ -68,6 +69,12 @@ def _resource(study: Study, part: Part, entry: FileEntry) -> dict[str, Any]:
         "dialect": {"delimiter": ",", "lineTerminator": "\n", "quoteChar": '"', "doubleQuote": True},
         "schema": {"fields": fields, "missingValues": [""]},
     }
+
+
+def _ties(study: Study, part: Part) -> list[str]:
+    if part == Part.CONTRIBUTED and study.structure.checks:
+        return ["They carry the sites' noisy measurements, so they can break the study's rules."]
+    return in_words(study)
 
 
 def _field(column: Column) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 ties.py      `Structure`: those keys checked, and evaluated on rows
 search.py    the search for one row that keeps to them all
+words.py     the same in sentences, and the warning about dates that nothing ties
 
 docs/structure.md describes the keys.
 """
@@ -10,9 +11,10 @@ from functools import lru_cache
 
 from aliquot.structure.search import legal_row
 from aliquot.structure.ties import Check, Structure, Values
+from aliquot.structure.words import in_words, loose_dates
 from aliquot.study import Column, Survival
 
-__all__ = ["Check", "Structure", "Values", "legal_row", "structure_of"]
+__all__ = ["Check", "Structure", "Values", "in_words", "legal_row", "loose_dates", "structure_of"]
 
 
 @lru_cache(maxsize=32)

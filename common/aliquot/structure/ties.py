@@ -26,6 +26,8 @@ class Check:
     """What the study calls it."""
     names: tuple[str, ...]
     holds: Callable[[Values], Flags]
+    if_broken: str = ""
+    """What becomes of a site's own row that breaks it, where the site should know."""
 
 
 class Structure:
@@ -196,20 +198,27 @@ class Structure:
 
     def _checks(self) -> Iterable[Check]:
         for rule in self.rules:
-            yield Check(f"the rule {rule.shown}", rule.names, partial(_not_false, rule))
+            fate = "Such rows count as they are, but the pool has none, so it fits them less well."
+            yield Check(f"the rule {rule.shown}", rule.names, partial(_not_false, rule), fate)
         for time, events in self.events.items():
             if len(events) > 1:
-                yield Check(f"the competing events of {time!r}", events, partial(_at_most_one, events))
+                fate = "A time with two events counts as a gap in the time and in its events."
+                yield Check(f"the competing events of {time!r}", events, partial(_at_most_one, events), fate)
         for name, column in self.columns.items():
             if column.after is not None:
-                yield Check(f"after for {name!r}", (name, column.after), partial(_follows, column))
+                fate = f"A value before {column.after!r}, or without it, counts as a gap."
+                fate += " A later one than max_gap allows is lowered." * bool(column.max_gap)
+                yield Check(f"after for {name!r}", (name, column.after), partial(_follows, column), fate)
             if name in self.formulas:
                 if not column.nullable:
                     self._check_never_missing(name)
                     yield Check(f"equals for {name!r}", (name,), partial(_is_given, name))
             elif name in self.conditions:
-                names = (name, *self.conditions[name].names)
-                yield Check(f"only_if for {name!r}", names, partial(self._only_where_it_applies, name))
+                names, holds = (
+                    (name, *self.conditions[name].names),
+                    partial(self._only_where_it_applies, name),
+                )
+                yield Check(f"only_if for {name!r}", names, holds, "Such a value counts as a gap.")
 
     def _only_where_it_applies(self, name: str, values: Values) -> Flags:
         return np.isnan(values[name]) | self.applies(name, values)

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 
+from aliquot import structure
 from aliquot.clock import utc_now
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
@@ -23,6 +24,10 @@ _NEVER = (
 def fitness(study: Study) -> Fitness:
     own = sampler_for(study).fitness
     return Fitness((*own.good_for, _ALWAYS_GOOD), (*own.not_for, *_NEVER))
+
+
+def ties(study: Study) -> list[str]:
+    return structure.in_words(study)
 
 
 def sampler_summary(study: Study) -> str:

@@ -134,13 +134,14 @@ def test_rows_of_data_under_a_dictionary_stay_out(tmp_path):
         ("[entry_arm_1][sex] = 1", None),
         ("[sex] = 9", None),
         ("[absent] = 1", None),
+        ("[x] = 1", None),
         ("[study_no] > 5", None),
         ("((([age] > 1", None),
     ],
 )
-def test_branching_logic_is_shown_as_an_expression(tmp_path, logic, meaning):
-    text = drafted(dictionary(tmp_path, *FIELDS, f"x;entry;yesno;X;;;;;;{logic};"))[1]["study"]
-    assert (f"only if: {meaning}\n" in text) if meaning else ("only if" not in text)
+def test_branching_logic_becomes_only_if(tmp_path, logic, meaning):
+    columns, _ = drafted(dictionary(tmp_path, *FIELDS, f"x;entry;yesno;X;;;;;;{logic};"))
+    assert columns["x"].only_if == meaning
 
 
 @pytest.mark.parametrize(
@@ -153,7 +154,7 @@ def test_branching_logic_is_shown_as_an_expression(tmp_path, logic, meaning):
         ("[sex] + 1", None),
     ],
 )
-def test_calculations_are_shown_as_expressions(tmp_path, formula, meaning):
+def test_calculations_become_equals(tmp_path, formula, meaning):
     dates = [f"{name};entry;text;{name};;date_ymd;;;;;" for name in "ab"]
-    text = drafted(dictionary(tmp_path, *FIELDS, *dates, f"x;entry;calc;X;{formula};;;;;;"))[1]["study"]
-    assert (f"computed as: {meaning}\n" in text) if meaning else ("computed as" not in text)
+    columns, _ = drafted(dictionary(tmp_path, *FIELDS, *dates, f"x;entry;calc;X;{formula};;;;;;"))
+    assert columns["x"].equals == meaning

@@ -29,6 +29,7 @@ from aliquot.samplers.table.parameters import VERSIONS
 from aliquot.samplers.table.pool.combine import next_hints, pool_rows
 from aliquot.samplers.table.pool.effective_rows import forecast_of
 from aliquot.samplers.table.site import draw_rows
+from aliquot.structure import loose_dates
 from aliquot.study import Column, Study
 
 _NAMES_SHOWN = 5
@@ -47,7 +48,7 @@ class TableSampler(Sampler):
         ),
         (
             "Interactions, small subgroups, rare levels or extreme values.",
-            "Rules that tie columns together, such as one date following another. Rows can break them.",
+            "Rules that the study does not state, such as one date following another. Rows can break them.",
             "Comparing sites.",
         ),
     )
@@ -72,7 +73,7 @@ class TableSampler(Sampler):
             )
 
     def plan(self, study: Study, rows_in: int) -> Plan:
-        alone = self.forecast(study, [rows_in])
+        alone = forecast_of(measured_study(study), [rows_in], VERSIONS[self.versions[-1]])
         details = {
             "rounds": self.rounds(study),
             "mu": largest_mu(study.epsilon, study.delta),
@@ -160,7 +161,8 @@ class TableSampler(Sampler):
         return replace(pool, rows=rows, effective=effective)
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
-        return forecast_of(measured_study(study), site_rows, VERSIONS[self.versions[-1]])
+        forecast = forecast_of(measured_study(study), site_rows, VERSIONS[self.versions[-1]])
+        return replace(forecast, warnings=(*forecast.warnings, *loose_dates(study)))
 
 
 def _read_back(study: Study, contributions: Sequence[Contribution]) -> tuple[Study, list[Contribution]]:

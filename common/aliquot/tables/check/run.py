@@ -13,6 +13,7 @@ from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.check.advice import Note, column_notes, name_notes
 from aliquot.tables.check.column_stats import ColumnStats
 from aliquot.tables.check.row_notes import export_warnings, row_notes
+from aliquot.tables.check.ties import BrokenTies
 from aliquot.tables.formats.grid import ODDITY_NOTES
 from aliquot.tables.header import list_names
 from aliquot.tables.load import open_pipeline
@@ -36,8 +37,10 @@ def check_table(study: Study, source: Source) -> Report:
     options, empty = source.settings, Finding()
     with open_pipeline(study, source) as pipeline:
         summaries = [ColumnStats(reader) for reader in pipeline.fields.readers]
+        ties = BrokenTies(study, pipeline.fields.readers)
         for records in _kept_records(pipeline):
             empty.add(np.all([to_numpy(cells.is_null()) for cells in records.cells], axis=0), records.lines)
+            ties.add(records)
             for number, summary in enumerate(summaries):
                 summary.add(records.cells[number], records.lines_of(number))
     tally = pipeline.tally
@@ -52,6 +55,7 @@ def check_table(study: Study, source: Source) -> Report:
     if not tally.kept:
         notes.append(Note("no_rows", "No row is left." if tally.rows else "The table has no rows."))
     notes += [note for summary in summaries for note in column_notes(summary, study)]
+    notes += ties.notes()
     return Report(tally.kept, [summary.to_dict() for summary in summaries], notes)
 
 
@@ -90,6 +94,7 @@ def _header_notes(study: Study, fields: Fields, options: ReadOptions) -> Iterato
         header, [*stored_names(options, study.held_columns), *filter(None, [options.patient_id])], options
     )
     used = {*fields.places, *(fields.layout.places.values() if options.join else ())}
+    used.update(place for name in study.structure.formulas for place in header.matches(name))
     if others := [name for place, name in enumerate(header.names) if name and place not in used]:
         yield Note("extra_columns", f"Not in the study, so never sampled: {list_names(others)}.")
     names = (*study.column_names, *(field.name for field in fields.all), *fields.layout.places)

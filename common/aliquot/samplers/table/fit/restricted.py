@@ -29,12 +29,12 @@ _VALUES_AT_ONCE = 1 << 20
 _RETRIES, _REDRAWS, _LEAST_REDRAWN = 4, 6, 256
 _SCALINGS, _MAX_SCALING = 12, 4.0
 _HAZARD_FITS = 3
-# The bounds of an `equals` column are taken for limits of the possible if fewer rows than this pass them.
-# Otherwise the study means to cap the column, and clamping does that.
-_STRAY_SHARE, _STRAY_WEIGHT = 0.03, 1e-6
+# The bounds of an `equals` of several columns are taken for limits of the possible if fewer rows than this
+# pass them. Otherwise the study means to cap the column, and clamping does that.
+_STRAY_SHARE, _STRAY_WEIGHT = 0.1, 1e-6
 _LEAST_WEIGHT = 1e-30
-# A rule decides part of a product, so all of the product's noise would fall on the rest.
-_STIFFNESS = 6.0
+# A rule that bars much of a column decides part of a product, so all its noise would fall on the rest.
+_STIFFNESS, _MUCH_BARRED = 5.0, 0.1
 
 
 @dataclass
@@ -145,7 +145,9 @@ class Restricted:
     def fitted(self, earlier: Singles, drawn: Drawn, penalty: Penalty) -> "Restricted":
         allowed, law = self._allowed(drawn, earlier.shape[1]), self
         if allowed is not None:
-            penalty = partial(_shifted, penalty, 0.0, _STIFFNESS)
+            shares = self.conditional.shares
+            barred = 1 - np.exp(allowed).mean(axis=1) @ shares if self.hazards is None else 0
+            penalty = partial(_shifted, penalty, 0.0, 1 + _STIFFNESS * min(barred / _MUCH_BARRED, 1))
         if self.hazards is None:
             return replace(self, conditional=_fit(self.conditional, allowed, earlier, penalty))
         if (limits := self._last_points(drawn)) is not None:
@@ -354,8 +356,9 @@ class Restrictions:
         self, law: Restricted, earlier: Singles, drawn: Drawn, generator: np.random.Generator
     ) -> list[str]:
         """The `equals` columns that this column settles, and that seldom pass their bounds."""
-        columns = self.structure.columns
-        names = [name for name in self.structure.formulas if columns[name].min is not None]
+        structure = self.structure
+        names = [name for name in structure.formulas if structure.columns[name].min is not None]
+        names = [name for name in names if len(structure.sources([name])) > 1]
         if not (names := [name for name in names if self._last([name]) == law.index]):
             return []
         trial = Drawn(declared=dict(drawn.declared))
