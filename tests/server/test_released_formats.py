@@ -12,6 +12,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from aliquot.wire.certificates import Role, key_pem
@@ -20,6 +21,7 @@ from aliquot_server import backup
 from aliquot_server.simulation.processes import free_ports
 from support.cli import aliquot
 from support.coordinator import PlayedMember, served
+from support.releases import bearer, curate
 from support.studies import mixed_study, mixed_table
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "coordinator-1"
@@ -44,6 +46,14 @@ def test_the_first_releases_database_settings_and_membership_still_work(tmp_path
     with served(coordinator) as hub:
         assert aliquot("download", "finished", "--out", tmp_path / "old.zip", "--home", hub.home).code == 0
         assert hashlib.sha256((tmp_path / "old.zip").read_bytes()).hexdigest() == expected["release_sha256"]
+        facts = aliquot("verify", tmp_path / "old.zip", "--json").json
+        assert (facts["marginal_effective_rows"], facts["answers"]) == (facts["effective_rows"], [])
+        page, token = (
+            f"{coordinator.config.public_web_url}/studies/finished",
+            curate(hub, "token", "guest")["token"],
+        )
+        assert "Effective rows" in httpx.get(page, headers=bearer(token), trust_env=False).text
+        assert aliquot("download", "finished", "--out", tmp_path / "old.csv", "--token", token).code == 0
         assert (
             aliquot("study", "revise", "finished", "--exclude", "south", "--home", hub.home, "--json").json[
                 "version"

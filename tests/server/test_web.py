@@ -126,7 +126,8 @@ def test_the_lines_to_paste_work(hub, web, token, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(python, names)
-    assert (list(names["data"].columns), len(names["data"])) == (STUDY.column_names, 500)
+    assert (list(names["pooled"].columns), len(names["pooled"])) == (STUDY.column_names, 500)
+    assert names["correction"] == pytest.approx((500 / len(names["data"])) ** 0.5, abs=1e-3)
     assert "Wrote 500 pooled rows" in aliquot(*shlex.split(command)[1:]).out
     fetch, verify = curl.replace("\\\n", "").splitlines()
     if subprocess.run(fetch, shell=True, env=os.environ, capture_output=True).returncode == 127:

@@ -54,6 +54,7 @@ def download(
                 "rows": written,
                 "pooled_rows": manifest.rows,
                 "effective_rows": manifest.effective_rows,
+                **signed.analysis.as_json(),
                 "sites": manifest.sites,
                 "out": str(out),
                 "signer": signed.signer,
@@ -69,6 +70,12 @@ def download(
             f"The {manifest.rows:,} pooled rows are worth {manifest.effective_rows:,} real ones: multiply "
             f"standard errors by {manifest.correction:.2f}, or use --part effective."
         )
+        if (marginal := signed.analysis.marginal_effective_rows) != manifest.effective_rows:
+            print(
+                f"For one column's proportion or mean they are worth {marginal:,}, and the factor is "
+                f"{signed.analysis.marginal_correction(manifest):.2f}."
+            )
+        print("Subgroups and interactions have no valid interval unless asked as a question.")
 
 
 def token(

@@ -1,5 +1,6 @@
 """A release as a file or an Arrow table. Nothing is handed over until its signature is checked."""
 
+import json
 import os
 import tempfile
 from contextlib import AbstractContextManager
@@ -37,7 +38,8 @@ def download(
 ) -> pa.Table:
     """A study's release, by default its latest version's pooled rows.
 
-    The schema's metadata holds `study`, `version`, `rows` and `effective_rows`.
+    The schema's metadata holds `study`, `version`, `rows`, `effective_rows`, `marginal_effective_rows`
+    and, as JSON, `answers`.
 
     Args:
         study: The study's name.
@@ -55,6 +57,7 @@ def download(
         )
         table = read_parquet(path)
     facts = signed.manifest.model_dump(include={"study", "version", "rows", "effective_rows"})
+    facts |= {key: json.dumps(value) for key, value in signed.analysis.as_json().items()}
     return table.replace_schema_metadata({key: str(value) for key, value in facts.items()})
 
 
@@ -70,6 +73,8 @@ def save(
     fingerprint: str | None = None,
 ) -> SignedManifest:
     """Stream a release to a file, which appears whole or not at all. Returns the signed manifest.
+
+    Its `analysis` holds the `answers` and `marginal_effective_rows`.
 
     Args:
         study: The study's name.

@@ -25,7 +25,7 @@ def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Trans
         responses = release_pb2_grpc.ReleaseServiceStub(channel).Download(request)
         header = next(responses, release_pb2.DownloadResponse()).header
         pieces = (response.piece for response in responses)
-        signed = open_manifest(header.manifest, header.signature, expected)
+        signed = open_manifest(header.manifest, header.signature, expected).with_analysis(header.analysis)
         yield Transfer(signed, inflate(pieces) if header.deflated else pieces)
 
 

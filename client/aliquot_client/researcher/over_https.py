@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 from aliquot.errors import AliquotError, CoordinatorError
+from aliquot.release.analysis import MAX_ANALYSIS_BYTES
 from aliquot.release.links import Token, release_path
-from aliquot.release.manifest import MANIFEST, SIGNATURE, Manifest
+from aliquot.release.manifest import ANALYSIS, MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
 from aliquot.safe_text import printable
 from aliquot.wire.address import is_loopback, proxy_for
@@ -28,6 +29,8 @@ def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None
     folder = release_path(wanted.study, Manifest.from_bytes(manifest).version)
     expected = token.fingerprint if token and fingerprint is None else fingerprint
     signed = open_manifest(manifest, site.read(f"{folder}/{SIGNATURE}"), expected)
+    if ANALYSIS in signed.manifest.files:
+        signed = signed.with_analysis(site.read(f"{folder}/{ANALYSIS}", MAX_ANALYSIS_BYTES))
     yield Transfer(signed, site.blocks(f"{folder}/{wanted.file}"))
 
 
@@ -43,16 +46,16 @@ class _Website:
         if self._proxy:
             self._opener.add_handler(urllib.request.ProxyHandler({"https": self._proxy}))
 
-    def read(self, path: str) -> bytes:
-        return next(self.blocks(path), b"")
+    def read(self, path: str, most_bytes: int = _BLOCK_BYTES) -> bytes:
+        return next(self.blocks(path, most_bytes), b"")
 
-    def blocks(self, path: str) -> Iterator[bytes]:
+    def blocks(self, path: str, size: int = _BLOCK_BYTES) -> Iterator[bytes]:
         request = urllib.request.Request(self._origin + path, headers=self._headers)
         try:
             with self._opener.open(request, timeout=_SILENCE_SECONDS) as response:
                 if response.status != 200:
                     raise CoordinatorError(self._refusal(response))
-                while block := response.read(_BLOCK_BYTES):
+                while block := response.read(size):
                     yield block
                 if response.length:
                     raise CoordinatorError("The download was cut off, so nothing was kept. Try again.")

@@ -34,6 +34,7 @@ def verify(
             {
                 "verified": True,
                 **manifest.model_dump(mode="json", exclude={"files"}),
+                **signed.analysis.as_json(),
                 "sampler": study.sampler,
                 "epsilon": study.epsilon,
                 "delta": study.delta,
@@ -50,9 +51,11 @@ def verify(
     names = ", ".join(release.named_sites[:_NAMES_SHOWN]) + ", ..." * (
         len(release.named_sites) > _NAMES_SHOWN
     )
+    marginal = signed.analysis.marginal_effective_rows
     facts = {
         "Study": f"{manifest.study}, version {manifest.version}, released {manifest.released_at:%Y-%m-%d}",
-        "Rows": f"{manifest.rows:,}, worth {manifest.effective_rows:,} real ones",
+        "Rows": f"{manifest.rows:,}, worth {manifest.effective_rows:,} real ones"
+        + f" ({marginal:,} for a figure of one column)" * (marginal != manifest.effective_rows),
         "Privacy": f"epsilon {study.epsilon:g}, delta {study.delta:g}, for each {manifest.unit} at each site",
         "Sites": f"{manifest.sites:,}" + (f" (named: {names})" if names else ", none named"),
         "Receipts": f"{release.signed_receipts:,} signed by their sites, "

@@ -18,6 +18,7 @@ SIGNATURE = "signature.json"
 STUDY = "study.json"
 RECEIPTS = "receipts.jsonl"
 SAMPLES = "samples.jsonl"
+ANALYSIS = "analysis.json"
 DATAPACKAGE = "datapackage.json"
 README = "README.txt"
 TABLE_SUFFIXES = (".csv", ".parquet")

@@ -1,6 +1,6 @@
 """Loading the rows of a release's archive, once it is verified."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 
 import numpy as np
@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
+from aliquot.release.analysis import Analysis, ReleasedAnswer
 from aliquot.release.manifest import Manifest, Part
 from aliquot.release.verification import open_release
 from aliquot.rows import ArrayRows, Floats, Rows
@@ -24,11 +25,23 @@ class Release:
         manifest: The signed facts, such as `version`, `rows` and `effective_rows`.
         study: The study that the sites answered.
         table: The rows of the part that was asked for.
+        analysis: The signed facts beyond the manifest's.
     """
 
     manifest: Manifest
     study: Study
     table: pa.Table
+    analysis: Analysis = field(default_factory=lambda: Analysis(marginal_effective_rows=0))
+
+    @property
+    def marginal_effective_rows(self) -> int:
+        """What the pooled rows are worth for a figure of one column, such as a proportion or a mean."""
+        return self.analysis.marginal_effective_rows
+
+    @property
+    def answers(self) -> tuple[ReleasedAnswer, ...]:
+        """Those to the study's questions, and then those to its follow-ups."""
+        return self.analysis.answers
 
     @property
     def rows(self) -> Rows:
@@ -49,7 +62,8 @@ def read_release(
     file = f"{Part.parse(part)}.parquet"
     with open_release(path, fingerprint) as (verified, archive):
         content = archive.read(verified.manifest.member_for(file))
-    return Release(verified.manifest, verified.study, read_parquet(pa.BufferReader(content)))
+    table = read_parquet(pa.BufferReader(content))
+    return Release(verified.manifest, verified.study, table, verified.signed.analysis)
 
 
 def read_parquet(source: object) -> pa.Table:

@@ -2,12 +2,14 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from cryptography import x509
 
 from aliquot.errors import AliquotError
 from aliquot.frozen import Frozen
+from aliquot.release.analysis import Analysis, open_analysis
 from aliquot.release.manifest import Manifest, ReleaseError
 from aliquot.safe_text import one_line
 from aliquot.wire import certificates
@@ -29,6 +31,17 @@ class SignedManifest:
     manifest: Manifest
     certificate: x509.Certificate
     authority: x509.Certificate
+    analysis_json: bytes = field(default=b"", repr=False, compare=False)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The answers and `marginal_effective_rows`, checked against the manifest."""
+        return open_analysis(self.manifest, self.analysis_json)
+
+    def with_analysis(self, content: bytes) -> "SignedManifest":
+        """Raises ReleaseError unless `content` is the manifest's analysis.json, where it lists one."""
+        open_analysis(self.manifest, content)
+        return SignedManifest(self.manifest, self.certificate, self.authority, content)
 
     @property
     def signer(self) -> str:

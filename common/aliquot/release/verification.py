@@ -11,7 +11,8 @@ from os import PathLike
 from typing import IO
 
 from aliquot import limits
-from aliquot.release.manifest import MANIFEST, RECEIPTS, SIGNATURE, STUDY, Manifest, ReleaseError
+from aliquot.release.analysis import MAX_ANALYSIS_BYTES
+from aliquot.release.manifest import ANALYSIS, MANIFEST, RECEIPTS, SIGNATURE, STUDY, Manifest, ReleaseError
 from aliquot.release.receipts import ReceiptLine, open_line
 from aliquot.release.seal import check_seal
 from aliquot.release.signature import SignedManifest, open_manifest, parse_fingerprint
@@ -84,6 +85,8 @@ def open_release(
             if sealing_key != signed.certificate.public_key():
                 raise ReleaseError("The file was sealed again by someone else. Do not use it.")
             _check_members(archive, signed.manifest)
+            if ANALYSIS in signed.manifest.files:
+                signed = signed.with_analysis(_read(archive, ANALYSIS, MAX_ANALYSIS_BYTES))
             release = _check_content(archive, signed)
         except (*_MALFORMED, OSError):
             raise ReleaseError("The file is not a well-formed release. Do not use it.") from None

@@ -64,11 +64,16 @@ def demo(
         page = hub.config.public_web_url + release_path(study.name, manifest.version)
         if as_json:
             counts = manifest.model_dump(include={"sites", "rows", "effective_rows"})
+            counts |= release.analysis.as_json()
             places = {"out": folder / "pooled.csv", "release": folder / "release.zip", "web_url": page}
             print_json({"sampler": sampler, "simulated": True, "rows_in": len(real), **counts, **places})
         else:
             _compare(study, real, gather(release.rows, len(study.columns)))
             print(f"\nThe pool has {manifest.rows:,} rows, worth {manifest.effective_rows:,} real ones.")
+            if release.marginal_effective_rows != manifest.effective_rows:
+                print(
+                    f"For one column's proportion or mean, it is worth {release.marginal_effective_rows:,}."
+                )
             print(f"  Pooled rows     {folder / 'pooled.csv'}")
             print(f"  Signed release  {folder / 'release.zip'}")
             print(f"  Web page        {page}" + ("" if keep else "  (stops now; --keep leaves it up)"))

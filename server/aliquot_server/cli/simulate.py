@@ -72,6 +72,7 @@ def simulate(
                 "rows_in": sum(map(len, tables.values())),
                 "rows": manifest.rows,
                 "effective_rows": manifest.effective_rows,
+                **released.analysis.as_json(),
                 "out": out,
                 "release": release,
                 "warnings": warnings,

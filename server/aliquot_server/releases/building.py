@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Literal
 
 from aliquot.clock import utc_now
+from aliquot.release.analysis import Analysis, ReleasedAnswer
 from aliquot.release.datapackage import datapackage_of
 from aliquot.release.manifest import (
+    ANALYSIS,
     ARCHIVE,
     DATAPACKAGE,
     FORMAT,
@@ -73,6 +75,9 @@ def build_release(
             member.writelines(line.model_dump_json().encode() + b"\n" for line in receipts)
         if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
             archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
+        answers = tuple(map(ReleasedAnswer.of, pool.answers))
+        analysis = Analysis(marginal_effective_rows=pool.marginal_effective_rows, answers=answers)
+        archive.add(ANALYSIS, analysis.to_bytes())
         archive.add(README, readme_of(study, unit))
         manifest = Manifest(
             format=FORMAT,

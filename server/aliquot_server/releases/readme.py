@@ -1,9 +1,10 @@
 """What a release says in words: its README, and the guarantee that its page repeats."""
 
 import textwrap
+from collections.abc import Iterable
 
 from aliquot.privacy.risk import best_guess_for, percent_rounded_up
-from aliquot.samplers import sampler_for
+from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Study
 
 _WIDTH = 110
@@ -14,6 +15,7 @@ Check this archive with `aliquot verify FILE.zip --fingerprint CA_FINGERPRINT`.
 pooled.*          the pooled rows, as CSV and Parquet
 effective.*       as many rows as the pool is worth; absent where the pooled rows need no correction
 contributed.*     each site's rows as sent, with site, round and weight
+analysis.json     the answers to the study's questions, and marginal_effective_rows
 datapackage.json  the columns, as a Frictionless data package
 study.json        what the sites were asked for, with epsilon and delta
 receipts.jsonl    the public numbers of each sample, signed by its site where the site may be named
@@ -21,8 +23,15 @@ samples.jsonl     each sample's version of the sampler, and its kind of count; a
 manifest.json     the counts, and each file's SHA-256
 signature.json    the coordinator's signature on the manifest
 
-Multiply standard errors from pooled.* by sqrt(rows / effective_rows), from manifest.json.
+Multiply standard errors from pooled.* by sqrt(rows / effective_rows), from manifest.json. For one column's
+proportion or mean over all rows, marginal_effective_rows takes the place of effective_rows.
 In a CSV, text that a spreadsheet would run has an apostrophe in front. Parquet holds it unchanged.
+
+Fit for:
+{good_for}
+
+Not fit for:
+{not_for}
 
 {guarantee}
 
@@ -37,6 +46,22 @@ _COUNTS = (
     "A receipt's rows_in is the count of rows that the site stated. A count that samples.jsonl calls private "
     "has noise, so it differs between rounds. Treat any other count as the public size of the site's table."
 )
+_ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
+_ONLY_IF_ASKED = "Subgroups and interactions. They have no valid interval unless asked as a question."
+_NEVER = (
+    "Decisions about a patient, or final evidence. Confirm a finding on real data.",
+    "Finding or linking individuals. No row is a person’s record.",
+)
+
+
+def fitness(study: Study) -> Fitness:
+    own = sampler_for(study).fitness
+    only_if_asked = [_ONLY_IF_ASKED] * takes_questions(study)
+    return Fitness((*own.good_for, _ALWAYS_GOOD), (*only_if_asked, *own.not_for, *_NEVER))
+
+
+def takes_questions(study: Study) -> bool:
+    return study.sampler == "table"
 
 
 def attacker_success(study: Study) -> str:
@@ -46,6 +71,16 @@ def attacker_success(study: Study) -> str:
 
 def readme_of(study: Study, unit: str) -> bytes:
     guarantee = _GUARANTEE.format(study=study, unit=unit, bound=attacker_success(study))
+    uses = fitness(study)
     return _README.format(
-        guarantee=textwrap.fill(guarantee, _WIDTH), counts=textwrap.fill(_COUNTS, _WIDTH)
+        good_for=_listed(uses.good_for),
+        not_for=_listed(uses.not_for),
+        guarantee=textwrap.fill(guarantee, _WIDTH),
+        counts=textwrap.fill(_COUNTS, _WIDTH),
     ).encode()
+
+
+def _listed(sentences: Iterable[str]) -> str:
+    return "\n".join(
+        textwrap.fill(each, _WIDTH, initial_indent="- ", subsequent_indent="  ") for each in sentences
+    )

@@ -11,7 +11,7 @@ from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
 from aliquot_server.home import CoordinatorHome, new_token
 from aliquot_server.services.auth import Authenticator, Context
-from aliquot_server.store import downloads, tokens
+from aliquot_server.store import downloads, releases, tokens
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection
 from aliquot_server.store.members import Member
@@ -43,6 +43,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
                 signature=download.release.signature,
                 deflated=download.extent.deflated,
                 size=download.extent.length,
+                analysis=await caller.read(lambda on, _: releases.analysis_json(on, download.release)),
             )
             yield release_pb2.DownloadResponse(header=header)
             sent = 0

@@ -9,7 +9,9 @@ from typing import IO
 import sqlalchemy as sa
 
 from aliquot.clock import utc_now
-from aliquot.release.manifest import Manifest
+from aliquot.release.analysis import Analysis, open_analysis
+from aliquot.release.inflating import inflate
+from aliquot.release.manifest import ANALYSIS, Manifest
 from aliquot.release.writing import Extent
 from aliquot_server.errors import NotFound, NotNow
 from aliquot_server.store.database import Connection, Row
@@ -101,6 +103,20 @@ def find(connection: Connection, study: Row, version: int | None) -> StoredRelea
 
 def overview_of(connection: Connection, release_id: int) -> str:
     return str(connection.scalar(sa.select(releases.c.overview).where(releases.c.id == release_id)))
+
+
+def analysis_json(connection: Connection, release: StoredRelease) -> bytes:
+    """Empty for a release that has no such file."""
+    if (extent := release.extents.get(ANALYSIS)) is None:
+        return b""
+    stored, end = b"", extent.start + extent.length
+    while len(stored) < extent.length:
+        stored += read_piece(connection, release.id, extent.start + len(stored), end)
+    return b"".join(inflate([stored]))
+
+
+def analysis_of(connection: Connection, release: StoredRelease) -> Analysis:
+    return open_analysis(release.manifest, analysis_json(connection, release))
 
 
 def check_not_withdrawn(connection: Connection, study: Row, release_id: int) -> None:

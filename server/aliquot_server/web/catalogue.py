@@ -35,8 +35,10 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
         return visit.render("unreleased.html", 410, row=row, study=study, versions=versions, release=release)
     authority = fingerprint(visit.coordinator.authority.certificate)
     url, is_public = visit.coordinator.config.public_web_url, row.access == Access.PUBLIC
+    analysis = releases.analysis_of(connection, release)
     return visit.render(
         "release.html",
+        analysis=analysis,
         row=row,
         study=study,
         release=release,
@@ -45,5 +47,7 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
         sizes={file: Download(release, file).size for file in DOWNLOADS},
         parts=PART_DESCRIPTIONS,
         fingerprint=authority,
-        snippets=snippets_for(url, study, release.manifest, authority, is_public=is_public),
+        snippets=snippets_for(
+            url, study, release.manifest, authority, is_public=is_public, analysis=analysis
+        ),
     )

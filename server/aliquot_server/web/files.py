@@ -15,9 +15,9 @@ from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.release.inflating import inflate
 from aliquot.release.links import download_name
-from aliquot.release.manifest import MANIFEST, SIGNATURE
-from aliquot_server.errors import Busy
-from aliquot_server.store import downloads
+from aliquot.release.manifest import ANALYSIS, MANIFEST, SIGNATURE
+from aliquot_server.errors import Busy, NotFound
+from aliquot_server.store import downloads, releases
 from aliquot_server.store.downloads import Download
 from aliquot_server.web.request_context import RequestContext
 
@@ -61,9 +61,13 @@ def _find(context: RequestContext) -> Download | bytes:
     file = context.request.path_params["file"]
     with context.database.read() as connection:
         reader = context.identify(connection)
-        if file not in (MANIFEST, SIGNATURE):
+        if file not in (MANIFEST, SIGNATURE, ANALYSIS):
             return downloads.prepare(connection, reader, context.study_name, context.version, file)
         release = downloads.available(connection, reader, context.study_name, context.version)
+        if file == ANALYSIS:
+            if file not in release.manifest.files:
+                raise NotFound(f"This version was made by an earlier Aliquot, and has no {ANALYSIS}.")
+            return releases.analysis_json(connection, release)
     return release.signed_bytes if file == MANIFEST else release.signature
 
 

@@ -14,16 +14,9 @@ from aliquot_server.store.schema import Phase
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
 FEW_EFFECTIVE_ROWS = 100
 
-_ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
-_NEVER = (
-    "Decisions about a patient, or final evidence. Confirm a finding on real data.",
-    "Finding or linking individuals. No row is a person’s record.",
-)
-
 
 def fitness(study: Study) -> Fitness:
-    own = sampler_for(study).fitness
-    return Fitness((*own.good_for, _ALWAYS_GOOD), (*own.not_for, *_NEVER))
+    return readme.fitness(study)
 
 
 def ties(study: Study) -> list[str]:

@@ -85,6 +85,7 @@ class DownloadHeader(_message.Message):
     SIGNATURE_FIELD_NUMBER: _builtins.int
     DEFLATED_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
+    ANALYSIS_FIELD_NUMBER: _builtins.int
     manifest: _builtins.bytes
     """The release's manifest.json, which holds each file's size and SHA-256."""
     signature: _builtins.bytes
@@ -93,6 +94,8 @@ class DownloadHeader(_message.Message):
     """The pieces together are one raw DEFLATE stream (RFC 1951)."""
     size: _builtins.int
     """Of all the pieces together, in bytes."""
+    analysis: _builtins.bytes
+    """The release's analysis.json, where its manifest lists one."""
     def __init__(
         self,
         *,
@@ -100,10 +103,11 @@ class DownloadHeader(_message.Message):
         signature: _builtins.bytes = ...,
         deflated: _builtins.bool = ...,
         size: _builtins.int = ...,
+        analysis: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deflated", b"deflated", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "deflated", b"deflated", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
