@@ -18,7 +18,7 @@ test: .venv/has-test
 	@$(COMPILE)
 	$(PYTEST) -m "not full" $(ARGS)
 
-# The tests that `make test` leaves out: slow ones, and those that need MariaDB or the released commit.
+# The tests that `make test` leaves out: slow ones, and those that need MariaDB, R or the released commit.
 test-full: .venv/has-test
 	@$(COMPILE)
 	$(PYTEST) -m full $(ARGS)
