@@ -16,7 +16,8 @@ from aliquot.samplers.table.fit.marginal import Marginal
 _LEVELS = np.array([0.03, 0.2, 0.4, 0.6, 0.8, 0.97])
 _MAX_CELLS = 240
 _SCALINGS, _MAX_SCALING, _MAX_LOG_RATIO = 5, 8.0, 8.0
-_STEPS, _SCALINGS_A_STEP, _MAX_STEP, _SETTLED, _RIDGE = 20, 2, 0.6, 0.004, 0.05
+_STEPS, _SCALINGS_A_STEP, _MAX_STEP, _SETTLED, _RIDGE = 16, 2, 0.6, 0.004, 0.02
+_NUDGE, _LEAST_DIRECTION = 0.1, 0.05
 # A follow-up with limits is censored before them only if they leave more than this of its censoring.
 _LEAST_OWN_CENSORING = 0.1
 _TINY = 1e-15
@@ -100,44 +101,52 @@ class Hazards:
             hazards = replace(hazards, baselines=baselines.clip(_TINY, 1e3))
         return hazards
 
-    def fitted_under(
-        self, limits: Floats, wanted: Conditional, earlier: Singles, penalty: Penalty
+    def fitted(
+        self, wanted: Conditional, earlier: Singles, limits: Floats | None, penalty: Penalty
     ) -> "Hazards":
-        """With the slopes of the events' hazards that give their residuals the `wanted` products.
+        """With the slopes that give the residuals the `wanted` products, by damped Newton steps.
 
-        The limits settle the products of censoring. Each step is Newton's for a Cox model.
+        Where there are limits, they settle the products of censoring, and its hazard has no slopes.
         """
-        white, events = wanted.whitener.astype(np.float32) @ earlier, len(self.shares) - 1
-        as_scores = np.linalg.pinv(self.directions[:events])
+        white, count = wanted.whitener.astype(np.float32) @ earlier, earlier.shape[1]
+        free = len(self.shares) - (limits is not None)
+        measured = (self.explained[:free] @ wanted.scores.T).astype(np.float32)
+        as_scores = np.linalg.pinv(self.directions[:free], _LEAST_DIRECTION)
+        ridges = _RIDGE * self.shares.sum(axis=1)[:free]
 
-        def tried(start: Hazards, slopes: Floats) -> tuple[Hazards, Floats, Floats]:
-            every = np.vstack([slopes @ wanted.whitener, np.zeros(len(earlier))])
+        def tried(start: Hazards, slopes: Floats) -> tuple[Hazards, Floats, Singles]:
+            every = np.zeros_like(self.slopes)
+            every[:free] = slopes @ wanted.whitener
             hazards = replace(start, slopes=every).scaled(earlier, limits, _SCALINGS_A_STEP)
-            chances = hazards.chances(earlier, limits)
-            products = (wanted.scores.T @ chances) @ white.T / len(limits)
-            misses = self.explained[:events] @ (wanted.products - products - penalty(as_scores @ slopes)[1])
-            risks = chances[: self.shares.size].reshape(*self.shares.shape, -1)[:events].sum(axis=1)
-            return hazards, misses, risks.astype(np.float64)
+            means = measured @ hazards.chances(earlier, limits)
+            targets = self.explained[:free] @ (wanted.products - penalty(as_scores @ slopes)[1])
+            return hazards, targets - means @ white.T / count, means
 
-        slopes, length = np.zeros((events, len(white))), 1.0
-        best, misses, risks = tried(self.scaled(earlier, limits), slopes)
+        def size(misses: Floats) -> float:
+            return float(np.sum(misses**2 / ridges[:, None]))
+
+        slopes, length = np.zeros((free, len(white))), 1.0
+        best, misses, means = tried(self.scaled(earlier, limits), slopes)
         for _ in range(_STEPS if slopes.size else 0):
-            steps = np.array([_newton_step(white, *each) for each in zip(risks, misses, strict=True)])
-            steps *= min(length, _MAX_STEP / max(float(np.linalg.norm(steps)), _TINY))
+            steps = np.zeros_like(slopes)
+            for ending, ridge in enumerate(ridges):
+                # How fast each record's mean residual follows its log hazard.
+                raised = best.baselines * np.exp(_NUDGE * (np.arange(len(self.shares)) == ending))[:, None]
+                moved = measured[ending] @ replace(best, baselines=raised).chances(earlier, limits)
+                rates = np.maximum((moved - means[ending]) / _NUDGE, 0) + np.float32(ridge)
+                centred = white - (white @ rates / rates.sum())[:, None]
+                information = centred * rates @ centred.T / count + ridge * np.eye(len(white))
+                steps[ending] = np.linalg.solve(information, misses[ending])
+            steps *= length * _MAX_STEP / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), _MAX_STEP)
             trial = tried(best, slopes + steps)
-            if np.linalg.norm(trial[1]) < np.linalg.norm(misses):
-                (best, misses, risks), slopes, length = trial, slopes + steps, min(1.3 * length, 3)
+            if size(trial[1]) < size(misses):
+                (best, misses, means), slopes, length = trial, slopes + steps, min(1.3 * length, 1.3)
             else:
-                length /= 3
+                best, misses, means = tried(best, slopes)
+                length /= 2
             if np.linalg.norm(steps) < _SETTLED:
                 break
         return best.scaled(earlier, limits)
-
-
-def _newton_step(white: Singles, risks: Floats, misses: Floats) -> Floats:
-    centred = white - (white @ risks / risks.sum())[:, None]
-    information = centred * risks @ centred.T / len(risks)
-    return np.linalg.solve(information + _RIDGE * risks.mean() * np.eye(len(white)), misses)
 
 
 def _rates(shares: Floats) -> Floats:

@@ -28,7 +28,6 @@ _FEW_POINTS, _POINTS_PER_CELL, _SCANNED_POINTS = 512, 4, 8192
 _VALUES_AT_ONCE = 1 << 20
 _RETRIES, _REDRAWS, _LEAST_REDRAWN = 4, 6, 256
 _SCALINGS, _MAX_SCALING = 12, 4.0
-_HAZARD_FITS = 3
 # The bounds of an `equals` of several columns are taken for limits of the possible if fewer rows than this
 # pass them. Otherwise the study means to cap the column, and clamping does that.
 _STRAY_SHARE, _STRAY_WEIGHT = 0.1, 1e-6
@@ -143,31 +142,19 @@ class Restricted:
         return self.column.binning.cells(codes)
 
     def fitted(self, earlier: Singles, drawn: Drawn, penalty: Penalty) -> "Restricted":
-        allowed, law = self._allowed(drawn, earlier.shape[1]), self
+        allowed = self._allowed(drawn, earlier.shape[1])
         if allowed is not None:
             shares = self.conditional.shares
             barred = 1 - np.exp(allowed).mean(axis=1) @ shares if self.hazards is None else 0
-            penalty = partial(_shifted, penalty, 0.0, 1 + _STIFFNESS * min(barred / _MUCH_BARRED, 1))
+            penalty = partial(_stiffened, penalty, 1 + _STIFFNESS * min(barred / _MUCH_BARRED, 1))
         if self.hazards is None:
             return replace(self, conditional=_fit(self.conditional, allowed, earlier, penalty))
-        if (limits := self._last_points(drawn)) is not None:
-            law = replace(self, hazards=self.hazards.fitted_under(limits, self.conditional, earlier, penalty))
-            untilted = replace(self.conditional, intercepts=np.zeros(self.cells.count))
-            reached = replace(untilted, offsets=law._offsets(earlier, drawn, allowed)).reached(earlier)
-            return replace(law, conditional=replace(reached, offsets=None))
-        # A tilt by the residuals is a change of the log hazards, to first order. So each fit's tilt is moved
-        # into the hazards, and the last is kept to make up the little that is still missing.
-        hazards, moved, conditional = self.hazards, np.zeros_like(self.conditional.slopes), self.conditional
-        for number in range(_HAZARD_FITS):
-            if number:
-                moved = moved + conditional.slopes
-            hazards = replace(hazards, slopes=hazards.directions @ moved @ conditional.whitener)
-            hazards = hazards.scaled(earlier, None)
-            law = replace(self, hazards=hazards)
-            shares = np.maximum(hazards.chances(earlier, None).mean(axis=1, dtype=np.float64), 1e-12)
-            start = replace(self.conditional, shares=shares / shares.sum(), intercepts=np.zeros_like(shares))
-            offsets = law._offsets(earlier, drawn, allowed)
-            conditional = _fit(start, offsets, earlier, partial(_shifted, penalty, moved, 1.0))
+        hazards = self.hazards.fitted(self.conditional, earlier, self._last_points(drawn), penalty)
+        law, untilted = replace(self, hazards=hazards), np.zeros(self.cells.count)
+        start = replace(self.conditional, intercepts=untilted, offsets=law._offsets(earlier, drawn, None))
+        conditional = replace(start.reached(earlier), offsets=None)
+        if allowed is not None:
+            conditional = _fit(conditional, law._offsets(earlier, drawn, allowed), earlier, penalty)
         return replace(law, conditional=conditional)
 
     @cached_property
@@ -185,7 +172,7 @@ class Restricted:
         _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
         values = dict(zip(limits.sources, known[1:, firsts], strict=True))
         parts = limits.over(self._points.codes, values, len(firsts), self._points.by_cell)
-        if not self.until and (parts > 1 - 1e-9).all():
+        if (parts > 1 - 1e-9).all():
             return None
         return np.log(np.maximum(parts, _LEAST_WEIGHT)).astype(np.float32).T.take(places, axis=1)
 
@@ -255,8 +242,8 @@ class Restricted:
         return np.where(is_cut, endings * lattice.times.size + times, codes)
 
 
-def _shifted(penalty: Penalty, shift: Floats | float, factor: float, slopes: Floats) -> tuple[float, Floats]:
-    value, gradient = penalty(slopes + shift)
+def _stiffened(penalty: Penalty, factor: float, slopes: Floats) -> tuple[float, Floats]:
+    value, gradient = penalty(slopes)
     return factor * value, factor * gradient
 
 
