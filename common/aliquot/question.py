@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from aliquot.column import Name, Number, Prose
-from aliquot.errors import StudyError
+from aliquot.errors import AliquotError, StudyError
 from aliquot.expressions import Expression, ExpressionError, Type, quote_name, quote_text
 from aliquot.frozen import Frozen
 from aliquot.toml_file import read_toml
@@ -22,8 +22,11 @@ __all__ = ["Answer", "AnswerForecast", "Question", "follow_up", "in_words", "loa
 MAX_QUESTIONS = 8
 MAX_TERMS = 48
 MAX_OPERATIONS = 600
+# A site's answer needs this many rows to carry it.
+LEAST_ROWS = 1_000
 DEFAULT_SHARE = 0.55
 MEAN_TERM = "mean"
+RATIO_NAMES = {"logistic": "odds ratio", "cox": "hazard ratio"}
 
 Model = Literal["mean", "linear", "logistic", "cox"]
 _Text = Annotated[str, Field(strict=True)]
@@ -99,7 +102,7 @@ class Answer:
     @property
     def ratio_name(self) -> str | None:
         """What e to the power of the estimate is called, where that is how it is reported."""
-        return {"logistic": "odds ratio", "cox": "hazard ratio"}.get(self.model)
+        return RATIO_NAMES.get(self.model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +128,22 @@ class AnswerForecast:
     width: float
     unit: str
     assumptions: str
+
+
+@dataclass(frozen=True)
+class Guesses:
+    """The shares of patients with a yes/no outcome or event, with a yes/no term, and in a subgroup."""
+
+    outcome: float = 0.2
+    term: float = 0.5
+    group: float = 0.3
+
+    def __post_init__(self) -> None:
+        if not all(0 < share < 1 for share in (self.outcome, self.term, self.group)):
+            raise AliquotError("A share of patients must lie between 0 and 1, as in 0.07 for 7%.")
+
+
+USUAL_GUESSES = Guesses()
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +218,7 @@ class Formula:
 def _time_of(study: "Study", event: Expression) -> str:
     name = event.names[0]
     if event.shown in (quote_name(name), f"`{name}`"):
-        for pair in getattr(study, "survival", ()):
+        for pair in study.survival:
             if pair.event == name:
                 return quote_name(pair.time)
     raise ValueError(
@@ -222,6 +241,8 @@ def check_questions(study: "Study") -> None:
         raise ValueError(f'questions: the {study.sampler} sampler answers none; set sampler = "table"')
     if study.follows is not None and (study.question_share is not None or study.rounds is not None):
         raise ValueError("a follow-up spends all on its questions; remove question_share and rounds")
+    if study.row_cap < LEAST_ROWS:
+        raise ValueError(f"questions need {LEAST_ROWS:,} rows from a site; raise rows to that, or remove it")
     names: set[str] = set()
     terms = operations = 0
     for question in study.questions:
@@ -243,6 +264,15 @@ def check_questions(study: "Study") -> None:
             raise ValueError(
                 f"its questions have more than {MAX_OPERATIONS} operations in all; simplify them"
             )
+
+
+def question_operations(study: "Study") -> int:
+    """About what a row costs a site in a question round, in the operations of an expression."""
+    formulas = formulas_of(study)
+    figures = sum(2 * len(each.terms) + len(each.adjust) + 4 for each in formulas)
+    read = sum(expression.operations + 1 for each in formulas for expression in each.expressions)
+    # A step of the products of figures is some twenty times cheaper than an expression's slowest.
+    return read + 5 * figures + figures**2 // 20 + len(study.columns) * bool(formulas)
 
 
 def question_share(study: "Study") -> float:
@@ -302,7 +332,9 @@ def follow_up(
         )
     if not keys.get("questions"):
         raise StudyError(f"{origin} has no [[questions]]. Add one.")
-    fields = study.model_dump(exclude_defaults=True, exclude={"description", "rounds", "question_share"})
+    fields = study.model_dump(
+        exclude_defaults=True, exclude={"description", "rows", "rounds", "question_share"}
+    )
     fields |= {"name": name, "table": study.table_name, "follows": study.digest}
     fields |= {"epsilon": epsilon, "delta": study.delta if delta is None else delta, **keys}
     if isinstance(added := keys.get("survival"), list):

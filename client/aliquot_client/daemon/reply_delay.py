@@ -5,6 +5,7 @@ import math
 import time
 
 from aliquot.logs import log_event
+from aliquot.question import question_operations
 from aliquot.samplers import sampler_named
 from aliquot.study import Study
 from aliquot_client import sources
@@ -87,6 +88,7 @@ def default_delay(study: Study, rows: int) -> float:
     per_pair = sampler_named(study.sampler).seconds_per_pair
     levels = sum(len(column.levels) for column in study.columns)
     operations = study.expression(study.where).operations if study.where else 0
+    operations += question_operations(study)
     if study.structure_keys:
         # Each column is translated, and each expression evaluated, as rows are read and in both passes.
         operations += 3 * (study.structure.operations + columns)

@@ -3,16 +3,18 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from aliquot import api, limits
+from aliquot.cli.answers import print_forecasts
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
+from aliquot.question import USUAL_GUESSES, Guesses
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Forecast, Plan
 from aliquot.study import Study
@@ -31,7 +33,20 @@ SiteRows = Annotated[
 ]
 
 
-def plan(study_file: StudyFile, rows: SiteRows, as_json: Json = False) -> None:
+def _share(who: str) -> Any:
+    return typer.Option(
+        min=0.0001, max=0.9999, metavar="SHARE", help=f"For questions: the share of patients {who}."
+    )
+
+
+def plan(
+    study_file: StudyFile,
+    rows: SiteRows,
+    as_json: Json = False,
+    outcome_share: Annotated[float, _share("with a yes/no outcome or an event")] = USUAL_GUESSES.outcome,
+    term_share: Annotated[float, _share("of whom a yes/no term is true")] = USUAL_GUESSES.term,
+    group_share: Annotated[float, _share("in a subgroup")] = USUAL_GUESSES.group,
+) -> None:
     """Say what sites of given sizes would give, from public numbers alone. Reads no table, spends nothing.
 
     Example: aliquot plan study.toml --rows 12000,4500,800
@@ -42,6 +57,11 @@ def plan(study_file: StudyFile, rows: SiteRows, as_json: Json = False) -> None:
     by_size = {size: api.plan(study, size) for size in set(sizes)}
     plans = [by_size[size] for size in sizes]
     forecast = sampler.forecast(study, sizes)
+    if study.questions:
+        from aliquot.samplers.table.questions.forecast import forecast_answers
+
+        guesses = Guesses(outcome_share, term_share, group_share)
+        forecast = replace(forecast, answers=forecast_answers(study, sizes, guesses))
     if as_json:
         print_json(_as_json(study, sampler.summary, plans, forecast))
         return
@@ -51,6 +71,7 @@ def plan(study_file: StudyFile, rows: SiteRows, as_json: Json = False) -> None:
     print()
     _print_yields(plans)
     _print_forecast(forecast)
+    print_forecasts(forecast.answers)
     _print_list("Assumptions", _merge([plan.assumptions for plan in plans]))
     _print_list("Warnings", forecast.warnings)
     _print_list("What to change", _merge([plan.advice for plan in plans]))

@@ -1,11 +1,13 @@
 """`aliquot sample`: one private sample of one table."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from aliquot.cli import reading
+from aliquot.cli.answers import print_answers
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note
 from aliquot.structure import loose_dates
@@ -86,6 +88,7 @@ def sample(
                 "effective_rows": result.effective_rows,
                 "marginal_effective_rows": result.marginal_effective_rows,
                 "sites": result.sites,
+                "answers": list(map(asdict, result.answers)),
                 "epsilon": study.epsilon,
                 "delta": study.delta,
                 "privacy_unit": unit,
@@ -103,3 +106,4 @@ def sample(
         read = f"{result.rows_in:,} {unit}s"
         read = f"about {read} (a private count)" if result.private_count else read
         print(f"Wrote {rows:,} synthetic rows{worth} to {out}, from {read}.\n{no_ledger}")
+        print_answers(result.answers)

@@ -61,6 +61,7 @@ _CLASSES = {
     "gaussian": "gaussian.unbounded:UnboundedSampler",
     "product": "product:ProductSampler",
 }
+_WITH_QUESTIONS = f"{__name__}.table.questions.sampler:QuestionSampler"
 
 
 def sampler_named(name: str) -> Sampler:
@@ -70,8 +71,8 @@ def sampler_named(name: str) -> Sampler:
 
 def sampler_for(study: Study) -> Sampler:
     """The sampler that `study` names. Raises StudyError if it cannot take the study."""
-    sampler = sampler_named(study.sampler)
+    sampler: Sampler = resolve_name(_WITH_QUESTIONS)() if study.questions else sampler_named(study.sampler)
     sampler.check(study)
-    if study.rounds not in (None, sampler.rounds(study)):
+    if study.rounds not in (None, sampler.rounds(study)) and not study.questions:
         raise StudyError(f"The {study.sampler} sampler cannot run {study.rounds} rounds. Remove `rounds`.")
     return sampler

@@ -126,14 +126,12 @@ class Contribution:
         round: The round that the site answered.
         rows_in: The count of rows that the site stated in that round.
         rows: The rows that it sent.
-        exact_count: Whether `rows_in` is known to have no noise. If not, an answer allows for some.
     """
 
     site: int
     round: Round
     rows_in: int
     rows: Rows
-    exact_count: bool = False
 
 
 @dataclass(frozen=True)

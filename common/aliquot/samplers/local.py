@@ -52,6 +52,5 @@ def run_rounds(
             else:
                 continue
             if not draw.declined:
-                sent = ArrayRows(draw.values)
-                contributions.append(Contribution(site, round, counts[site], sent, not private_count))
+                contributions.append(Contribution(site, round, counts[site], ArrayRows(draw.values)))
     return contributions, counts

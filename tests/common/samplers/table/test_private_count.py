@@ -14,11 +14,12 @@ from aliquot import limits
 from aliquot.errors import HintError
 from aliquot.privacy.gaussian import GaussianMechanism, largest_mu
 from aliquot.rows import ArrayRows, StreamedRows, gather
-from aliquot.samplers import Contribution, Round
+from aliquot.samplers import Contribution, Round, sampler_for
 from aliquot.samplers import table as package
 from aliquot.samplers.local import run_rounds, run_study
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import budget_of, round_mus
+from support.questions import LOGISTIC, asking, full_length_round, patients
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
 from support.studies import mixed_study, mixed_table
 from support.table import SAMPLER, assert_legal, contribute, study_of
@@ -28,19 +29,21 @@ pytestmark = pytest.mark.filterwarnings("error")
 STUDY = mixed_study(epsilon=20.0, rows=40)
 TABLE = mixed_table(600)
 # Between them, these must reach every measurement that the sampler has.
-STUDIES = {"two rounds": (STUDY, TABLE)}
+STUDIES = {"two rounds": (STUDY, TABLE), "questions": (asking(LOGISTIC), patients(100))}
 FLAGS = study_of({"type": "boolean"}, {"type": "boolean"})
 
 
 def answer(study, round, rows, randomness):
-    count = SAMPLER.private_count(study, rows, randomness, round)
-    return SAMPLER.draw(study, rows, randomness, round, count).values
+    count = sampler_for(study).private_count(study, rows, randomness, round)
+    return sampler_for(study).draw(study, rows, randomness, round, count).values
 
 
 @cache
 def rounds_of(name):
     """The honest rounds, the last without hints, and the last with hints that make every row full length."""
     study, table = STUDIES[name]
+    if study.questions:
+        return [full_length_round(study)]
     honest = [each.round for each in contribute(study, [table], SeededRandomness(0))]
     hinted = next(round for round in honest if round.hints)
     layout = hints.decode(study, hinted.hints)

@@ -1,0 +1,197 @@
+"""Choosing a question round's hints from synthetic rows. They affect precision, and never privacy."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from aliquot.question import Formula
+from aliquot.rows import Floats
+from aliquot.samplers.table.questions.carriers import keys_of
+from aliquot.samplers.table.questions.estimate import covariance
+from aliquot.samplers.table.questions.hints import (
+    KNOTS,
+    MAX_CENTRE,
+    Hints,
+    Influence,
+    figure_count,
+    shapes_of,
+)
+from aliquot.samplers.table.questions.measure import figures
+from aliquot.samplers.table.questions.models import Fit
+from aliquot.samplers.table.questions.reference import Reference
+
+# All free to tune.
+# Clipping a contrast takes this much of its variance, for a wanted term and for another.
+_WANTED_LOSS, _OTHER_LOSS = 0.005, 0.05
+# Beside a question's wanted terms, the claims on the budget of its constant, of its adjusting terms together,
+# and of each other figure. They only check the pool, and mostly in the first round.
+_CONSTANT_CLAIM, _ADJUSTING_CLAIM, _OTHER_CLAIM, _LAST_ROUND_FACTOR = 0.15, 0.15, 0.03, 0.03
+# What clipping takes is made up from the pool, whose tails are taken to be this much worse than its worth.
+_TAIL_DOUBT = 3.0
+# However great the noise, clipping costs at least this many times the noise of a figure of size one.
+_LEAST_CLIPPING_COST = 100.0
+# The share of rows with gaps that the ball leaves room for.
+_GAP_SHARE = 0.05
+_MAX_ITERATIONS = 150
+
+
+def choose_hints(
+    reference: Reference,
+    fits: Sequence[Fit | None],
+    weights: Floats,
+    sizes: Sequence[int],
+    mu: float,
+    *,
+    is_last: bool,
+) -> Hints | None:
+    """For sites of these `sizes` that spend `mu` on all question rounds. None if nothing can be asked."""
+    carriers = reference.rows[np.sort(np.unique(keys_of(reference.rows), return_index=True)[1])]
+    if len(carriers) < 2 or not any(fit and fit.model.estimable.any() for fit in fits):
+        return None
+    pairs = list(zip(reference.formulas, fits, strict=True))
+    influences = [
+        _influence(fit) if fit else Influence(*map(np.zeros, shapes_of(each))) for each, fit in pairs
+    ]
+    values = np.vstack(list(map(figures, reference.formulas, influences, reference.observed)))
+    claims = np.concatenate([_claims(formula, is_last=is_last) for formula in reference.formulas])
+    offset = values @ weights
+    weights = (1 - _GAP_SHARE) * weights + _GAP_SHARE * reference.with_gaps / reference.with_gaps.sum()
+
+    variances, directions = np.linalg.eigh(covariance(values, weights))
+    kept = variances > 1e-7 * variances[-1]
+    loadings = directions[:, kept] * np.sqrt(variances[kept])
+    # Each coordinate needs a carrier of its own, so a pool of few distinct rows keeps those most wanted.
+    _, turn = np.linalg.eigh(loadings.T * claims @ loadings)
+    loadings = loadings @ turn[:, ::-1][:, : len(carriers) - 1]
+    whitener = (
+        np.linalg.pinv(loadings)
+        if kept.sum() < len(carriers)
+        else loadings.T @ np.linalg.pinv(covariance(values, weights), 1e-7)
+    )
+    noise = len(sizes) * (2 / mu) ** 2 / sum(sizes)
+    clipping = max(_TAIL_DOUBT * sum(sizes) / reference.worth, _LEAST_CLIPPING_COST * noise)
+    axes, middle = _ball(whitener @ (values - offset[:, None]), weights, loadings, claims, noise, clipping)
+    centre = axes @ middle
+    centre *= min(1.0, 0.999 * MAX_CENTRE / max(float(np.linalg.norm(centre)), 1e-9))
+    return Hints(influences, offset, axes @ whitener, centre, carriers[: len(centre) + 1])
+
+
+def _claims(formula: Formula, *, is_last: bool) -> Floats:
+    """In the order of its figures."""
+    wanted, adjusting = len(formula.terms) or 1, len(formula.adjust)
+    others = np.full(figure_count(formula) - wanted, _OTHER_CLAIM)
+    others[-wanted - 2 : -2] /= wanted
+    if formula.terms:
+        others[: adjusting + 1] = [*[_ADJUSTING_CLAIM / max(adjusting, 1)] * adjusting, _CONSTANT_CLAIM]
+    return (
+        formula.weight * np.r_[np.full(wanted, 1 / wanted), others * (_LAST_ROUND_FACTOR if is_last else 1)]
+    )
+
+
+def _influence(fit: Fit) -> Influence:
+    model, wanted = fit.model, fit.model.wanted
+    contrasts, reach = _contrasts(fit)
+    values = (contrasts @ model.terms).clip(-reach[:, None], reach[:, None])
+    curves = _curves(fit, values) if model.kind == "cox" else np.zeros(shapes_of(model.formula)[-1])
+    ones = np.ones(figure_count(model.formula))
+    influence = Influence(model.shift, model.scale, fit.coefficients, contrasts, reach, ones, curves)
+    # A score is measured in its standard deviations, and each other figure beside its mean.
+    found = figures(model.formula, influence, model.observed)[:, model.members]
+    sizes = np.r_[np.sqrt(found[: len(reach)] ** 2 @ fit.weights), found[len(reach) :] @ fit.weights]
+    used = sizes > 1e-100
+    used[:wanted] &= model.estimable
+    # The size of a yes/no outcome's residual would only repeat the scores.
+    used[-2] &= model.formula.outcome.kind != "boolean"
+    return replace(influence, units=used / np.where(used, sizes, 1))
+
+
+def _contrasts(fit: Fit) -> tuple[Floats, Floats]:
+    """Each term without the part that the others explain, and where it is clipped.
+
+    Where the residual is bounded, clipping the contrast bounds the score and leaves its mean at zero, however
+    wrong the pool's tails are. The contrast is moved so that, once clipped, it is still free of the others.
+    """
+    model, size = fit.model, len(fit.coefficients)
+    told = fit.weights * fit.variances / max(float(fit.weights @ fit.variances), 1e-200)
+    products = model.terms * told @ model.terms.T + model.ridge
+    products[-1, -1] += 1e-100
+    inverse = np.linalg.inv(products)
+    contrasts = inverse / np.sqrt(inverse.diagonal())[:, None]
+    contrasts[-1] = np.arange(size) == size - 1
+    # A term that the others explain in full has no contrast.
+    contrasts[:-1] *= ((contrasts[:-1] @ model.terms) ** 2 @ told > 0.5)[:, None]
+    reach = np.full(size, 1e100)
+    for place in range(size - 1):
+        if place >= model.wanted:
+            reach[place] = _reach(contrasts[place] @ model.terms, told, _OTHER_LOSS)
+        elif model.kind != "linear":
+            reach[place] = _reach(contrasts[place] @ model.terms, told, _WANTED_LOSS)
+            others = np.arange(size) != place
+            back = np.linalg.inv(products[np.ix_(others, others)])
+            for _ in range(5):
+                values = (contrasts[place] @ model.terms).clip(-reach[place], reach[place])
+                contrasts[place, others] -= back @ (model.terms[others] @ (told * values))
+    return contrasts, reach
+
+
+def _reach(values: Floats, weights: Floats, loss: float) -> float:
+    sizes = np.abs(values)
+    low, high = 0.0, float(sizes.max())
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if weights @ (sizes - middle).clip(0) ** 2 > loss else (low, middle)
+    return high
+
+
+def _curves(fit: Fit, contrasts: Floats) -> Floats:
+    """Knots at the first and last time, and where the events and the hazard pass even steps."""
+    times, means, hazard = fit.model.times, fit.risk_means(contrasts), np.cumsum(fit.hazards)
+    table = np.vstack([times, hazard, means, np.cumsum(means * fit.hazards, axis=1)])
+    if len(times) <= KNOTS:
+        return table[:, np.minimum(np.arange(KNOTS), len(times) - 1)]
+    events = np.cumsum(fit.events)
+    progress = events / max(events[-1], 1e-200) + 0.3 * np.linspace(0, 1, len(times))
+    places = np.searchsorted(progress, np.linspace(0, progress[-1], KNOTS)).clip(0, len(times) - 1)
+    return np.asarray(table[:, places])
+
+
+def _ball(
+    points: Floats, weights: Floats, loadings: Floats, claims: Floats, noise: float, clipping: float
+) -> tuple[Floats, Floats]:
+    """The axes and the middle of the ellipsoid that leaves the figures the least error.
+
+    `loadings` turn the whitened `points` into figures. In the real rows' variances, a figure's error is
+    `noise` times its squared radius, plus `clipping` times the mean square of what is cut off. One ellipsoid
+    for all the questions costs less than a bound for each, since few rows are extreme in all.
+    """
+    size = len(points)
+    # Each coordinate's own scale, so that the search starts close and takes even steps.
+    scales = (claims @ loadings**2) ** 0.25
+    scales /= np.sqrt(3 * scales @ scales + 9 * scales.max() ** 2)
+
+    def unpacked(values: Floats) -> tuple[Floats, Floats]:
+        return values[size:].reshape(size, size) * scales, values[:size]
+
+    def loss(values: Floats) -> tuple[float, Floats]:
+        axes, middle = unpacked(values)
+        placed = axes @ points - (axes @ middle)[:, None]
+        lengths = np.sqrt(np.einsum("ij,ij->j", placed, placed))
+        outside = np.flatnonzero(lengths > 1)
+        placed, lengths, away = placed[:, outside], lengths[outside], points[:, outside] - middle[:, None]
+        cut, moved = 1 - 1 / lengths, loadings @ away
+        inverse = np.linalg.inv(axes)
+        radii, shifts = loadings @ inverse, loadings @ middle
+        lost = weights[outside] * cut**2
+        variances = 1 + noise * (np.sum(radii**2, axis=1) + shifts**2) + clipping * moved**2 @ lost
+        rates = claims / variances
+        pulls = placed * (2 * clipping * weights[outside] * cut * (rates @ moved**2) / lengths**3)
+        by_axes = pulls @ away.T - 2 * noise * (radii.T * rates @ radii) @ inverse.T
+        by_middle = 2 * loadings.T @ (rates * (noise * shifts - clipping * moved @ lost))
+        by_middle -= axes.T @ pulls.sum(axis=1)
+        return float(claims @ np.log(variances)), np.r_[by_middle, (by_axes * scales).ravel()]
+
+    start = np.r_[np.zeros(size), np.eye(size).ravel()]
+    options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-6}
+    return unpacked(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
