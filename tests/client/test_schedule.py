@@ -14,6 +14,7 @@ import grpc
 import pytest
 
 from aliquot.samplers.table import TableSampler
+from aliquot.tables import ReadOptions, Source
 from aliquot.wire.address import Address
 from aliquot_client import sources
 from aliquot_client.daemon import drawing, reply_delay
@@ -187,6 +188,33 @@ def test_the_default_delay_follows_public_sizes():
     assert reply_delay.default_delay(study(100), 10**5) > reply_delay.default_delay(
         study(100, sampler="product"), 10**5
     )
+
+
+@pytest.mark.parametrize(
+    ("settings", "width", "seconds"),
+    [
+        ({"format": "csv"}, 30, 5),
+        ({"format": "csv", "patient_id": "mrn", "opt_outs": "ids.txt"}, 300, 8),
+        ({"format": "workbook"}, 30, 39),
+        ({"format": "sql"}, 30, 9),
+        ({"format": "spss"}, 30, 6),
+    ],
+)
+def test_the_default_delay_allows_for_the_whole_source_in_its_format(settings, width, seconds):
+    source = Source(location="t", settings=ReadOptions(**settings), header=tuple(map(str, range(width))))
+    assert reply_delay.default_delay(small_study(), 65_536, source) == seconds
+
+
+@pytest.mark.full
+def test_the_daemons_delay_allows_for_a_long_list_of_opt_outs(site, fake, monkeypatch, tmp_path):
+    delays = []
+    monkeypatch.setattr(reply_delay, "time", SimpleNamespace(monotonic=lambda: 0.0, time=lambda: 0.0))
+    monkeypatch.setattr(reply_delay, "sleep_until", delays.append)
+    (ids := tmp_path / "ids.txt").write_text("".join(f"{10**9 + each}\n" for each in range(50_000)))
+    site.add("--patient-id", "mrn", "--opt-outs", ids)
+    site.ok("policy", "ward", "--unset", "reply-after")
+    site.answer(fake)
+    assert delays == [17]
 
 
 def test_a_failed_reading_is_not_told_and_cannot_be_probed(site, fake, monkeypatch):

@@ -284,7 +284,7 @@ def _note_what_a_refresh_changed(ledger: "Ledger", name: str, settled: "Source")
     from aliquot_client.ledger import offered_tables, outbox
 
     table = offered_tables.get(ledger, name)
-    if (settled.rows or 0) > 2 * table.size_class and not (
+    if offered_tables.rows_to_read(settled) > 2 * table.size_class and not (
         table.policy.reply_after or table.policy.exact_count
     ):
         print_note(

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from typing import TYPE_CHECKING
 
 from aliquot.logs import log_event
 from aliquot.question import question_operations
@@ -13,6 +14,9 @@ from aliquot_client.daemon.signals_and_retries import sleep_until
 from aliquot_client.ledger import Ledger, audit, offered_tables
 from aliquot_client.ledger.offered_tables import Table
 
+if TYPE_CHECKING:
+    from aliquot.tables import Source
+
 # The key under which ledgers store it.
 _NOTE = "silence"
 _MIN_SECONDS = 5
@@ -21,6 +25,19 @@ _COLUMNS_IN_MIN_SECONDS = 20
 _SECONDS_PER_LEVEL = 2.5e-3
 _LEVELS_LIKE_A_COLUMN = 10
 _OPERATIONS_LIKE_A_COLUMN = 10
+# Free to tune: two to four times what reading took on one core. By format, for each cell of the source and
+# for each cell that the study uses; most formats are parsed whole however few columns a study has.
+_SECONDS_BY_FORMAT = {
+    "csv": (2e-7, 0),
+    "parquet": (0, 0),
+    "workbook": (2e-5, 0),
+    "jsonl": (3e-6, 1.5e-5),
+    "sql": (3e-6, 1.5e-5),
+}
+_SECONDS_FOR_STATISTICS_FILES = (3e-6, 0)
+_SECONDS_PER_ID = 1e-5
+_SECONDS_PER_OPT_OUT = 5e-5
+_SECONDS_PER_DATE = 3e-5
 
 
 class ReplyDelay:
@@ -31,13 +48,15 @@ class ReplyDelay:
         size_class = table.size_class or offered_tables.size_class_of(table.last_rows)
         self._rows, self._overruns = table.last_rows if self._follows_count else size_class, 0
         # Reading takes as long as the whole source is, of which the count may be a small part.
-        is_narrowed = table.size_class and (table.per_patient or sources.source_of(table).settings.where)
+        self._source = sources.source_of(table)
+        is_narrowed = table.size_class and (table.per_patient or self._source.settings.where)
         self._min_rows = table.size_class if is_narrowed else 0
         self._store()
 
     @property
     def _length(self) -> float:
-        delay = self._table.policy.reply_after or default_delay(self._study, max(self._rows, self._min_rows))
+        rows = max(self._rows, self._min_rows)
+        delay = self._table.policy.reply_after or default_delay(self._study, rows, self._source)
         return delay * 2.0 ** (self._table.doublings + self._overruns)
 
     def set_rows(self, rows: int) -> None:
@@ -81,7 +100,7 @@ def finish_interrupted_delay(ledger: Ledger) -> None:
         sleep_until(time.monotonic() + min(end - time.time(), length))
 
 
-def default_delay(study: Study, rows: int) -> float:
+def default_delay(study: Study, rows: int, source: "Source | None" = None) -> float:
     """Several times what reading and drawing take, from public numbers alone."""
     columns = len(study.columns)
     pairs = max(0, columns**2 - _COLUMNS_IN_MIN_SECONDS**2)
@@ -94,7 +113,21 @@ def default_delay(study: Study, rows: int) -> float:
         operations += 3 * (study.structure.operations + columns)
     cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN + operations / _OPERATIONS_LIKE_A_COLUMN)
     extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
-    return _MIN_SECONDS + math.floor(extra)
+    reading = rows * _seconds_per_row(study, source) if source else 0
+    return math.floor(extra + max(_MIN_SECONDS, reading))
+
+
+def _seconds_per_row(study: Study, source: "Source") -> float:
+    """From the settings and the header, which count as public."""
+    settings = source.settings
+    per_cell, per_used = _SECONDS_BY_FORMAT.get(settings.format or "csv", _SECONDS_FOR_STATISTICS_FILES)
+    return (
+        per_cell * max(len(source.header), len(study.columns))
+        + per_used * len(study.columns)
+        + _SECONDS_PER_ID * bool(settings.patient_id)
+        + _SECONDS_PER_OPT_OUT * bool(settings.opt_outs)
+        + _SECONDS_PER_DATE * sum(column.type == "date" for column in study.columns)
+    )
 
 
 def doublings_needed(delay: float, elapsed: float) -> int:

@@ -2,6 +2,7 @@
 
 import sqlite3
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aliquot.errors import AliquotError
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 # Few and wide, since the reply delay shows a table's class. All small tables are in the first.
 _MIN_SIZE_CLASS, _SIZE_CLASS_RATIO = 16_384, 4
+_BYTES_PER_LISTED_ID = 8
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ def size_class_of(rows: int) -> int:
     while size < rows:
         size *= _SIZE_CLASS_RATIO
     return size
+
+
+def rows_to_read(source: "Source") -> int:
+    """A national list of opt-outs can be far longer than the table, and is read with it."""
+    listed = Path(source.settings.opt_outs).stat().st_size if source.settings.opt_outs else 0
+    return max(source.rows or 0, listed // _BYTES_PER_LISTED_ID)
 
 
 def _parse(ledger: Ledger, row: sqlite3.Row) -> Table:
@@ -89,7 +97,7 @@ def store(ledger: Ledger, name: str, source: "Source", options: "ReadOptions", p
             first_format = first_format AND NOT removed,
             removed = 0, paused = '', revision = revision + 1, refreshes = refreshes + 1""",
         *(name, source.model_dump_json(), options.model_dump_json(), source.describe()),
-        *(source.patient_id is not None, policy.model_dump_json(), size_class_of(source.rows or 0)),
+        *(source.patient_id is not None, policy.model_dump_json(), size_class_of(rows_to_read(source))),
     )
     spends.add_budget_keys(ledger, name, origins.keys_of(source))
 
