@@ -88,6 +88,7 @@ def test_a_later_coordinator_gets_a_receipt_for_too_few_rows_which_recovery_find
     site.answer(fake, round=2, rounds=2)
     assert [(each.rows_in, each.rows_out) for each in fake.uploaded] == [(500, 0)]
     assert (fake.reasons, counted, site.request()["state"]) == (["TOO_FEW_ROWS"], [500], "refused")
+    assert "unit row count_kind private" in site.says("sent", "stroke")
     shutil.rmtree(site.home)
     shutil.copytree(tmp_path / "backup", site.home)
     site.ok("recover")

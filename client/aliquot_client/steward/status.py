@@ -6,7 +6,7 @@ from typing import Any
 
 from aliquot import structure
 from aliquot.wire.identity import Identity, has_joined
-from aliquot.wire.receipts import parse_receipt
+from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_client import counts, holds
 from aliquot_client.accounting import Budget, Cost, attacker_success
@@ -208,5 +208,9 @@ def sample_facts(sample: OutboxSample) -> Facts:
         receipt = parse_receipt(sample.receipt)
         fields = {field.name: getattr(receipt, field.name) for field in receipt.DESCRIPTOR.fields}
         unit = "patient" if receipt.unit == sample_pb2.PRIVACY_UNIT_PATIENT else "row"
-        facts["receipt"] = fields | {"unit": unit}
+        facts["receipt"] = fields | {"unit": unit, "count_kind": count_kind(receipt)}
+        # A receipt that lacks one of the later fields does not show it.
+        for name in ("count_kind", "sampler_version"):
+            if not fields[name]:
+                del facts["receipt"][name]
     return facts

@@ -246,7 +246,7 @@ def sample_lines(sample: Facts, *, with_receipt: bool) -> Iterator[str]:
     yield f"{study}, round {sample['round']}, {sample_summary(sample)}"
     if with_receipt and sample["receipt"]:
         yield "The whole of the signed receipt:"
-        yield from (f"  {key:<15}{value}" for key, value in sample["receipt"].items())
+        yield from (f"  {key:<15} {value}" for key, value in sample["receipt"].items())
 
 
 def unassigned_lines(spend: Facts) -> Iterator[str]:
