@@ -47,7 +47,7 @@ def check_permission(ledger: Ledger, request: Request) -> Authorisation | None:
         return refusal(site_pb2.REASON_NO_SUCH_TABLE, f"This site has no table {request.table_name!r}.")
     if objection := table.policy.objection(request.study):
         return refusal(site_pb2.REASON_POLICY, objection)
-    if counts.is_exact(ledger, request, table):
+    if counts.is_exact(ledger, request, table) and not counts.has_left(ledger, request.digest):
         if request.study.where:
             note = (
                 "A study with `where` needs the private count. Turn it on with the policy's --no-exact-count."

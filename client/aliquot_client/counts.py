@@ -25,6 +25,13 @@ def first_stated(ledger: Ledger, digest: str) -> int | None:
     return next((int(parse_receipt(receipt).rows_in) for receipt in receipts), None)
 
 
+def has_left(ledger: Ledger, digest: str) -> bool:
+    """Whether the coordinator has the study's count already, so that stating it again tells nothing."""
+    first = next((sample for sample in outbox.of_study(ledger, digest) if sample.receipt), None)
+    # A draw with no accounting is known from the coordinator's own receipt. A witness has unsent ones too.
+    return first is not None and (first.state == outbox.State.SENT or first.drawn.accounting is None)
+
+
 def table_barring_exact(ledger: Ledger, name: str) -> str | None:
     """A table with --private-count-only whose patients an exact count of this one would give away."""
     tables = (offered_tables.find(ledger, each) for each in (name, *spends.sharing_budget(ledger, name)))

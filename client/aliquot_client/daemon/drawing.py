@@ -57,7 +57,11 @@ class _Failed:
     note: str
 
 
-_Result = _Drew | _Failed | Authorisation | None
+class _Changed:
+    """The file or the opt-out list was written while it was read, so the rows may be only a part."""
+
+
+_Result = _Drew | _Failed | _Changed | Authorisation | None
 
 
 def run_job(ledger: Ledger, job: Job) -> None:
@@ -73,7 +77,8 @@ def run_job(ledger: Ledger, job: Job) -> None:
     with ExitStack() as until_stored:
         result = _read_and_draw(ledger, job, table, delay if is_exact else None, until_stored)
         with ledger.transaction():
-            requests.update(ledger, job.request.digest, attempts=0)
+            if not isinstance(result, _Changed):
+                requests.update(ledger, job.request.digest, attempts=0)
             _store(ledger, job, table, result)
             delay.allow_for_overrun()
     # Freed now, since the time that takes depends on the result.
@@ -87,11 +92,16 @@ def _read_and_draw(
 ) -> _Result:
     """`exact` is the delay to tell an exact count to, or None for a private count."""
     if job.request.attempts >= _MAX_ATTEMPTS:
-        advice = "Check its memory limit and the free disk space."
-        return _Failed(f"The daemon died {_MAX_ATTEMPTS} times while sampling it. {advice}")
+        return _Failed(
+            f"The daemon died {_MAX_ATTEMPTS} times while sampling it, or it changed while it was read. "
+            "Check the memory limit and the free disk space, and that nothing keeps writing the file."
+        )
     try:
         stamp = sources.stamp(table)
         with sources.read(table, job.request.study) as rows:
+            if sources.stamp(table) != stamp:
+                log_event("changed_while_read", logging.WARNING, table=table.name)
+                return _Changed()
             if exact:
                 return _with_exact_count(ledger, job, table, rows, stamp, exact)
             # A draw that is paid for can be taken up again only if its table is sure to be unchanged.
@@ -131,7 +141,7 @@ def _private_count(ledger: Ledger, job: Job, table: Table, rows: Rows, stamp: st
     if counted := outbox.find(ledger, job.request.digest, job.round.number):
         if counted.state != State.COUNTED:
             return None
-        if not sources.is_database(table) and counted.stamp == stamp == sources.stamp(table):
+        if not sources.is_database(table) and counted.stamp == stamp:
             return counted.drawn.private_count
         # The proof needs the count and the rows to come from one state of the table.
         outbox.discard(
@@ -218,7 +228,7 @@ def _store(ledger: Ledger, job: Job, table: Table, result: _Result) -> None:
         )
     elif isinstance(result, _Failed):
         _pause(ledger, table, result.note)
-    elif result:
+    elif isinstance(result, _Drew):
         if result.drawn.private_count is None:
             commit_draw(ledger, result.drawn, result.chunks, table.revision, result.stamp)
         else:

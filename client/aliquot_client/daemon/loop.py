@@ -121,7 +121,9 @@ class Daemon:
 
     def _send_waiting(self) -> None:
         for sample in sending.waiting(self._ledger):
-            if not self._retries.take_if_due(key := sample.drawn.key[:2]):
+            key = sample.drawn.key[:2]
+            # Judged again, since the upload before it may have taken long.
+            if not (self._retries.take_if_due(key) and sending.may_send(self._ledger, sample)):
                 continue
             try:
                 sending.send(self._ledger, self._connection, sample)

@@ -157,9 +157,9 @@ class OfferHandler:
             self._reply(offer, request, barred)
         elif sample.state in _WITHOUT_ROWS:
             self._reply(offer, request, refusal(_WITHOUT_ROWS[sample.state], sample.note))
-        elif sample.state == State.HELD:
+        elif sample.has_rows and not may_send(self._ledger, sample):
             self._tell(offer, site_pb2.REASON_AWAITING_APPROVAL)
-        elif sample.has_rows and may_send(self._ledger, sample):
+        elif sample.has_rows:
             self._retries.postpone((request.digest, offer.round))
             if send(self._ledger, self._connection, sample) == State.REFUSED:
                 # Otherwise the round would wait for a sample that can never come.

@@ -31,6 +31,7 @@ def may_send(ledger: Ledger, sample: OutboxSample) -> bool:
     request = requests.find(ledger, sample.drawn.study_digest)
     return (
         request is not None
+        and sample in outbox.of_study(ledger, request.digest)
         and check_permission(ledger, request) is None
         and not holds.hold_if_changed(ledger, sample)
     )
@@ -42,9 +43,9 @@ def waiting(ledger: Ledger) -> list[OutboxSample]:
 
 
 def send(ledger: Ledger, link: CoordinatorConnection, sample: OutboxSample) -> State:
-    state, note = State.SENT, ""
+    state, note, chunks = State.SENT, "", outbox.chunks_of(ledger, sample)
     try:
-        link.upload(sample.receipt, outbox.chunks_of(ledger, sample))
+        link.upload(sample.receipt, chunks)
         log_event("sent", **sample.drawn.names)
     except grpc.RpcError as error:
         if error.code() not in _FINAL:
@@ -53,5 +54,11 @@ def send(ledger: Ledger, link: CoordinatorConnection, sample: OutboxSample) -> S
         log_event("upload_refused", logging.WARNING, **sample.drawn.names, message=note)
     # Once accepted, it stays sent whatever the coordinator says later.
     if sample.state not in (state, State.SENT):
-        outbox.set_state(ledger, sample.drawn, state, note)
+        with ledger.transaction():
+            # The steward may have discarded it during the upload. What has left stays on record.
+            if any(sample.drawn == each.drawn for each in outbox.in_state(ledger, State.DISCARDED)):
+                if state == State.REFUSED:
+                    return state
+                outbox.store_chunks(ledger, sample.drawn, chunks)
+            outbox.set_state(ledger, sample.drawn, state, note)
     return state

@@ -152,11 +152,13 @@ def finish(ledger: Ledger, drawn: SampleFacts, chunks: Sequence[bytes]) -> None:
     with ledger.transaction():
         if not _give_receipt(ledger, drawn, State.READY if drawn.receipt else State.FAILED):
             raise ledger.damaged(f"has lost the spend on {drawn.study_name!r}")
-        for number, chunk in enumerate(chunks):
-            ledger.run(
-                "INSERT INTO chunks VALUES (?, ?, ?, ?)", drawn.study_digest, drawn.round, number, chunk
-            )
+        store_chunks(ledger, drawn, chunks)
         audit.record(ledger, "drawn" if drawn.receipt else "draw_failed", **drawn.names, **_digests(drawn))
+
+
+def store_chunks(ledger: Ledger, drawn: SampleFacts, chunks: Sequence[bytes]) -> None:
+    for number, chunk in enumerate(chunks):
+        ledger.run("INSERT INTO chunks VALUES (?, ?, ?, ?)", drawn.study_digest, drawn.round, number, chunk)
 
 
 def _give_receipt(ledger: Ledger, drawn: SampleFacts, state: State) -> bool:

@@ -42,15 +42,19 @@ class Spend:
     assigned_to: str | None
     """Set if it was recovered under a name that the ledger did not know: EVERY_TABLE until it is assigned."""
 
+    @property
+    def payer(self) -> str:
+        return self.table_name if self.assigned_to is None else self.assigned_to
+
     def counts_against(self, names: Collection[str]) -> bool:
-        table = self.table_name if self.assigned_to is None else self.assigned_to
-        return table == EVERY_TABLE or table in names
+        return self.payer == EVERY_TABLE or self.payer in names
 
 
 def pay_for(ledger: Ledger, drawn: "SampleFacts") -> None:
     """One spend covers one sample of each round, so a round that was drawn twice is paid for twice."""
     owed = 1 + ledger.value("SELECT max(copy) FROM samples WHERE study_digest = ?", drawn.study_digest)
-    is_known = ledger.run("SELECT 1 FROM tables WHERE name = ?", drawn.table_name)
+    # A removed table cannot draw, so its name must have been given to another since this ledger was copied.
+    is_known = ledger.run("SELECT 1 FROM tables WHERE name = ? AND NOT removed", drawn.table_name)
     spend = {
         "study_digest": drawn.study_digest,
         "table": drawn.table_name,

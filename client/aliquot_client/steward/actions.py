@@ -1,6 +1,7 @@
 """What a data steward can change. Each change is one transaction with its audit entry."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -50,10 +51,13 @@ def add_table(
         check_new_name(ledger, name)
         is_new = name not in {table.name for table in offered_tables.every(ledger)}
         is_vouched_for = is_new and name in shared_budgets.known_at(ledger, source)
+        # What an earlier table of this name spent was spent on its patients, wherever else they are.
+        has_spent = not is_new and any(each.payer == name for each in spends.every(ledger))
+        inherited = spends.sharing_budget(ledger, name) if has_spent else [name]
         offered_tables.store(ledger, name, source, options, policy)
         shared_budgets.join_by_origin(ledger, source)
         spends.forget_separate(ledger, name)
-        separate = spends.joined_to(ledger, name) - {name} if separate_patients else set()
+        separate = spends.joined_to(ledger, name).difference(inherited) if separate_patients else set()
         spends.declare_separate(ledger, name, separate)
         if same_as is not None:
             shared_budgets.declare_same(ledger, name, same_as)
@@ -115,8 +119,9 @@ def remove_table(ledger: Ledger, name: str) -> None:
         shared_budgets.note_origins(ledger)
         offered_tables.update(ledger, name, removed=True, source="", options="", revision=table.revision + 1)
         for request in requests.every(ledger):
-            last = outbox.find(ledger, request.digest, request.rounds)
-            is_drawn = last is not None and last.state != State.COUNTED
+            # The coordinator may ask for the rounds in any order.
+            samples = outbox.of_study(ledger, request.digest)
+            is_drawn = len({s.drawn.round for s in samples if s.state != State.COUNTED}) >= request.rounds
             if request.table_name == name and request.decision == Decision.APPROVED and not is_drawn:
                 requests.update(ledger, request.digest, decision=Decision.NONE.value)
         audit.record(ledger, "table_removed", table=name)
@@ -142,6 +147,16 @@ def change_policy(ledger: Ledger, name: str, changes: Mapping[str, object], same
         for each in names if kind != before.accounting or same_as is not None else ():
             shared_budgets.check_one_accounting(ledger, each)
     witness.update(ledger)
+
+
+def restore_accounting(ledger: Ledger) -> None:
+    """After a recovery: an older ledger may be from before a table was given the kind that it spent under."""
+    for table in offered_tables.every(ledger):
+        kinds = {spend.accounting for spend in shared_budgets.spends_fixing_accounting(ledger, table.name)}
+        if not table.removed and len(kinds) == 1 and table.policy.accounting not in kinds:
+            # An older budget may be outside the range of Gaussian accounting, and then stays linear.
+            with suppress(AliquotError):
+                _change_policy(ledger, table.name, {"accounting": kinds.pop()})
 
 
 def _change_policy(ledger: Ledger, name: str, changes: Mapping[str, object]) -> None:

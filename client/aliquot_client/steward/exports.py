@@ -1,5 +1,6 @@
 """Reading back what a site sent, and exports of its audit log."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from aliquot.errors import AliquotError
 from aliquot.files import write_private
 from aliquot.rows import Rows, StreamedRows
+from aliquot.safe_text import one_line
 from aliquot.study import Study
 from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import parse_receipt
@@ -91,5 +93,28 @@ def check_continues(chain: Sequence[Entry], path: Path) -> None:
         if number > len(chain) or chain[number - 1] != entry:
             raise AliquotError(
                 f"The log does not continue {path}: entry {number} is missing or differs. The ledger was "
-                "restored, rebuilt or rewritten since then. Tell the privacy officer."
+                "restored, rebuilt or rewritten since then. Tell the privacy officer. "
+                + _lacking_spends(chain, earlier)
             )
+
+
+def _lacking_spends(chain: Sequence[Entry], earlier: Sequence[Entry]) -> str:
+    """A recovery has only the coordinator's word that it listed every receipt."""
+    keys = ("study_digest", "study", "table", "epsilon", "delta")
+    ours, theirs = (
+        [[str(entry.details.get(key)) for key in keys] for entry in log if entry.event == "spent"]
+        for log in (chain, earlier)
+    )
+    held = Counter(digest for digest, *_ in ours)
+    lacking = []
+    for digest, study, table, epsilon, delta in theirs:
+        held[digest] -= 1
+        if held[digest] < 0:
+            lacking.append(one_line(f"{study!r} on {table!r}, epsilon {epsilon}, delta {delta}"))
+    if not lacking:
+        return "The ledger has every spend of the export."
+    return (
+        f"The ledger lacks {len(lacking)} of the export's spends: {'; '.join(lacking)}. Run `aliquot site "
+        "recover`. If that does not find them, lower those tables' budgets and the cap by as much, and "
+        "reject those studies."
+    )

@@ -26,6 +26,7 @@ from aliquot_client.ledger.database import DamagedLedgerError, ledger_file, witn
 from aliquot_client.ledger.outbox import SampleFacts
 from aliquot_client.ledger.witness import Witness
 from aliquot_client.reconcile import unknown_receipts
+from aliquot_client.steward.actions import restore_accounting
 from aliquot_client.steward.exports import of_one_study, samples_named
 
 
@@ -118,13 +119,16 @@ def _take_in(
 ) -> list[SampleFacts]:
     with ledger.transaction():
         audit.record(ledger, "recovery", rebuilt=rebuilt)
+        is_older = bool(witness.missing_from(ledger, vouched))
         outbox.add_unrecorded(ledger, vouched.draws, told_by="witness")
         outbox.add_unrecorded(ledger, told, told_by="coordinator")
         for name, key in vouched.marks:
             spends.add_budget_keys(ledger, name, [key])
-        if vouched.cap and not spends.cap(ledger):
+        cap = spends.cap(ledger)
+        if vouched.cap not in (None, cap) and (is_older or cap is None):
             spends.set_cap(ledger, vouched.cap)
         taken_in = outbox.pay_for_unrecorded(ledger)
+        restore_accounting(ledger)
     witness.write(ledger.home, witness.of(ledger))
     return taken_in
 

@@ -59,14 +59,20 @@ def declare_same(ledger: Ledger, name: str, other: str) -> None:
     audit.record(ledger, "budget_shared", table=name, shares_budget_with=other)
 
 
+def spends_fixing_accounting(ledger: Ledger, name: str) -> list[spends.Spend]:
+    """Those of the table's budget whose kind of accounting is known."""
+    names = spends.sharing_budget(ledger, name)
+    return [each for each in spends.against(ledger, name) if each.accounting and each.table_name in names]
+
+
 def accounting_of_others(ledger: Ledger, name: str) -> dict[Accounting, str]:
     """Each kind of accounting that the table must agree with, and why."""
     names, kinds = spends.sharing_budget(ledger, name), dict[Accounting, str]()
     for table in offered_tables.every(ledger):
         if table.name in names and table.name != name and not table.removed:
             kinds[table.policy.accounting] = f"it shares a budget with {table.name!r}, which has"
-    for spend in spends.every(ledger):
-        if spend.accounting and spend.table_name in names and spend.counts_against(names):
+    for spend in spends_fixing_accounting(ledger, name):
+        if spend.accounting:
             whose = "it" if spend.table_name == name else f"{spend.table_name!r}, whose budget it shares,"
             kinds[spend.accounting] = f"{whose} has spent under"
     return kinds
