@@ -17,13 +17,15 @@ if TYPE_CHECKING:
 
 # All free to tune, and chosen on simulated populations with known hazards.
 # The expected strength of censoring's associations, beside an event's.
-_CENSORING = 0.6
+_CENSORING = 0.4
 # Cells go to the endings by this power of their shares, since a rare event matters more than its share.
 _SHARE_POWER, _LEAST_CELLS = 0.5, 2
 _LEAST_PIECES = 30
-# The slope of a log hazard on log time starts within _SLOPE of zero, and drifts by _BEND over one spread
-# of the times. The prior is Student's, so that a hazard can jump; censoring's often does.
-_SLOPE, _BEND, _CENSORING_BEND, _FREEDOM = 1.0, 0.7, 2.0, 4
+# The slope of a log hazard on log time starts within _SLOPE of zero, and drifts by _BEND in one unit
+# of it. The prior is Student's, so that a hazard can jump; censoring's often does.
+_SLOPE, _BEND, _CENSORING_BEND, _FREEDOM = 1.0, 0.8, 2.0, 4
+# Of a spread. Before this the hazard hardly changes.
+_EARLIEST = 0.02
 _PILE_ERRORS = 3.0
 _STEPS, _SETTLED, _LEAST_ERROR = 40, 0.01, 1e-5
 
@@ -153,9 +155,9 @@ def _prior(shares: Floats, times: Binning, piles: Integers) -> tuple[Floats, Flo
     widths = np.diff(times.edges)
     quartiles = Marginal.of(times, shares.sum(axis=0)).quantiles(np.array([0.25, 0.75]))
     spread = max(float(quartiles[1] - quartiles[0]), float(quartiles[1]) / 2, 1)
-    # Between log time, in which a hazard changes early on, and time itself.
+    # Log time, stretched late in follow-up, where hazards go on changing.
     middles = times.edges[:-1] + widths / 2
-    axis = np.log(middles + spread / 50) / 2 + middles / spread
+    axis = np.log(middles + spread * _EARLIEST) + middles / (2 * spread)
     rows = []
     for ending in range(endings):
         places = np.setdiff1d(np.arange(count) + ending * count, [*piles, endings * count - 1])
