@@ -102,3 +102,11 @@ def test_several_rows_for_a_patient_are_pointed_out(unjoined):
     assert "--keep-by" in unjoined.add("--patient-id", "mrn").out
     assert "--keep-by" in unjoined.says("status")
     assert "--keep-by" not in unjoined.says("refresh-table", "ward", "--keep-by", "age")
+
+
+@pytest.mark.full
+def test_a_second_name_for_the_patients_is_warned_to_take_their_opt_outs(site, opted_out):
+    site.add("--patient-id", "mrn", name="again")
+    assert "no opt-out list, though ward" in site.says("status")
+    site.ok("refresh-table", "again", "--opt-outs", opted_out)
+    assert "no opt-out list" not in site.says("status")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from aliquot_client import counts, sources
-from aliquot_client.ledger import Ledger, requests
+from aliquot_client.ledger import Ledger, requests, spends
 from aliquot_client.ledger.offered_tables import Table
 
 # From here on, the bound on an attacker under linear accounting rounds to 100%.
@@ -49,6 +49,14 @@ def about_table(ledger: Ledger, table: Table) -> Iterator[str]:
             f"Delta {policy.delta:g} is above one over the number of {unit}. Such a guarantee would allow "
             "a whole record to be given away. Lower it with `aliquot site policy --delta`."
         )
+    if not source.settings.opt_outs:
+        sharing = spends.sharing_budget(ledger, table.name)
+        for name, other in sources.on_offer(ledger).items():
+            if name in sharing and other.settings.opt_outs:
+                yield (
+                    f"It has no opt-out list, though {name}, whose budget it shares, has one. Patients who "
+                    "opted out may be sampled from it. Give `aliquot site refresh-table` the --opt-outs."
+                )
     barring = counts.table_barring_exact(ledger, table.name)
     if source.settings.opt_outs and not barring:
         sends = "sends its exact count" if policy.exact_count else "sends its exact count to some samplers"
