@@ -220,7 +220,7 @@ def opt_outs_ignored():
 
 @caught_by("client/test_holds.py::test_a_discarded_sample_is_never_drawn_again_or_refunded")
 def sample_not_held_after_a_change():
-    _always("aliquot_client.holds:is_held", False)
+    _always("aliquot_client.holds:_has_changed", False)
 
 
 @caught_by("client/test_budget.py::test_three_tenths_fit_exactly_and_the_least_more_does_not")
