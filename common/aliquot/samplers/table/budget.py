@@ -9,7 +9,7 @@ import numpy as np
 from aliquot.privacy.gaussian import largest_mu, split_mu
 from aliquot.question import question_share
 from aliquot.rows import Floats
-from aliquot.samplers.table.cells import Binning, public_binning
+from aliquot.samplers.table.cells import Binning, lattice_of, public_binning
 from aliquot.samplers.table.parameters import DEFAULT_ROUNDS, RELEASED, Parameters
 from aliquot.study import Study
 
@@ -110,7 +110,8 @@ def histogram_weights(counts: Sequence[int], parameters: Parameters = RELEASED) 
 def typical_clip(study: Study, parameters: Parameters = RELEASED) -> float:
     """About what the noise in a correlation is, in units of `Budget.unit_error`, before any row is seen."""
     total = sum(
-        max(1, len(column.levels) - 1) ** 0.5 + parameters.gap_clip * column.nullable
+        max(1, len(column.levels) - 1) ** 0.5 * lattice_of(column).endings
+        + parameters.gap_clip * column.nullable
         for column in study.columns
     )
     return float(total * (parameters.outcome_clip if study.outcome else 1))

@@ -26,6 +26,8 @@ _FIT_ROWS = (BLOCK_ROWS // 4, BLOCK_ROWS // 2, BLOCK_ROWS)
 _SLACK, _RARE_KURTOSIS = 0.15, 30
 # Keeps a score that is nearly always zero from dividing by zero.
 _LEAST_SQUARE = 1e-3
+# Below minus this, a follow-up's score counts by its size and not by its square.
+_LEAST_RESIDUAL = 1.1
 # The model cuts a number's cells into parts about this wide in normal scores, out to this far.
 _PART_WIDTH, _FURTHEST = 0.4, 3.2
 # Scores that follow less than this of a number's trend are not stretched to all of it.
@@ -109,5 +111,10 @@ def _clipped_products(layout: Layout, scores: Floats) -> tuple[Floats, Floats]:
     """These rows' `Products.clipped`, and about how fast each entry changes with its covariance."""
     kept = layout.clip / np.maximum(layout.weights**2 @ scores**2, layout.clip)
     squares, means = scores**2 + _LEAST_SQUARE, scores.mean(axis=1)
+    # A change of hazard hardly moves the long survivors, whose residuals are far below zero.
+    of_hazards = np.array([binning.lattice.endings > 1 for binning in layout.binnings])[layout.owners]
+    squares[of_hazards] = (
+        scores[of_hazards] * np.maximum(scores[of_hazards], -_LEAST_RESIDUAL) + _LEAST_SQUARE
+    )
     slope = (squares * kept) @ squares.T / (squares @ squares.T)
     return (scores * kept) @ scores.T / len(kept) - np.outer(means, means), slope
