@@ -19,8 +19,10 @@ from aliquot.samplers import table as package
 from aliquot.samplers.local import run_rounds, run_study
 from aliquot.samplers.table import hints
 from aliquot.samplers.table.budget import budget_of, round_mus
+from aliquot.samplers.table.measured_study import measured_study
 from support.questions import LOGISTIC, asking, full_length_round, patients
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
+from support.structure import every_key, every_key_table
 from support.studies import mixed_study, mixed_table
 from support.table import SAMPLER, assert_legal, contribute, study_of
 
@@ -30,6 +32,7 @@ STUDY = mixed_study(epsilon=20.0, rows=40)
 TABLE = mixed_table(600)
 # Between them, these must reach every measurement that the sampler has.
 STUDIES = {"two rounds": (STUDY, TABLE), "questions": (asking(LOGISTIC), patients(100))}
+STUDIES["tied columns"] = every_key(rows=40), every_key_table(400)
 FLAGS = study_of({"type": "boolean"}, {"type": "boolean"})
 
 
@@ -46,7 +49,7 @@ def rounds_of(name):
         return [full_length_round(study)]
     honest = [each.round for each in contribute(study, [table], SeededRandomness(0))]
     hinted = next(round for round in honest if round.hints)
-    layout = hints.decode(study, hinted.hints)
+    layout = hints.decode(measured_study(study), hinted.hints)
     columns = [replace(column, weights=np.full_like(column.weights, 1e3)) for column in layout.columns]
     hostile = hints.encode(study, replace(layout, columns=columns, clip=1e-3))
     unusual = [replace(hinted, hints=b""), replace(hinted, hints=hostile)]
