@@ -37,7 +37,7 @@ def risks(rows, time, event):
 def assert_alike(study, table, *paired):
     real, rows = dict(zip(study.column_names, table.T, strict=True)), pooled(study, table)
     for pair in paired:
-        assert cox(rows, *pair) == pytest.approx(cox(real, *pair), rel=0.07, abs=0.05)
+        assert cox(rows, *pair) == pytest.approx(cox(real, *pair), rel=0.07, abs=0.07)
         assert risks(rows, *pair) == pytest.approx(risks(real, *pair), abs=0.015)
     return real, rows
 

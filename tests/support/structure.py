@@ -54,7 +54,14 @@ def every_key_table(count, seed=0):
     times = np.c_[generator.exponential([600, 1_500], (count, 2)), np.full(count, 365)]
     ending = times.argmin(axis=1)
     return np.c_[
-        admitted + stay, admitted, stay, smoker, packs, times.min(axis=1).round(), ending == 0, ending == 1
+        admitted + stay,
+        admitted,
+        stay + 0 * admitted,
+        smoker,
+        packs,
+        times.min(axis=1).round(),
+        ending == 0,
+        ending == 1,
     ]
 
 

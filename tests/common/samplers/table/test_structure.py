@@ -92,10 +92,9 @@ def test_what_a_row_cannot_tell_is_a_gap(changes, gap):
     assert np.isnan(changed[MEASURED.column_names.index(gap)])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
-    ("table", "keys"),
-    [(every_key_table(3_000), {}), (ODD, {"rounds": 2, "epsilon": 0.05})],
-    ids=["real", "noise"],
+    ("table", "keys"), [(every_key_table(3_000), {}), (ODD, {"epsilon": 0.05})], ids=["real", "noise"]
 )
 def test_no_pooled_row_breaks_a_key(table, keys):
     rows = pooled(every_key(**keys), table, private_count=True)
@@ -119,6 +118,7 @@ def test_a_rule_keeps_the_shares_that_dropping_rows_would_lose():
     assert [rows["a"].mean(), rows["b"].mean()] == pytest.approx([0.45, 0.45], abs=0.02)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "rules", [["a == b"], ["a + b == 700"], ["a < b", "b < 3"], ["a == 517", "b == a + 1"]]
 )

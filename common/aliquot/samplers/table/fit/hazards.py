@@ -81,7 +81,7 @@ class Hazards:
         for place, (baseline, ratio) in enumerate(zip(baselines, ratios, strict=True)):
             np.multiply(ending, np.outer(baseline, ratio), out=chances[place * intervals :][:intervals])
         chances[(endings - 1) * intervals + last, np.arange(count)] += left[-1]
-        chances *= np.float32(self.shares.sum())
+        chances[: endings * intervals] *= np.float32(self.shares.sum())
         chances[endings * intervals :] = self.gaps[:, None]
         return chances
 

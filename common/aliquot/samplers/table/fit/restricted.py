@@ -24,7 +24,7 @@ from aliquot.structure import Check, Structure, Values, legal_row
 
 # All free to tune.
 # A cell is judged by all its points in a column with few, and else by its ends and some points between.
-_FEW_POINTS, _POINTS_PER_CELL, _SCANNED_POINTS = 512, 4, 8192
+_FEW_POINTS, _POINTS_PER_CELL, _INNER_POINTS, _SCANNED_POINTS = 256, 4, 160, 8192
 _VALUES_AT_ONCE = 1 << 20
 _RETRIES, _REDRAWS, _LEAST_REDRAWN = 4, 6, 256
 _SCALINGS, _MAX_SCALING = 12, 4.0
@@ -99,9 +99,8 @@ class _Points:
     def of(cls, binning: Binning, marginal: Marginal, spread: int = 0) -> "_Points":
         lattice, edges = binning.lattice, binning.edges
         points = np.linspace(0, lattice.size - 1, lattice.size if lattice.size <= _FEW_POINTS else spread)
-        below = marginal.below(edges)
-        steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
-        levels = below[:-1, None] + np.diff(below)[:, None] * steps
+        below, each = marginal.below(edges), min(max(_INNER_POINTS // binning.bins, 1), _POINTS_PER_CELL)
+        levels = below[:-1, None] + np.diff(below)[:, None] * (np.arange(each) + 0.5) / each
         inner = marginal.quantiles(levels.ravel() / below[-1]).clip(0, lattice.size - 1)
         kept = np.unique(
             np.r_[np.rint(points), inner, edges[:-1], edges[1:] - 1, lattice.spikes].astype(np.int64)

@@ -78,7 +78,7 @@ def accuracy_of(
             sites.each(partial(_column_variances, study, finished, numeric=numeric)),
             _WIDE_SPREAD * SHARE_SPREAD,
         )
-        for numeric in {binning.lattice.is_numeric for binning in public_binnings(study)}
+        for numeric in {binning.lattice.times.is_numeric for binning in public_binnings(study)}
     )
     rows = int(np.minimum(sites.sizes, study.row_cap).sum())
     return Forecast(
@@ -164,11 +164,16 @@ def _column_variances(
     cells = share_variances(budgets, counts.tolist())
     if numeric:
         mean_errors = np.array([budget.mean_error for budget in budgets])
-        variances = 1 / (1 / (_TAIL_EXCESS * counts * cells) + mean_errors[:, None] ** -2)
+        # A survival time has no measured mean, and no tail beyond the end of follow-up.
+        plain = np.array([each.lattice.is_numeric for each in binnings])
+        excess = np.where(plain, _TAIL_EXCESS, 1)
+        variances = 1 / (1 / (excess * counts * cells) + plain * mean_errors[:, None] ** -2)
     else:
         shares = np.minimum(1 / counts, _USUAL_SHARE)
         variances = cells * (1 - 1 / np.maximum(counts, 2)) / (shares * (1 - shares))
-    return np.asarray(variances[:, [each.lattice.is_numeric == numeric for each in binnings]].mean(axis=1))
+    return np.asarray(
+        variances[:, [each.lattice.times.is_numeric == numeric for each in binnings]].mean(axis=1)
+    )
 
 
 def _correlation_variances(study: Study, _number: int, budgets: Sequence[Budget]) -> Floats:
