@@ -48,7 +48,7 @@ def test_values_that_pandas_took_from_rows_are_withheld(tmp_path):
     assert drafted(path, "--trust-metadata")[0]["dx"].levels == ("kuru", "sepsis")
 
 
-@pytest.mark.parametrize("suffix", ["dta", "sav"])
+@pytest.mark.parametrize("suffix", [pytest.param("dta", marks=pytest.mark.full), "sav"])
 def test_a_statistics_file_is_drafted_from_its_metadata(tmp_path, suffix):
     frame = pd.DataFrame(
         {

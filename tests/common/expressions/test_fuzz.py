@@ -147,9 +147,12 @@ def read(name, kind):
 
 
 @fuzz
-@given(st.randoms(use_true_random=True), st.text(max_size=20))
+@given(
+    st.randoms(use_true_random=True), st.lists(st.integers(0, 127) | st.integers(0, 0x10FFFF), max_size=20)
+)
 def test_any_text_is_refused_in_words_or_evaluates(random, junk):
-    texts = [junk]
+    # Hypothesis takes seconds to index Unicode for its own texts.
+    texts = ["".join(map(chr, junk))]
     for kind in list(RULES) * 3:
         words = grow(random, kind, 2)[0].replace("(", "( ").replace(")", " )").replace(",", " ,").split()
         for _ in range(random.randint(1, 2)):

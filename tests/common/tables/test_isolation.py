@@ -58,7 +58,8 @@ def source(folder):
         b"1,2,3,4,5,6,7,8,9",
         b"\xff\xfe\x80,\0,\xc3,\xed\xa0\x80,\r,\xef\xbb\xbf",
         b'1e999,"a\n\nb","1,234",31/02/2020,maybe,"x\n63,female,1,2020-01-01,1,y"',
-        b"9" * 5_000_000 + b',"' + b"x\n" * 1_500_000 + b'",,,,',
+        b"9" * 100_000 + b',"' + b"x\n" * 1_000 + b'",,,,',
+        pytest.param(b"8" * 5_000_000 + b',"' + b"x\n" * 1_500_000 + b'",,,,', marks=pytest.mark.full),
         b"Total,,6551.75,,,",
     ],
     ids=lambda line: repr(line[:20]),
@@ -75,11 +76,12 @@ def six_cells(pieces):
     return st.lists(st.lists(st.sampled_from(pieces), max_size=4).map("".join), min_size=6, max_size=6)
 
 
-@settings(max_examples=120)
-@given(
+any_quoted_row = given(
     six_cells([*PIECES, "\n", "\r\n"]), st.integers(0, 3), st.sampled_from([48, 70, 1 << 20]), st.booleans()
 )
-def test_any_cells_from_a_writer_that_quotes(folder, source, cells, row, block_bytes, quote_all):
+
+
+def from_a_writer_that_quotes(folder, source, cells, row, block_bytes, quote_all):
     rows = [HEADER, *ROWS[:row], cells, *ROWS[row + 1 :]]
     save(
         folder, as_csv(rows, lineterminator="\r\n", quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL)
@@ -94,6 +96,15 @@ def test_any_cells_from_a_writer_that_quotes(folder, source, cells, row, block_b
     assert_array_equal(codes[row], read(cells_as_given)[0])
 
 
+test_any_cells_from_a_writer_that_quotes = settings(max_examples=30)(
+    any_quoted_row(from_a_writer_that_quotes)
+)
+test_many_cells_from_a_writer_that_quotes = pytest.mark.full(
+    settings(max_examples=120)(any_quoted_row(from_a_writer_that_quotes))
+)
+
+
+@pytest.mark.full
 @settings(max_examples=80)
 @given(st.lists(six_cells(PIECES), min_size=3, max_size=3))
 def test_any_cells_from_a_writer_that_never_quotes(folder, source, rows):

@@ -42,7 +42,15 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("patients")
 
 
-@pytest.fixture(scope="module", params=SETTINGS, ids=["lot", "keep_by", "join", "join by event"])
+@pytest.fixture(
+    scope="module",
+    params=[
+        SETTINGS[0],
+        *(pytest.param(each, marks=pytest.mark.full) for each in SETTINGS[1:3]),
+        SETTINGS[3],
+    ],
+    ids=["lot", "keep_by", "join", "join by event"],
+)
 def source(folder, request):
     path = save(folder, as_csv([HEADER, [1, 1, "a_arm_1", 1, 1, "yes", 1, 1, 2]]))
     return settled(path, STUDY, **COMMON, **request.param, opt_outs=save(folder, f"p{OPTED_OUT}", "out.txt"))

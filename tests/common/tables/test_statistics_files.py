@@ -62,7 +62,9 @@ def saved(folder, suffix):
     return save(folder, path.read_bytes().replace(b"QQ", b"\x81\xff"), path.name)
 
 
-@pytest.mark.parametrize("suffix", [pytest.param("xpt", marks=pytest.mark.full), "dta", "sav"])
+@pytest.mark.parametrize(
+    "suffix", [*(pytest.param(each, marks=pytest.mark.full) for each in ("xpt", "dta")), "sav"]
+)
 def test_labels_missing_codes_dates_and_a_mis_encoded_cell(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(statistics, "BATCH_BYTES", 700)
     source = settled(saved(tmp_path, suffix), decimal="comma")
