@@ -13,6 +13,7 @@ from aliquot.tables.text_values import spell
 
 Hashes = NDArray[np.uint64]
 
+_BYTES = (pa.binary(), pa.large_binary())
 _TICKS_A_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _FIRST_DAY, _LAST_DAY = np.datetime64("0001-01-01"), np.datetime64("9999-12-31")
 
@@ -37,12 +38,21 @@ def to_floats(array: pa.Array) -> Floats:
     return values
 
 
-def lengths(cells: pa.Array) -> NDArray[Any]:
-    """The bytes in each cell of text."""
+def _offsets(cells: pa.Array) -> NDArray[Any]:
     width = np.int32 if cells.type in (pa.binary(), pa.string()) else np.int64
     if not len(cells):
-        return np.zeros(0, width)
-    return np.diff(np.frombuffer(cells.buffers()[1], width, cells.offset + len(cells) + 1)[cells.offset :])
+        return np.zeros(1, width)
+    return np.frombuffer(cells.buffers()[1], width, cells.offset + len(cells) + 1)[cells.offset :]
+
+
+def _is_one_byte_each(cells: pa.Array) -> bool:
+    offsets = _offsets(cells)
+    return bool(offsets[-1] - offsets[0] == len(cells) and np.diff(offsets).all())
+
+
+def lengths(cells: pa.Array) -> NDArray[Any]:
+    """The bytes in each cell of text."""
+    return np.diff(_offsets(cells))
 
 
 def filter_cells(cells: pa.Array, keep: NDArray[Any]) -> pa.Array:
@@ -55,6 +65,12 @@ def filter_cells(cells: pa.Array, keep: NDArray[Any]) -> pa.Array:
 
 def per_spelling(cells: pa.Array, read: Callable[[pa.Array], NDArray[Any]], if_null: object) -> NDArray[Any]:
     """Apply `read` to each distinct cell once."""
+    if len(cells) and not cells.null_count and cells.type in _BYTES and _is_one_byte_each(cells):
+        # Flags such as 0 and 1 are common, and need no hashing.
+        content = np.frombuffer(cells.buffers()[2], np.uint8, len(cells), _offsets(cells)[0]).astype(np.intp)
+        is_present = np.bincount(content) > 0
+        results = read(pa.array([bytes([byte]) for byte in np.flatnonzero(is_present)], cells.type))
+        return results.take(np.cumsum(is_present) - 1, axis=0).take(content, axis=0)
     encoded = cells.dictionary_encode()
     results = read(encoded.dictionary)
     indices = encoded.indices
@@ -67,7 +83,7 @@ def per_spelling(cells: pa.Array, read: Callable[[pa.Array], NDArray[Any]], if_n
 def as_text(cells: pa.Array) -> pa.Array:
     """Cells of any Arrow type as bytes, spelled so that no setting changes how typed values read."""
     kind, types = cells.type, pa.types
-    if kind in (pa.binary(), pa.large_binary()):
+    if kind in _BYTES:
         return cells
     if types.is_dictionary(kind):
         return as_text(cells.dictionary).take(cells.indices)

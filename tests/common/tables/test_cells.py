@@ -381,3 +381,20 @@ def test_no_cell_raises(pieces):
 def test_bad_settings(fields, words):
     with pytest.raises(TableError, match=words):
         ReadOptions.from_dict(fields)
+
+
+def test_the_short_cuts_for_iso_dates_and_single_bytes_agree_with_the_rule():
+    days = [
+        b"%04d-%02d-%02d" % (y, m, d)
+        for y in (0, 1900, 2020)
+        for m in range(14)
+        for d in (0, 1, *range(28, 33))
+    ]
+    flags = [b"long", b"1", b"N", b"\xff", b" ", b"1"]
+    for column, cells in (
+        (DATE, days),
+        ({"type": "boolean"}, flags),
+        ({"type": "boolean"}, [b"", b"", b"no"]),
+    ):
+        each = reader(column)
+        assert_array_equal(each.values(pa.array(cells)[1:]), [each.rule.read(cell) for cell in cells[1:]])

@@ -17,6 +17,11 @@ from aliquot.tables.text_values import TIME_OF_DAY
 
 _REMEMBERED_SPELLINGS = 1 << 15
 _MAX_REMEMBERED = 40
+# Only days that every year has, so that a cast cannot fail.
+_ISO_DATE = (
+    r"^[12][0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)"
+    r"|(?:0[13578]|1[02])-31)$"
+)
 
 
 class ColumnReader:
@@ -75,7 +80,8 @@ class ColumnReader:
         """Leave to the rule what a cast cannot judge: NaN, infinities, false zeros and local codes."""
         sizes = np.abs(numbers)
         doubtful = ~(sizes < np.inf)
-        doubtful |= (sizes > 0) & (sizes < self.rule.read_as_zero[1])
+        if (is_tiny := sizes < self.rule.read_as_zero[1]).any():
+            doubtful |= is_tiny & (sizes > 0)
         if self._recoded_numbers:
             doubtful |= np.isin(numbers, self._recoded_numbers)
         if np.count_nonzero(doubtful) > (cells.null_count if np.isnan(self.blank) else 0):
@@ -89,8 +95,17 @@ class ColumnReader:
             # Times of day would make nearly every cell a spelling of its own.
             pattern = rf"^([0-9][-/.0-9]{{4,8}}[0-9]){TIME_OF_DAY.replace(']+', ']{1,9}')}"
             days = pc.replace_substring_regex(spellings, pattern, r"\1")
-            return per_spelling(days, self._read_each, MISSING)
+            return per_spelling(days, self._read_days, MISSING)
         return self._read_each(spellings)
+
+    def _read_days(self, spellings: pa.Array) -> Floats:
+        is_iso = to_numpy(pc.match_substring_regex(spellings, _ISO_DATE))
+        values = np.empty(len(spellings))
+        values[is_iso] = to_numpy(
+            spellings.filter(is_iso).cast(pa.string()).cast(pa.date32()).view(pa.int32())
+        )
+        values[~is_iso] = self._read_each(spellings.filter(~is_iso))
+        return values
 
     def _read_numbers(self, spellings: pa.Array) -> Floats:
         mark = {"point": r"\.", "comma": ","}.get(self.rule.decimal)
