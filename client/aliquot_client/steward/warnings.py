@@ -29,12 +29,11 @@ def about_mapping(ledger: Ledger, table: Table) -> Iterator[str]:
     """A table may be added without a study, and most faults of a mapping show only against one."""
     from aliquot.tables.check.mapping_keys import study_warnings
 
-    options = sources.source_of(table).settings
+    source = sources.source_of(table)
     for request in requests.every(ledger):
         if request.offered and request.content and request.table_name == table.name:
-            yield from (
-                f"For study {request.name}: {each}" for each in study_warnings(options, request.study)
-            )
+            found = study_warnings(source.settings, request.study, source.bare_numbers)
+            yield from (f"For study {request.name}: {each}" for each in found)
 
 
 def about_table(ledger: Ledger, table: Table) -> Iterator[str]:

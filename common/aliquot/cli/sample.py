@@ -47,7 +47,7 @@ def sample(
     """
     from aliquot import api
     from aliquot.samplers import sampler_for
-    from aliquot.tables.check.advice import gap_warnings
+    from aliquot.tables.check.advice import gap_warnings, origin_warnings
     from aliquot.tables.check.row_notes import warnings
     from aliquot.tables.detect.settle import settle_from_start
     from aliquot.tables.write import check_destination, write_batches
@@ -59,6 +59,7 @@ def sample(
         source = settle_from_start(table, told, study)
         result = api.sample(study, source, private_count, site_column)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []
+    found += origin_warnings(told, study)
     for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study), *loose_dates(study)]):
         print_note(f"warning: {warning}")
     if site_column is not None:

@@ -9,6 +9,11 @@ from aliquot.tables.text_values import decode, fold, legacy_readings, neutralise
 
 _NAMES_SHOWN = 12
 _MAX_NAME = 1_000
+_REDCAP_LABELS = frozenset({"Record ID", "Complete?", "Repeat Instrument"})
+_LABEL_EXPORT = (
+    "This looks like a REDCap export of labels: export raw data, or give the mapping that "
+    "`aliquot study draft DICTIONARY --mapping-out FILE` writes, which knows the labels. "
+)
 
 
 class Header:
@@ -66,8 +71,10 @@ class Header:
         present = [name for name in self.names if name]
         free = [name for place, name in enumerate(self.names) if name and place not in taken]
         close = difflib.get_close_matches(absent[0], free, n=1, cutoff=0.7)
+        has_labels = not _REDCAP_LABELS.isdisjoint(present)
         return (
             f"There is no column {list_names(absent)} in {table}, whose header has {list_names(present)}. "
+            f"{_LABEL_EXPORT * has_labels}"
             "If it goes by another name, say so in a --mapping file, as in "
             f"[columns.NAME] from = {shown(close[0]) if close else repr('Local name')}. "
             "If that is not the header, use --set header_row=N, --set delimiter=X or --set encoding=NAME."

@@ -87,6 +87,7 @@ class ColumnMapping(Frozen):
         date_origin: The day from which this column's numbers count.
         date_unit: What those numbers count: "days", "seconds" or "milliseconds".
         partial: The day that stands for a year or a month in this column.
+        first_year: The first of the hundred years in which a year of two digits falls.
         date_order: This column's order of day, month and year, where it differs from the table's.
         equals: An expression over the table's own columns, from which this column is computed.
         event: Where a patient's rows are joined, the event or events from which the value is taken.
@@ -114,6 +115,7 @@ class ColumnMapping(Frozen):
     date_origin: DateOrigin | None = None
     date_unit: Literal["days", "seconds", "milliseconds"] | None = None
     partial: Partial | None = None
+    first_year: Annotated[int, Field(ge=1900, le=2000)] | None = None
     equals: Text | None = None
     event: Annotated[tuple[Cell, ...], BeforeValidator(_as_list)] = ()
     instance: int | Literal["first", "last"] | None = None

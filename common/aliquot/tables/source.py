@@ -33,6 +33,7 @@ class Source(Frozen):
         assumed: The settings that were filled in though no cell showed them.
         rows: All of its rows when it was settled, if they were counted. Exact, so it never leaves the site.
         patients: Likewise the patients, after opt-outs and the mapping's `where`; None without an id.
+        bare_numbers: The columns that held numbers which could be day numbers, for later studies.
         notices: The warnings that its rows gave when it was settled.
     """
 
@@ -46,6 +47,7 @@ class Source(Frozen):
     assumed: tuple[str, ...] = ()
     rows: int | None = Field(default=None, repr=False)
     patients: int | None = Field(default=None, repr=False)
+    bare_numbers: tuple[str, ...] = Field(default=(), repr=False)
     notices: tuple[str, ...] = Field(default=(), repr=False)
 
     @property

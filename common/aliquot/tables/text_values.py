@@ -24,7 +24,7 @@ _YES = ("1", "y", "yes", "t", "true", "checked", "ja", "wahr", "oui", "vrai", "s
 _NO = ("0", "n", "no", "f", "false", "unchecked", "nein", "falsch", "non", "faux", "falso")
 BOOLEAN_WORDS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 
-_CODE_PAGES = (
+CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman", "iso8859-2", "iso8859-15", "koi8-r"),
 )
@@ -137,7 +137,7 @@ def decode(cell: bytes) -> str:
 def legacy_readings(cell: bytes) -> Iterator[str]:
     """The cell in each common code page: which one is meant shows when it gives a name in the study."""
     if not cell.isascii():
-        for code_page in _CODE_PAGES:
+        for code_page in CODE_PAGES:
             try:
                 yield cell.decode(code_page)
             except UnicodeDecodeError:

@@ -258,5 +258,5 @@ def test_a_ragged_row_has_no_id_under_an_alias_either(tmp_path):
 
 def test_labels_read_as_codes_get_a_warning(check):
     column, mapping = category("0", "1", "2"), "values = { 1 = 0, 2 = 1, 3 = 2 }"
-    assert check(column, "012", mapping)[1]["codes_or_labels"].message.startswith("WARNING")
+    assert check(column, "012", mapping, labels=False)[1]["codes_or_labels"].message.startswith("WARNING")
     assert not check(column, "123", mapping)[1]["codes_or_labels"].message.startswith("WARNING")

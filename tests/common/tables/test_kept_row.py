@@ -151,7 +151,9 @@ def test_columns_are_computed_from_the_tables_own_cells(tmp_path):
 
 def test_an_expression_takes_no_day_number_without_its_origin(tmp_path):
     rows, entry = [["born"], [36526]], {"equals": "year(born)"}
-    assert_array_equal(kept(tmp_path, rows, columns={"x": entry}), [[NAN]])
+    with pytest.raises(TableError, match="they are day numbers"):
+        kept(tmp_path, rows, columns={"x": entry})
+    assert_array_equal(kept(tmp_path, rows + [["2020-01-01"]] * 30, columns={"x": entry})[0], [NAN])
     assert_array_equal(kept(tmp_path, rows, columns={"x": entry | {"date_origin": "sas"}}), [[2060]])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from aliquot.study import Study
 from aliquot.tables.check.column_stats import EXAMPLES, ColumnStats, Finding
+from aliquot.tables.check.mapping_keys import WITHOUT_ORIGIN, dates_with_origin
 from aliquot.tables.check.spellings import level_matches, missing_text, unknown_fix, unread_warning
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.read_options import ReadOptions
@@ -75,6 +76,15 @@ def gap_warnings(study: Study) -> list[str]:
         "`aliquot check` counts such cells."
         for stand_in, columns in names.items()
     ]
+
+
+def origin_warnings(told: ReadOptions, study: Study) -> list[str]:
+    """For a saved mapping, with which `sample` looks at no cell to find day numbers."""
+    dates = dates_with_origin("unknown", told, study)
+    return [
+        f"In {list_names(dates)}, {WITHOUT_ORIGIN}. `aliquot check` finds such numbers. If the table has "
+        "none, say so with --set date_origin=none."
+    ] * bool(dates)
 
 
 def _sampler(study: Study) -> "Sampler":

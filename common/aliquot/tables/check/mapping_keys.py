@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from aliquot.column import Column, levels_of
 from aliquot.study import Study
@@ -17,11 +17,15 @@ _TYPES_OF_KEY = {
     **dict.fromkeys(("factor", "offset", "censored", "thousands"), _NUMBERS),
     "decimal": _NUMBERS | {"category", "boolean", "date"},
     **dict.fromkeys(
-        ("date_order", "date_format", "date_origin", "date_unit", "partial"), frozenset({"date"})
+        ("date_order", "date_format", "date_origin", "date_unit", "partial", "first_year"),
+        frozenset({"date"}),
     ),
     **dict.fromkeys(("codes", "other", "exact", "leading_zeros"), frozenset({"category"})),
 }
 _ALIKE = 0.8
+WITHOUT_ORIGIN = (
+    "a day number of SAS, Stata or R, or one of Excel from before 1990, is a gap without an origin"
+)
 
 
 def mapping_faults(
@@ -49,19 +53,36 @@ def mapping_faults(
     return faults
 
 
-def study_warnings(options: ReadOptions, study: Study) -> list[str]:
-    """What a stored table, which goes on reading, could misread in this study and not in every other."""
+def study_warnings(options: ReadOptions, study: Study, bare_numbers: Sequence[str] = ()) -> list[str]:
+    """What a stored table, which goes on reading, could misread in this study and not in every other.
+
+    `bare_numbers` are those of its `Source`.
+    """
     in_any = mapping_faults(options)
     found = [fault for fault in mapping_faults(options, study) if fault not in in_any]
-    dates = [column.name for column in study.held_columns if column.type == "date"]
-    if not options.date_origin and (
-        dates := [name for name in dates if not options.mapping_for(name).date_origin]
-    ):
+    fix = "`aliquot site refresh-table --study FILE` looks for such numbers, and asks for their origin."
+    if dates := dates_with_origin(None, options, study):
         found.append(
-            f"A number in {list_names(dates)} would be read as Excel's day number, as 0.1.0 read it. "
-            "`aliquot site refresh-table --study FILE` looks for such numbers, and asks for their origin."
+            f"A number in {list_names(dates)} would be read as Excel's day number, as 0.1.0 read it. {fix}"
         )
+    numbers = Header([name.encode() for name in bare_numbers])
+    numbers.add_aliases(options.aliases())
+    dates = dates_with_origin("unknown", options, study)
+    if dates := [name for name in dates if numbers.matches(options.local_name(name))]:
+        found.append(f"There are numbers in {list_names(dates)}, and {WITHOUT_ORIGIN}. {fix}")
     return found
+
+
+def dates_with_origin(origin: str | None, options: ReadOptions, study: Study) -> list[str]:
+    """The study's dates that the table holds, and whose `date_origin` is this one."""
+    entries = {
+        each.name: options.mapping_for(each.name) for each in study.held_columns if each.type == "date"
+    }
+    return [
+        name
+        for name, entry in entries.items()
+        if not entry.equals and (entry.date_origin or options.date_origin) == origin
+    ]
 
 
 def _typed_keys(mapping: ColumnMapping) -> list[str]:

@@ -16,6 +16,21 @@ KEEP_BY = (
     "(or add --keep highest)."
 )
 _SEVERAL_ROWS = f"Some patients have several rows, and one is kept at random. {KEEP_BY}"
+_SHARE_OF_ROWS = 0.05
+_OPEN_DATES = [
+    (
+        re.compile(
+            r"(?:[0-9]{1,2}[-/.][0-9]{1,2}[-/.]|[0-9]{1,2}[- ]?[A-Za-z]{3}[- ]?)[0-4][0-9](?:[ T:].*)?"
+        ),
+        "a year of two digits could be in either century",
+        "give the earliest year that it can be, as in first_year = 1930",
+    ),
+    (
+        re.compile(r"-?(?!(?:1[89]|2[01])[0-9]{2}$|([0-9])\1+$)[0-9]{3,5}(?:[.,][0-9]*)?"),
+        "they are day numbers, and programs count from different days",
+        'give date_origin = "excel", "sas" or "unix", or list the numbers under missing',
+    ),
+]
 _NOBODY_FOUND = "No id on the opt-out list is in the table. Check that the two write ids in the same way."
 
 
@@ -45,6 +60,14 @@ def faults(tally: Tally, options: ReadOptions) -> list[str]:
             f"No cell of the column {shown(options.keep_by or '')} reads as a number or a date, so no row "
             "can be kept by it. Give --keep-by another column, or say in the mapping how dates are written."
         )
+    for (key, name), finding in tally.unknown_inputs.items():
+        cells = finding.cells if finding.count >= _SHARE_OF_ROWS * (tally.rows - tally.joined_rows) else []
+        found += [
+            f"The mapping's {key} cannot read the dates in {shown(name)}: {doubt}. In the mapping's entry "
+            f"for that column, {fix}."
+            for pattern, doubt, fix in _OPEN_DATES
+            if any(pattern.fullmatch(cell.strip()) for cell in cells)
+        ]
     return found
 
 
@@ -87,7 +110,7 @@ def row_notes(tally: Tally, options: ReadOptions) -> Iterator[Note]:
         if finding.count:
             message = (
                 f"Not understood, so missing in the mapping's {key}. Compare codes as text in quotes. The "
-                "column's own entry may say how dates are written, as with date_origin or date_format."
+                "column's own entry may say how dates are written, as with date_origin or first_year."
             )
             yield Note.of("unknown_input", finding, message, name)
     if tally.where_false.count:

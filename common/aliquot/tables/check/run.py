@@ -55,8 +55,24 @@ def check_table(study: Study, source: Source) -> Report:
     if not tally.kept:
         notes.append(Note("no_rows", "No row is left." if tally.rows else "The table has no rows."))
     notes += [note for summary in summaries for note in column_notes(summary, study)]
+    notes += _raw_code_notes(summaries, pipeline.fields)
     notes += ties.notes()
     return Report(tally.kept, [summary.to_dict() for summary in summaries], notes)
+
+
+def _raw_code_notes(summaries: list[ColumnStats], fields: Fields) -> Iterator[Note]:
+    """A raw REDCap export of the choices "1, 0 | 2, 1" reads one too high without its codes."""
+    if fields.header.names[0] != "record_id" and not fields.layout.is_export:
+        return
+    for summary in summaries:
+        column, rule = summary.column, summary.reader.rule
+        is_scale = column.levels[:2] == ("0", "1") and not (rule.values or column.codes or rule.mapping.codes)
+        if is_scale and summary.read and not summary.count_of(0):
+            message = (
+                "WARNING: no cell is '0'. If this is a raw REDCap export whose codes start at 1, every value "
+                "is one too high. Give the mapping that `aliquot study draft --mapping-out` writes."
+            )
+            yield Note("codes_or_labels", message, column.name)
 
 
 def _kept_records(pipeline: Pipeline) -> Iterator[Records]:

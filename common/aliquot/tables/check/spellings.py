@@ -9,7 +9,7 @@ import numpy as np
 
 from aliquot.tables.check.column_stats import ColumnStats
 from aliquot.tables.parse.cell_rule import CENSORED
-from aliquot.tables.parse.level_rule import has_leading_zero
+from aliquot.tables.parse.level_rule import has_dotted_codes, has_leading_zero
 from aliquot.tables.text_values import decode, fold, parse_number, shown, tidy
 
 _SHARE_UNREAD = 0.1
@@ -75,6 +75,11 @@ def _category_fix(summary: ColumnStats, examples: Sequence[str]) -> str:
                 f"Leading zeros count, so {shown(example)} is not {shown(level)}. If it should be, put "
                 f'leading_zeros = "{rule}" in the column\'s mapping.'
             )
+        if level and has_dotted_codes([example]):
+            return (
+                f"In codes such as ICD-9 a last zero counts, so {shown(example)} is not {shown(level)}. If "
+                'these are plain numbers, put leading_zeros = "ignore" in the column\'s mapping.'
+            )
     level = column.levels[0] if column.levels else "true"
     text = f'Local codes go in the column\'s mapping, as in values = {{ CODE = "{level}" }}.'
     if column.type == "category" and len(summary.spellings["unknown"]) > 1:
@@ -99,7 +104,7 @@ def _date_fix(summary: ColumnStats, examples: Sequence[str]) -> str:
                 'for seconds add date_unit = "seconds".'
             )
         elif re.match(r"[0-9]{1,2}[-/.] ?[0-9]{1,2}[-/.] ?[0-9]{2}", example):
-            fix = "Check --date-order, and write years with four digits."
+            fix = "Check --date-order. For years of two digits, put first_year = 1930, say, in the mapping."
         else:
             fix = (
                 'Another spelling needs a pattern in the mapping, as in date_format = "%d|%m|%Y", and '

@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from aliquot.column import Column
 from aliquot.errors import TableError
 from aliquot.study import Study
 from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.check.mapping_keys import mapping_faults
 from aliquot.tables.formats.grid import Chunk
 from aliquot.tables.header import Header, refuse_shared
-from aliquot.tables.parse.cell_rule import UNKNOWN
+from aliquot.tables.parse.cell_rule import UNKNOWN, label_values
 from aliquot.tables.parse.column_reader import ColumnReader
 from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import shown
@@ -23,6 +24,7 @@ _YEAR_OR_CODE = re.compile(rb" *(?:1[89][0-9]{2}|2[01][0-9]{2}|-?([0-9])\1+)(?:[
 # Below this share a number of three or four digits is taken for a slip of the keyboard.
 _SHARE_OF_CELLS = 0.05
 _MAX_CELLS_SEEN = 50_000
+_FIRST_CELLS = 2_000
 _FAULTS_SHOWN = 5
 
 
@@ -65,7 +67,7 @@ class CellSettings:
         self._header, self._table = header, table
         has_labels = _has_labels(header, options)
         self._defaults = {"date_origin": "unknown", "leading_zeros": "keep", "labels": has_labels}
-        is_guess = options.labels is None and has_labels is False
+        is_guess = options.labels is None and not has_labels
         options = options.with_defaults(**self._defaults)
         if faults := mapping_faults(options, None if is_inferred else study, header):
             more = [f"There are {len(faults) - _FAULTS_SHOWN} more."] * (len(faults) > _FAULTS_SHOWN)
@@ -83,11 +85,13 @@ class CellSettings:
             and (options.mapping_for(column.name).date_origin or options.date_origin) == "unknown"
             for place in header.matches(options.local_name(column.name))
         ]
-        names = [column.name for column in columns] if study else list(options.columns)
+        named: dict[str, Column | None] = dict.fromkeys(options.columns)
+        if study:
+            named = {column.name: column for column in columns}
         self._labels = {
             place: labels
-            for name in names
-            if is_guess and (labels := _telltale_labels(options.mapping_for(name)))
+            for name, column in named.items()
+            if is_guess and (labels := _telltale_labels(column, options.mapping_for(name)))
             for place in header.matches(options.local_name(name))
         }
 
@@ -124,16 +128,28 @@ class CellSettings:
         return options.with_defaults(**self._defaults)
 
 
+def with_bare_numbers(chunk: Chunk, header: Header) -> list[str]:
+    """The columns whose first cells would need an origin, were a later study to take them for dates."""
+    found = []
+    for name, cells in zip(header.names, chunk[:_FIRST_CELLS].columns, strict=True):
+        numbers = pc.match_substring_regex(as_text(cells), _DAY_NUMBER).true_count
+        if name and numbers >= max(1, _SHARE_OF_CELLS * (len(cells) - cells.null_count)):
+            found.append(name)
+    return found
+
+
 def needed_from_rows(options: ReadOptions, study: Study) -> list[str]:
     """The table's settings for whose lack a cell of the study's columns could be refused."""
     entries = [(column, options.mapping_for(column.name)) for column in study.held_columns]
     has_dates = any(column.type == "date" and not entry.date_origin for column, entry in entries)
-    return ["date_origin"] * has_dates + ["labels"] * any(_telltale_labels(entry) for _, entry in entries)
+    return ["date_origin"] * has_dates + ["labels"] * any(_telltale_labels(*each) for each in entries)
 
 
-def _telltale_labels(mapping: ColumnMapping) -> list[bytes]:
+def _telltale_labels(column: Column | None, mapping: ColumnMapping) -> list[bytes]:
     """Where some label is another choice's code, the labels that are no code."""
-    labels, codes = mapping.label_values, mapping.values
+    labels = label_values(column, mapping) if column else mapping.label_values
+    listed = dict(column.codes) if column else {}
+    codes = {code: level for level, texts in listed.items() for code in texts} | mapping.values
     if all(codes.get(label, level) == level for label, level in labels.items()):
         return []
     return [label.encode() for label in labels if label not in codes]

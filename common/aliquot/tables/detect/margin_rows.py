@@ -19,7 +19,7 @@ _OTHER_UNIT = re.compile(
     r"|m?s|sec(?:onds)?|w(?:ee)?ks?|inch(?:es)?|points?|score|count|number|jahre|ans|años"
     r"|(?:in|deg(?:rees)?) \w+"
 )
-_NO_ANSWER = re.compile(r"(?:un|not |no |don't |ref|decl|pend|miss|n/?[adk]\b|[<>≤≥#?\d]).*|x+")
+_NO_ANSWER = re.compile(r"(?:un|not |no |don't |ref|decl|pend|miss|n/?[adk]\b|[<>≤≥#?\d]).*|x+|qns|tnp")
 _FOOTER = re.compile(
     r"(?:grand |sub-?)?totals?:?|sum|summe|gesamt|合計|合计|итого|```"
     r"|\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.?"
@@ -28,9 +28,12 @@ _SUMMARY = re.compile(
     r"(?:(?:overall|grand|column) )?(?:totals?|sums?|means?|medians?|averages?|avg|mittelwert|moyenne"
     r"|promedio|std|stdev|standard deviation|variance|minimum|maximum|iqr|count)\b.*"
 )
+# "Total hip replacement" is a value, and "Total number of patients" is not.
+_PHRASE = re.compile(r"(?!.*\b(?:of|for|all|number|patients|deviation)\b)[^\W\d]+(?: [^\W\d]+){2,}")
 # These may as well be names, codes or initials.
 _SHORT_SUMMARY = re.compile(r"(?:n|sd|se|sem|min|max|mode|range|all|overall|media|%)\.?(?: ?[:=(].*)?")
 _REMARK = re.compile(r"[*#†©].*[^\W\d]{2}.*|[^\W\d][^:]+: .+|notes?:?|\S+(?: \S+){2,}")
+_CODE = re.compile(r"\S*\d.*|\S+ \d.*")
 _MAX_UNIT_ROWS = 3
 _MAX_FOOTER_ROWS = 25
 
@@ -107,7 +110,7 @@ def _is_summary(
     if is_set_apart and misfits:
         return True
     if _SUMMARY.fullmatch(label):
-        return misfits or _is_codes(others)
+        return _is_codes(others) or (misfits and not _PHRASE.fullmatch(label))
     if _SHORT_SUMMARY.fullmatch(label):
         return _is_codes(others) and len(above) > 1
     is_alone = len(filled) == 1 < len(above)
@@ -141,4 +144,4 @@ def _is_numbers(cells: Sequence[str]) -> bool:
 
 def _is_codes(cells: Sequence[str]) -> bool:
     """Numbers, or ids such as P017."""
-    return 2 * sum(any(map(str.isdigit, cell)) for cell in cells) > len(cells)
+    return 2 * sum(bool(_CODE.fullmatch(cell)) for cell in cells) > len(cells)

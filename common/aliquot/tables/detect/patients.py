@@ -39,10 +39,10 @@ def settle_patients(source: Source, study: Study | None, *, most_rows: int | Non
             used += _unpicked_answers(grid.header, layout, options)[: limits.MAX_COLUMNS]
         if most_rows is not None:
             # Only these keys can be faulted by cells.
-            most_rows *= bool(options.keep_by or _picking_rows(options))
+            most_rows *= bool(used or _picking_rows(options))
             grid = _start_of(grid, most_rows)
         with Pipeline(study, options, grid, source.name, [] if study else used) as pipeline:
-            if not (options.patient_id or options.where) or most_rows == 0:
+            if not (options.patient_id or used) or most_rows == 0:
                 return source
             for _ in pipeline.candidates():
                 pass

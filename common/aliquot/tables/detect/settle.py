@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aliquot.errors import TableError
 from aliquot.study import Study
-from aliquot.tables.detect.cell_settings import CellSettings, needed_from_rows
+from aliquot.tables.detect.cell_settings import CellSettings, needed_from_rows, with_bare_numbers
 from aliquot.tables.detect.conventions import ASKED_OF, Conventions
 from aliquot.tables.detect.fingerprint import Fingerprint
 from aliquot.tables.detect.format_keys import refuse_other_formats_keys, settle_sas
@@ -143,12 +143,14 @@ def _survey(
         cells = CellSettings(header, options, study, source.name, is_inferred=is_inferred)
         conventions = Conventions(header, options, study, START_ROWS if most_rows is None else 0)
         fingerprint, rows = Fingerprint(header.names), 0
+        bare_numbers: list[str] = []
         watched = Grid(header, lambda places: _watch(grid.read(places), margins, most_rows))
         for chunk in trim(watched, options.with_defaults(empty_rows="skip")).read(range(len(header.names))):
             conventions.add(chunk)
             cells.add(chunk)
             if most_rows is None:
                 fingerprint.add(chunk.columns)
+                bare_numbers = bare_numbers if rows else with_bare_numbers(chunk, header)
             rows += len(chunk)
     if margins:
         options = margins.settle()
@@ -160,6 +162,7 @@ def _survey(
         fingerprint=fingerprint.digest(),
         header=tuple(filter(None, header.names)),
         assumed=(*assumed, *conventions.assumed),
+        bare_numbers=tuple(bare_numbers),
         rows=rows if most_rows is None else None,
     )
 

@@ -12,9 +12,10 @@ from xml.etree import ElementTree
 
 _BLOCK_BYTES = 4 << 20
 _LOCAL_HEADER = struct.Struct("<4x5H3I")
+_HUGE = 1e9 - 1
 _STYLED_HUGE_NUMBER = re.compile(
     rb"""\ss=["']\d+["']([^<>]*>\s*(?:<(?:\w+:)?f\b[^<>]*>(?:[^<]*</(?:\w+:)?f>)?\s*)?"""
-    rb"<(?:\w+:)?v>\s*-?(?:\d{10}|[\d.]+[eE]\+?\d))"
+    rb"<(?:\w+:)?v>\s*(-?(?:\d{10,}|(?:\d+\.?\d*|\.\d+)[eE]\+?\d+)))"
 )
 _HUGE_NEGATIVE = re.compile(rb"v>-(?:\d{10}|[\d.]+[eE]\+?\d)")
 
@@ -65,6 +66,11 @@ def headers_agree(archive: zipfile.ZipFile, file: BinaryIO) -> bool:
     return True
 
 
+def _without_style(cell: re.Match[bytes]) -> bytes:
+    """A date written as 4.39E4 keeps its format, or one patient's huge number would change how it reads."""
+    return cell[1] if abs(float(cell[2])) > _HUGE else cell[0]
+
+
 def repacked(archive: zipfile.ZipFile, plain_part: str | None = None) -> io.BytesIO:
     """A copy with consistent headers. In `plain_part`, numbers too large to be times lose their format."""
     content = io.BytesIO()
@@ -73,7 +79,7 @@ def repacked(archive: zipfile.ZipFile, plain_part: str | None = None) -> io.Byte
             with copy.open(name, "w") as member, archive.open(name) as original:
                 if name == plain_part:
                     member.writelines(
-                        _STYLED_HUGE_NUMBER.sub(rb"\1", rows) for rows in row_blocks(archive, name)
+                        _STYLED_HUGE_NUMBER.sub(_without_style, rows) for rows in row_blocks(archive, name)
                     )
                 else:
                     member.writelines(iter(partial(original.read, _BLOCK_BYTES), b""))

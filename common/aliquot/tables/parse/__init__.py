@@ -2,6 +2,7 @@
 
 cell_rule.py          one cell to one value: the definition
 level_rule.py         its part for categories
+code_pages.py         its part for text in a legacy code page
 date_rule.py          its part for dates
 value_labels.py       whether a labelled code is read by its label
 column_reader.py      the same for a whole column, faster

@@ -6,9 +6,18 @@ from typing import Literal
 
 from aliquot.column import Column, code_of
 from aliquot.tables import text_values
+from aliquot.tables.parse.code_pages import ListedReadings
 from aliquot.tables.parse.date_rule import DateRule, Span
-from aliquot.tables.parse.level_rule import UNKNOWN, LevelRule, answer_of, has_leading_zero, zeros_rule
-from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.parse.level_rule import (
+    UNKNOWN,
+    LevelRule,
+    answer_of,
+    has_dotted_codes,
+    has_own_zero,
+    is_codebook,
+    zeros_rule,
+)
+from aliquot.tables.read_options import ColumnMapping, ReadOptions
 from aliquot.tables.text_values import MISSING_WORDS, fold, parse_number, tidy
 
 __all__ = ["CENSORED", "MAX_CELL_BYTES", "MISSING", "UNKNOWN", "CellRule", "Match"]
@@ -21,9 +30,20 @@ CENSORED = re.compile(r"([<>]=?|[≤≥]) *(.+)", re.DOTALL)
 # pandas reads a zero in a SAS transport file as 5.4e-79. Only in a real column could such a value be meant.
 _FALSE_ZERO, _NEGLIGIBLE = (5e-79, 6e-79), (0.0, 1e-70)
 _ZERO_DATE = re.compile(r"0000-00-00|00[./]00[./]0000|00000000")
+# How a draft names a choice whose code is another choice's label.
+_LABEL_AND_CODE = re.compile(r"(.+) \(code .+\)")
 _PADDED_DIGIT = re.compile(r"0[0-9]")
 
 Match = Literal["exact", "loose", "prefix", "other"]
+
+
+def label_values(column: Column, mapping: ColumnMapping) -> dict[str, str]:
+    """What is laid over `values` in an export of labels. Without `label_values`, the levels may say."""
+    if mapping.label_values:
+        return mapping.label_values
+    if is_codebook(column, mapping.values):
+        return {level: level for level in column.levels}
+    return {found[1]: level for level in column.levels if (found := _LABEL_AND_CODE.fullmatch(level))}
 
 
 class CellRule:
@@ -46,9 +66,11 @@ class CellRule:
         self.levels = LevelRule(column, options) if column.type == "category" else None
         self.dates = DateRule(column, options, self.decimal) if column.type == "date" else None
 
-        self.values = mapping.values | (mapping.label_values if options.labels else {})
+        self.values = mapping.values | (label_values(column, mapping) if options.labels else {})
         recodes = dict.fromkeys((*options.missing, *mapping.missing), "") | self.values
         self._zeros = zeros_rule(column.name, options, recodes) if self.levels else "ignore"
+        self._is_dotted = has_dotted_codes(recodes)
+        self._readings = ListedReadings([*recodes, *(self.levels.listed if self.levels else ())])
         self._exact_recodes = {tidy(local): meant for local, meant in recodes.items()}
         self.recodes = {
             self._key(local, by_number=self._zeros != "keep"): meant for local, meant in recodes.items()
@@ -97,7 +119,7 @@ class CellRule:
             return UNKNOWN
         value = self._read_text(text_values.decode(cell))
         if value == UNKNOWN and (self.levels or self.recodes):
-            known = filter(self._is_listed, text_values.legacy_readings(cell))
+            known = filter(self._is_listed, self._readings.of(cell))
             values = {self._read_text(text) for text in known}
             return values.pop() if len(values) == 1 else UNKNOWN
         return value
@@ -126,7 +148,8 @@ class CellRule:
 
     def _key(self, text: str, *, by_number: bool) -> str | float:
         """The same for 1 and 1.0, and for any letter case. `by_number` makes it the same for 01."""
-        number = self._number(tidy(text)) if by_number or not has_leading_zero(text) else None
+        is_code = not by_number and has_own_zero(text, among_dotted_codes=self._is_dotted)
+        number = None if is_code else self._number(tidy(text))
         return fold(text) if number is None else number
 
     def _gap(self, text: str) -> float:

@@ -50,6 +50,9 @@ class DateRule:
     def __init__(self, column: Column, options: ReadOptions, decimal: DecimalMark) -> None:
         mapping = options.mapping_for(column.name)
         self._range = EPOCH + dt.timedelta(column.lower), EPOCH + dt.timedelta(column.upper)
+        self._century = self._range
+        if mapping.first_year:
+            self._century = dt.date(mapping.first_year, 1, 1), dt.date(mapping.first_year + 99, 12, 31)
         self._decimal = decimal
         date_format = mapping.date_format or options.date_format
         self.format = compile_format(date_format) if date_format else None
@@ -66,7 +69,7 @@ class DateRule:
         span = self._formatted(text)
         if span and span[0] == span[1]:
             return span[0]
-        return written_date(without_time(text), self._order, *self._range)
+        return written_date(without_time(text), self._order, *self._century)
 
     def span(self, text: str) -> Span | None:
         """The first and last day that tidy text could mean. They differ for a year or a month."""
@@ -75,7 +78,7 @@ class DateRule:
         text = without_time(text)
         if self._unit != "days" and (date := self._counted(text)):
             return date, date
-        if date := written_date(text, self._order, *self._range):
+        if date := written_date(text, self._order, *self._century):
             return date, date
         if self._years_before_counts and (span := self._year_or_month(text)):
             return span
@@ -107,7 +110,7 @@ class DateRule:
         return None
 
     def _span_of(self, parts: dict[str, str]) -> Span | None:
-        first = build_date(parts["year"], parts.get("month") or "1", parts.get("day") or "1", *self._range)
+        first = build_date(parts["year"], parts.get("month") or "1", parts.get("day") or "1", *self._century)
         if first is None:
             return None
         if ordinal := parts.get("ordinal"):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from aliquot.column import Column
 from aliquot.tables.read_options import LeadingZeros, ReadOptions
@@ -12,12 +12,31 @@ UNKNOWN = math.inf
 """A cell that holds something, but nothing that the column can take."""
 
 _LEADING_ZERO = re.compile(r"[+-]?0[0-9]")
+# In ICD-9, 250.10 is not 250.1.
+_DOTTED_CODE = re.compile(r"[0-9]{3}\.[0-9]{1,2}")
+_ENDS_IN_ZERO = re.compile(r"[0-9]{3}\.[0-9]0")
 
 Spellings = list[tuple[str, float]]
 
 
 def has_leading_zero(text: str) -> bool:
     return bool(_LEADING_ZERO.match(tidy(text)))
+
+
+def has_dotted_codes(listed: Iterable[str]) -> bool:
+    return any(_DOTTED_CODE.fullmatch(tidy(text)) for text in listed)
+
+
+def has_own_zero(text: str, *, among_dotted_codes: bool) -> bool:
+    """Whether the text has a zero that is part of a code, and that the same number would lack."""
+    return has_leading_zero(text) or (among_dotted_codes and bool(_ENDS_IN_ZERO.fullmatch(tidy(text))))
+
+
+def is_codebook(column: Column, values: Mapping[str, str]) -> bool:
+    """Whether `values` gives every level one code, and some level's code is another level."""
+    levels = [level for level in values.values() if level]
+    is_shifted = any(code in column.levels and level not in (code, "") for code, level in values.items())
+    return is_shifted and sorted(levels) == sorted(column.levels)
 
 
 def zeros_rule(name: str, options: ReadOptions, listed: Iterable[str]) -> LeadingZeros:
@@ -59,7 +78,8 @@ class LevelRule:
             (key, _index_by(key, spellings) | _index_by(key, levels))
             for key in ((tidy,) if mapping.exact else (tidy, fold, squeeze))
         ]
-        listed = [text for text, _ in levels + spellings]
+        self.listed = listed = [text for text, _ in levels + spellings]
+        self._is_dotted = has_dotted_codes(listed)
         self._zeros = zeros_rule(column.name, options, listed)
         self._numbered: dict[object, float] = {}
         if self._zeros != "keep" or not any(map(has_leading_zero, listed)):
@@ -86,7 +106,9 @@ class LevelRule:
             for key, index in self._indexes:
                 if key(form) in index:
                     return index[key(form)]
-        if number in self._numbered and (self._zeros == "ignore" or not has_leading_zero(text)):
+        if number in self._numbered and (
+            self._zeros == "ignore" or not has_own_zero(text, among_dotted_codes=self._is_dotted)
+        ):
             return self._numbered[number]
         # Y is the level "yes" where there is also a "no". So is 1, unless it could be any level's number.
         if {0.0, 1.0} <= self._answers.keys() and (number is None or self._has_two_levels):

@@ -28,8 +28,14 @@ _AS_KIND = {
 _VISIT = Column(name=_NAME, type="date", min=dt.date(1950, 1, 1), max=dt.date(2049, 12, 31))
 _TIME = (
     r"(?i)[ T:](?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2}):?(?P<second>(?:[0-9]{2}(?:\.[0-9]{1,9})?)?)"
-    r" ?(?P<half>(?:[ap]m)?)"
+    r" ?(?P<half>(?:[ap]m)?) ?(?:UTC|GMT)?"
+    r"(?:(?P<sign>[+-])(?P<zone_hour>[01][0-9]):?(?P<zone_minute>(?:[0-9]{2})?))?"
 )
+# HL7's, Oracle's and Db2's times, and how to put colons in them.
+_OTHER_TIMES = {
+    r"^ *([0-9]{8})[Tt]?([0-9]{2})([0-9]{2})": r"\1 \2:\3:",
+    r"([0-9]{2}[-/.]\w+[-/.][0-9]{2,4})[ -]([0-9]{1,2})\.([0-9]{2})\.": r"\1 \2:\3:",
+}
 
 
 class OwnColumn:
@@ -96,11 +102,21 @@ def _number_for(text: str) -> float:
 
 
 def _part_of_day(cells: pa.Array) -> Floats:
+    """In UTC where the cell gives its offset, so it may fall outside the day."""
+    for pattern, with_colons in _OTHER_TIMES.items():
+        cells = pc.replace_substring_regex(cells, pattern, with_colons)
     time = pc.extract_regex(cells, _TIME)
-    parts = [pc.struct_field(time, name).cast(pa.string()) for name in ("hour", "minute", "second", "half")]
-    hour, minute, second = (
-        to_floats(pc.utf8_lpad(part.fill_null(""), 1, "0").cast(pa.float64())) for part in parts[:3]
+
+    def part(name: str) -> pa.Array:
+        return pc.ascii_lower(pc.struct_field(time, name).cast(pa.string()).fill_null(""))
+
+    hour, minute, second, zone_hour, zone_minute = (
+        to_floats(pc.utf8_lpad(part(name), 1, "0").cast(pa.float64()))
+        for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
     )
-    am, pm = (to_numpy(pc.equal(pc.ascii_lower(parts[3]), half).fill_null(False)) for half in ("am", "pm"))
+    am, pm, is_west = (
+        to_numpy(pc.equal(part(name), text)) for name, text in (("half", "am"), ("half", "pm"), ("sign", "-"))
+    )
     hour = np.where(am | pm, hour % 12 + 12 * pm, hour)
-    return np.minimum(hour * 3_600 + minute * 60 + second, 86_399.999) / 86_400
+    offset = np.where(is_west, -1, 1) * (zone_hour * 3_600 + zone_minute * 60)
+    return np.asarray((np.minimum(hour * 3_600 + minute * 60 + second, 86_399.999) - offset) / 86_400)
