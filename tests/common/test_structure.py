@@ -64,6 +64,12 @@ def test_rules_that_leave_little_room_are_accepted(rules):
     assert tied(dict.fromkeys("abc", REAL), rules=rules).rules == tuple(rules)
 
 
+@pytest.mark.parametrize("sign", ["<", "<=", ">"])
+def test_a_long_chain_is_accepted(sign):
+    rules = [f"c{place} {sign} c{place + 1}" for place in range(40)]
+    assert len(tied({f"c{place}": REAL for place in range(41)}, rules=rules).rules) == 40
+
+
 def test_each_tie_is_put_in_words():
     assert in_words(every_key()) == [
         "days is the time to died or moved, or to censoring.",

@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+import zipfile
 
 import httpx
 import psutil
@@ -12,6 +13,7 @@ from aliquot.rows import ArrayRows
 from aliquot.study import Study
 from aliquot.tables.write import to_table
 from support.cli import COMMAND, aliquot, aliquot_process
+from support.structure import every_key, every_key_table
 from support.studies import mixed_study, mixed_table
 
 
@@ -94,6 +96,24 @@ def test_simulate_pools_a_table_by_its_site_column(tmp_path, trial):
     assert pooled.age.mean() == pytest.approx(65, abs=4)
     assert pooled.age.corr(pooled.died) > 0.2
     assert aliquot("verify", release).code == 0
+
+
+@pytest.mark.full
+def test_a_federation_keeps_to_the_keys_that_tie_columns(tmp_path):
+    study, out, release = every_key(), tmp_path / "pooled.csv", tmp_path / "release.zip"
+    (tmp_path / "study.toml").write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)))
+    table = to_table(study, ArrayRows(every_key_table(2_000))).drop_columns("stay")
+    csv.write_csv(table.append_column("site", [["a", "b"] * 1_000]), tmp_path / "trial.csv")
+    files = tmp_path / "study.toml", tmp_path / "trial.csv"
+    result = aliquot_process("simulate", *files, "--site-column", "site", "--out", out, "--release", release)
+    assert result.code == 0, result.err
+    pooled = csv.read_csv(out).to_pandas()
+    assert pooled.stay.mean() == pytest.approx(5, abs=0.3)
+    assert pooled.packs[~pooled.smoker].isna().all()
+    assert not (pooled.died & pooled.moved).any()
+    assert aliquot("verify", release).code == 0
+    with zipfile.ZipFile(release) as archive:
+        assert b"packs has a value only if smoker." in archive.read("datapackage.json")
 
 
 def test_simulate_refuses_before_it_starts_anything(tmp_path, trial):

@@ -29,7 +29,7 @@ _CHECKS_SHOWN = 3
 @lru_cache(maxsize=32)
 def legal_row(structure: Structure) -> dict[str, float]:
     """Codes for the sampled columns that the checks use. Raises ValueError if it finds none."""
-    search, row = _Search(structure), {}
+    search, row = _Search(structure), dict[str, float]()
     for checks in _groups(structure):
         row |= search.row(checks)
     return row
@@ -71,7 +71,11 @@ class _Search:
         landmarks = np.array(list(dict.fromkeys([0.0, *_constants(texts), *bounds]))[: _MAX_CANDIDATES // 4])
         candidates = {name: _candidates(structure.columns[name], landmarks) for name in names}
         rows = {name: own[self._places(len(own))][:, None] for name, own in candidates.items()}
-        broken = np.ones((len(checks), _WALKERS), dtype=np.bool_)
+        # A long chain of comparisons is hard to meet by chance, so some rows start level, rising or falling.
+        for place, column in enumerate(each for each in structure.columns.values() if each.name in used):
+            rising = (place + 0.5) / len(used)
+            codes = column.lower + (column.upper - column.lower) * np.array([0, 1, rising, 1 - rising])
+            rows[column.name][: len(codes), 0] = legal_codes(column, codes)
         for _ in range(_PASSES):
             for name in names:
                 if self.left > 0:

@@ -248,4 +248,5 @@ def _is_given(name: str, values: Values) -> Flags:
 
 def _follows(column: Column, values: Values) -> Flags:
     gaps = values[column.name] - values[str(column.after)]
-    return np.isnan(values[column.name]) | ((gaps >= 0) & (gaps <= (column.max_gap or np.inf)))
+    is_within: Flags = (gaps >= 0) & (gaps <= (column.max_gap or np.inf))
+    return np.isnan(values[column.name]) | is_within

@@ -1,6 +1,7 @@
 """The `table` sampler, for mixed clinical tables. How it works: docs/table-sampler.md.
 
-Read real rows:   cells.py, measure.py, means.py, and site.py up to the noise (docs/proofs/table.md)
+Read real rows:   measured_study.py, cells.py, measure.py, means.py, and site.py up to the noise
+                  (docs/proofs/table.md)
 Public:           parameters.py (the protocol), budget.py, design.py, hints.py
 Post-processing:  fit/ (both ends), pool/ (the coordinator)
 

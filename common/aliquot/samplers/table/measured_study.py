@@ -203,9 +203,9 @@ class MeasuredStudy(Study):
 def _measured(study: Study) -> MeasuredStudy:
     parts = _parts_of(study.structure)
     outcome = next((part.measured.name for part in parts if study.outcome in part.names), None)
-    changes = {"rules": (), "survival": (), "where": None, "outcome": outcome, "declared": study}
-    columns = tuple(part.measured for part in parts)
-    return MeasuredStudy.model_construct(**(dict(study) | changes | {"columns": columns}))
+    keys: dict[str, Any] = {"rules": (), "survival": (), "where": None, "outcome": outcome, "declared": study}
+    keys["columns"] = tuple(part.measured for part in parts)
+    return MeasuredStudy.model_construct(**(dict(study) | keys))
 
 
 def measured_study(study: Study) -> Study:

@@ -162,7 +162,7 @@ def _stratified_cells(chances: Singles | Floats, generator: np.random.Generator)
     left = ((generator.permutation(count) + generator.random()) / count).astype(chances.dtype)
     if count < _FEW_ROWS:
         return np.asarray(np.sum(np.cumsum(chances[:-1], axis=0) < left, axis=0, dtype=np.int64))
-    cells = np.zeros(count, dtype=np.uint8)
+    cells = np.zeros(count, dtype=np.min_scalar_type(len(chances)))
     for own in chances[:-1]:
         left -= own
         cells += (left > 0).view(np.uint8)
