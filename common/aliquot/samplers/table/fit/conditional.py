@@ -16,6 +16,8 @@ Penalty = Callable[[Floats], tuple[float, Floats]]
 
 # All free to tune.
 _ITERATIONS, _SLOPE_TOLERANCE, _LOSS_TOLERANCE = 30, 2e-4, 1e-8
+# Scores of nearly empty cells make a fit slow. It goes on while a product is still missed by this much.
+_MAX_ITERATIONS, _FAR_OFF = 120, 0.02
 # Added to a share in scaling the intercepts, so that a rare cell's does not run away.
 _SHARE_RIDGE = 1e-4
 # The pool's estimate of the error of drawing assumes about this many.
@@ -57,6 +59,8 @@ class Conditional:
             intercepts = self.intercepts + vector[:cells] / roots
             return replace(self, intercepts=intercepts, slopes=vector[cells:].reshape(self.slopes.shape))
 
+        misses: list[float] = []
+
         def loss(vector: Floats) -> tuple[float, Floats]:
             trial = unpack(vector)
             chances, normalisers = trial._chances(earlier)
@@ -65,16 +69,22 @@ class Conditional:
                 normalisers.mean() - self.shares @ trial.intercepts - np.sum(trial.slopes * self.products)
             )
             by_slope += self._sums(chances, earlier) / count - self.products
+            misses.append(float(np.abs(by_slope).max(initial=0)))
             return value, np.concatenate([(chances.mean(axis=1) - self.shares) / roots, by_slope.ravel()])
 
+        def stop_when_near(_: Floats) -> None:
+            if len(misses) > _ITERATIONS and misses[-1] < _FAR_OFF:
+                raise StopIteration
+
         options = {
-            "maxiter": _ITERATIONS,
-            "maxfun": 2 * _ITERATIONS,
+            "maxiter": _MAX_ITERATIONS,
+            "maxfun": _MAX_ITERATIONS,
             "gtol": _SLOPE_TOLERANCE,
             "ftol": _LOSS_TOLERANCE,
         }
         start = np.zeros(cells + self.slopes.size)
-        best = unpack(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
+        found = minimize(loss, start, jac=True, method="L-BFGS-B", callback=stop_when_near, options=options)
+        best = unpack(found.x)
         return replace(best, products=self.products - penalty(best.slopes)[1])
 
     def reached(self, earlier: Singles) -> "Conditional":
