@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 from aliquot.tables.text_values import CODE_PAGES, fold, squeeze
 
+_FIRST_LETTERS = 8
 _MULTI_BYTE = ("cp932", "gbk", "cp949", "cp950")
 
 
@@ -29,10 +30,13 @@ class ListedReadings:
         return set(map(squeeze, self._listed))
 
     @cached_property
+    def _alphabet(self) -> frozenset[str]:
+        return _letters(fold(" ".join(self._listed)) + "-._")
+
+    @cached_property
     def _possible_bytes(self) -> dict[str, bytes]:
-        letters = _letters(fold(" ".join(self._listed)) + "-._")
         return {
-            page: bytes(byte for byte, own in enumerate(_letters_by_byte(page)) if own <= letters)
+            page: bytes(byte for byte, own in enumerate(_letters_by_byte(page)) if own <= self._alphabet)
             for page in CODE_PAGES
             if page not in _MULTI_BYTE
         }
@@ -45,5 +49,7 @@ class ListedReadings:
             if page not in _MULTI_BYTE and cell.translate(None, self._possible_bytes[page]):
                 continue
             text = cell.decode(page, "replace")
-            if "\ufffd" not in text and squeeze(text) in self._keys:
+            if "\ufffd" in text or not _letters(squeeze(text[:_FIRST_LETTERS])) <= self._alphabet:
+                continue
+            if squeeze(text) in self._keys:
                 yield text

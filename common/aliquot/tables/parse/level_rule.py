@@ -102,7 +102,7 @@ class LevelRule:
             return None
         if self._is_exact:
             return self._indexes[0][1].get(tidy(text))
-        for form in (text, text.removesuffix(".")):
+        for form in dict.fromkeys((text, text.removesuffix("."))):
             for key, index in self._indexes:
                 if key(form) in index:
                     return index[key(form)]
