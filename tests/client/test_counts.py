@@ -243,3 +243,10 @@ def test_approving_again_renews_an_expired_approval(site, fake):
     site.ok("approve", "stroke")
     site.once()
     assert len(fake.uploads) == 1
+
+
+@pytest.mark.full
+def test_the_steward_sees_a_studys_rules(site, fake):
+    site.add(auto=False)
+    site.answer(fake, rules=["age >= 20"])
+    assert "States No pooled row breaks the rule age >= 20." in site.says("approve", "stroke")

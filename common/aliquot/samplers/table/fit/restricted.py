@@ -15,22 +15,19 @@ from aliquot.errors import StudyError
 from aliquot.rows import Floats, Integers, legal_codes
 from aliquot.samplers.table.cells import Binning
 from aliquot.samplers.table.design import ColumnLayout
+from aliquot.samplers.table.fit.allowed import STRAY_WEIGHT, Limits, Points
 from aliquot.samplers.table.fit.conditional import Conditional, Penalty, Singles
 from aliquot.samplers.table.fit.follow_up import parents_in
 from aliquot.samplers.table.fit.hazards import Hazards, hazard_cells
-from aliquot.samplers.table.fit.marginal import Marginal
-from aliquot.samplers.table.measured_study import FollowUpPart, MeasuredStudy, Part
-from aliquot.structure import Check, Structure, Values, legal_row
+from aliquot.samplers.table.measured_study import FollowUpPart, MeasuredStudy
+from aliquot.structure import Check, Values, legal_row
 
 # All free to tune.
-# A cell is judged by all its points in a column with few, and else by its ends and some points between.
-_FEW_POINTS, _POINTS_PER_CELL, _INNER_POINTS, _SCANNED_POINTS = 256, 4, 160, 8192
-_VALUES_AT_ONCE = 1 << 20
-_RETRIES, _REDRAWS, _LEAST_REDRAWN = 4, 6, 256
+_RETRIES, _SCANNED_POINTS, _REDRAWS, _LEAST_REDRAWN = 4, 8192, 6, 256
 _SCALINGS, _MAX_SCALING = 12, 4.0
 # The bounds of an `equals` of several columns are taken for limits of the possible if fewer rows than this
 # pass them. Otherwise the study means to cap the column, and clamping does that.
-_STRAY_SHARE, _STRAY_WEIGHT = 0.1, 1e-6
+_STRAY_SHARE = 0.1
 _LEAST_WEIGHT = 1e-30
 # A rule that bars much of a column decides part of a product, so all its noise would fall on the rest.
 _STIFFNESS, _MUCH_BARRED = 5.0, 0.1
@@ -45,79 +42,6 @@ class Drawn:
 
 
 @dataclass(frozen=True, eq=False)
-class _Limits:
-    """What one measured column can take, given the columns before it."""
-
-    structure: Structure
-    part: Part
-    checks: Sequence[Check]
-    bounded: Sequence[str] = ()
-    """The `equals` columns to keep within their bounds, where that can be done."""
-
-    @cached_property
-    def sources(self) -> list[str]:
-        names = [*self.part.needs, *self.bounded, *(name for check in self.checks for name in check.names)]
-        return sorted(self.structure.sources(names).difference(self.part.names))
-
-    def declared(self, codes: Floats, values: Values) -> dict[str, Floats]:
-        return self.part.to_pooled(codes, self.structure.completed(values, self.part.needs))
-
-    def weights(self, codes: Floats, values: Values) -> Floats:
-        """One where a code is allowed, and zero where it is not."""
-        structure = self.structure
-        weights = 1.0 * self.part.fits(codes, structure.completed(values, self.part.needs))
-        values = structure.completed({**values, **self.declared(codes, values)}, self.bounded)
-        for kept in structure.kept(self.checks, values):
-            weights = weights * kept
-        for name in self.bounded:
-            raw, column = structure.formulas[name].evaluate(values), structure.columns[name]
-            stray = structure.applies(name, values) & ((raw < column.lower) | (raw > column.upper))
-            weights = weights * np.where(stray, _STRAY_WEIGHT, 1)
-        return np.asarray(weights)
-
-    def over(
-        self, codes: Floats, values: Values, count: int, reduce: Callable[[Floats, slice], Floats]
-    ) -> Floats:
-        """`reduce` of the weights of all `codes`, for a few records at a time."""
-        step, parts = max(1, _VALUES_AT_ONCE // len(codes)), []
-        for start in range(0, count, step):
-            rows = slice(start, min(start + step, count))
-            weights = self.weights(codes[None], {name: values[name][rows, None] for name in self.sources})
-            parts.append(reduce(np.broadcast_to(weights, (rows.stop - start, len(codes))), rows))
-        return np.concatenate(parts)
-
-
-@dataclass(frozen=True, eq=False)
-class _Points:
-    """Values that stand for a column's cells, in order, each with its part of its cell."""
-
-    codes: Floats
-    cells: Integers
-    parts: Floats
-
-    @classmethod
-    def of(cls, binning: Binning, marginal: Marginal, spread: int = 0) -> "_Points":
-        lattice, edges = binning.lattice, binning.edges
-        points = np.linspace(0, lattice.size - 1, lattice.size if lattice.size <= _FEW_POINTS else spread)
-        below, each = marginal.below(edges), min(max(_INNER_POINTS // binning.bins, 1), _POINTS_PER_CELL)
-        levels = below[:-1, None] + np.diff(below)[:, None] * (np.arange(each) + 0.5) / each
-        inner = marginal.quantiles(levels.ravel() / below[-1]).clip(0, lattice.size - 1)
-        kept = np.unique(
-            np.r_[np.rint(points), inner, edges[:-1], edges[1:] - 1, lattice.spikes].astype(np.int64)
-        )
-        # Each has the points that are nearest to it. Both sides of each edge are kept, so none is crossed.
-        shares = np.diff(marginal.below(np.r_[0, (kept[:-1] + kept[1:]) // 2 + 1, lattice.size])) + 1e-18
-        if lattice.column.nullable:
-            kept, shares = np.append(kept, lattice.size), np.append(shares, 1)
-        cells = np.searchsorted(edges, kept, side="right") - 1
-        codes = legal_codes(lattice.column, lattice.codes(kept))
-        return cls(codes, cells, shares / np.bincount(cells, shares)[cells])
-
-    def by_cell(self, weights: Floats, _rows: slice) -> Floats:
-        return np.add.reduceat(weights * self.parts, np.flatnonzero(np.diff(self.cells, prepend=-1)), axis=1)
-
-
-@dataclass(frozen=True, eq=False)
 class Restricted:
     """One column's law. It draws values as well as cells, since later columns' checks read them."""
 
@@ -125,7 +49,7 @@ class Restricted:
     column: ColumnLayout
     cells: Binning
     """Those in which it is drawn: the column's own, or finer ones."""
-    limits: _Limits
+    limits: Limits
     conditional: Conditional
     hazards: Hazards | None = None
     until: tuple[str, Check] | None = None
@@ -157,8 +81,8 @@ class Restricted:
         return replace(law, conditional=conditional)
 
     @cached_property
-    def _points(self) -> _Points:
-        return _Points.of(self.cells, self.column.marginal)
+    def _points(self) -> Points:
+        return Points.of(self.cells, self.column.marginal)
 
     def _allowed(self, drawn: Drawn, count: int) -> Singles | None:
         """The logarithm of each cell's part that is allowed, for each record."""
@@ -214,17 +138,17 @@ class Restricted:
         # A rule such as a == b may allow only values that the usual points miss.
         for spread in (0, min(_SCANNED_POINTS, self.cells.lattice.size)):
             if len(rows):
-                points = _Points.of(self.cells, self.column.marginal, spread)
+                points = Points.of(self.cells, self.column.marginal, spread)
                 choose = partial(self._choose, points, cells[rows], generator)
                 codes[rows] = limits.over(points.codes, known(rows), len(rows), choose)
                 rows = failing(rows, _LEAST_WEIGHT)
         return codes
 
     def _choose(
-        self, points: _Points, cells: Integers, generator: np.random.Generator, weights: Floats, rows: slice
+        self, points: Points, cells: Integers, generator: np.random.Generator, weights: Floats, rows: slice
     ) -> Floats:
         """An allowed value for each record, in its own cell if that has one."""
-        elsewhere = _STRAY_WEIGHT**0.5 * self.conditional.shares[points.cells] + _LEAST_WEIGHT
+        elsewhere = STRAY_WEIGHT**0.5 * self.conditional.shares[points.cells] + _LEAST_WEIGHT
         totals = np.cumsum(
             weights * points.parts * np.where(points.cells == cells[rows, None], 1, elsewhere), 1
         )
@@ -322,7 +246,7 @@ class Restrictions:
         generator: np.random.Generator,
     ) -> Restricted:
         """`conditional` has the wanted shares and products, on the cells of `column`."""
-        limits = _Limits(self.structure, self.parts[index], self._checks[index])
+        limits = Limits(self.structure, self.parts[index], self._checks[index])
         law = Restricted(index, column, column.binning, limits, conditional)
         if isinstance(limits.part, FollowUpPart):
             cells = hazard_cells(column)
