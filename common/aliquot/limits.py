@@ -1,6 +1,7 @@
 """The stated limits. Input past one is refused before any work is done on it."""
 
 MAX_STUDY_BYTES = 1 << 20
+MAX_QUESTION_BYTES = 16 << 10
 MAX_COLUMNS = 200
 MAX_LEVELS = 200
 MAX_TOTAL_LEVELS = 2_000

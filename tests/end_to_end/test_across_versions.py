@@ -28,6 +28,13 @@ columns = [
   { name = "died", type = "boolean" },
 ]
 """
+QUESTIONS_FILE = """
+[[questions]]
+name = "age"
+model = "logistic"
+outcome = "died"
+terms = ["age / 10"]
+"""
 TO_THE_END = ("--once", "--wait", 180)
 
 
@@ -57,7 +64,7 @@ class Federation:
     def add_site(self, software, name):
         home, file = self.join(software, name), self.folder / f"{name}.csv"
         write_table(STUDY, ArrayRows(mixed_table(600, seed=len(name))), file)
-        policy = ["--epsilon", 1, "--delta", 1e-6, "--auto-approve", "--may-name"]
+        policy = ["--epsilon", 2, "--delta", 1e-5, "--auto-approve", "--may-name"]
         software("site", "add-table", "wards", file, *policy, "--home", home)
         return home
 
@@ -157,3 +164,40 @@ def test_a_coordinator_upgraded_between_rounds_finishes_under_the_first_version(
         TODAY("site", "run", *TO_THE_END, "--home", home)
         assert federation.answers()["north"] == [("contributed", 1)] * 2
         federation.check_release(released)
+
+
+def test_a_released_coordinators_release_takes_a_follow_up_that_released_readers_accept(tmp_path, released):
+    federation = Federation(tmp_path, released)
+    with federation.running():
+        home = federation.add_site(released, "north")
+        federation.open()
+        released("site", "run", *TO_THE_END, "--home", home)
+        federation.answers()
+    federation.coordinator = TODAY
+    (tmp_path / "questions.toml").write_text(QUESTIONS_FILE)
+
+    def curator(*arguments):
+        return aliquot("study", *arguments, "--json", "--home", federation.hub).json
+
+    with federation.running():
+        analyst = federation.join(aliquot, "analyst", "researcher")
+        TODAY("study", "ask", "wards", tmp_path / "questions.toml", "--epsilon", 0.5, "--home", analyst)
+        name = curator("accept", "wards", 1)["name"]
+        released("site", "run", "--once", "--wait", 0, "--home", home)
+        assert "needs an upgrade" in curator("status", name, "--wait")["answers"][0]["reason"]
+
+        assert aliquot("site", "policy", "wards", "--no-auto-approve", "--home", home).code == 0
+        curator("accept", "wards", 1)
+        TODAY("site", "run", "--once", "--wait", 0, "--home", home)
+        shown = " ".join(aliquot("site", "approve", name, "--home", home).out.split())
+        assert "Follows the study 'wards'" in shown
+        assert "How the odds of [died] change with [age / 10]" in shown
+    with federation.running():
+        TODAY("site", "run", *TO_THE_END, "--home", home)
+        assert curator("status", name, "--wait")["version"] == 2
+        federation.check_release(released, TODAY)
+    facts = aliquot("verify", tmp_path / "0.zip", "--json").json
+    (answer,) = facts["answers"]
+    assert (facts["version"], facts["total_epsilon"], answer["asked_after_release"]) == (2, 1.5, True)
+    assert 0 < answer["high"] - answer["low"] < 5
+    assert aliquot("site", "status", "--json", "--home", home).json["tables"][0]["epsilon_spent"] == 1.5

@@ -54,6 +54,7 @@ def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctr
             shown = read_until(demo, "Ctrl-C stops")
             assert "simulated patients" in shown
             assert "Synthetic (pooled)" in shown
+            assert "odds ratio" in shown
             page = next(word for word in shown.split() if word.startswith("http://127.0.0.1"))
             assert "simulated patients" in httpx.get(page, trust_env=False).text
         finally:

@@ -9,6 +9,7 @@ from aliquot.tables.write import write_table
 from support.browser import DESKTOP, PHONE, running_browser
 from support.cli import aliquot
 from support.coordinator import running_hub
+from support.follow_ups import ODDS, STUDY, Trial
 from support.releases import MARKUP, awkward_study, awkward_table, curate
 from support.studies import mixed_study, mixed_table, simple_study
 
@@ -149,3 +150,31 @@ def test_the_curator_sees_answers_and_a_far_site_as_they_come_in(page, hub):
     page.get_by_text("3 contributed").wait_for()
     assert "Held for review" in page.inner_text("#state")
     assert "check its units" in page.locator("#state tr", has_text="inches").inner_text()
+
+
+@pytest.mark.full
+def test_a_reader_on_a_phone_with_no_script_asks_a_question_and_reads_its_forest_plot(browser, tmp_path):
+    with running_hub(tmp_path) as hub:
+        trial = Trial.released(hub, STUDY.replace(questions=[ODDS | {"name": "W" * 100}]), access="public")
+        url = hub.coordinator.config.public_web_url
+        page = browser.new_page(base_url=url, viewport=PHONE, java_script_enabled=False)
+        page.goto("/studies/trial")
+        page.get_by_role("link", name="Sign in to ask").click()
+        sign_in(page, hub, "reader")
+        for label, text in {"Name": MARKUP, "Outcome": "died", "Terms to estimate": "aeg / 10"}.items():
+            page.get_by_label(label, exact=True).fill(text)
+        page.get_by_role("button", name="Propose").click()
+        assert "age" in page.get_by_role("alert").inner_text()
+        page.get_by_label("Terms to estimate").fill("age / 10")
+        page.get_by_role("button", name="Propose").click()
+        assert "Waiting for the curator" in page.inner_text("#follow-up-1")
+        trial.answer(trial.run("accept", "trial", 1).json["name"])
+        page.reload()
+        assert MARKUP in page.inner_text("#answers")
+        heard = page.locator("#answers").aria_snapshot()
+        assert heard.count("odds ratio") == heard.count("95% interval ") == 2
+        # Treatment lowers the odds, and age raises them.
+        marks = [each.bounding_box()["x"] for each in page.locator(".interval rect").all()]
+        assert marks[0] < page.locator(".interval .null").first.bounding_box()["x"] < marks[1]
+        assert overflow(page) == 0
+        page.close()

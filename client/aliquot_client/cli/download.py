@@ -39,6 +39,7 @@ def download(
 
     Example: aliquot download stroke --out pooled.csv --home me
     """
+    from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.manifest import Part
     from aliquot_client.researcher.fetch import save
 
@@ -76,6 +77,7 @@ def download(
                 f"{signed.analysis.marginal_correction(manifest):.2f}."
             )
         print("Subgroups and interactions have no valid interval unless asked as a question.")
+    print_released_answers(signed.analysis.answers)
 
 
 def token(

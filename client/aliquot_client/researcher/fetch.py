@@ -102,10 +102,14 @@ def save(
 def _wanted(study: str, version: int | None, file: str) -> Wanted:
     if version is not None and not (isinstance(version, Integral) and 1 <= version <= _MAX_VERSION):
         raise AliquotError("A version is a whole number from 1. Leave it out for the latest.")
+    return Wanted(checked_name(study), version, file)
+
+
+def checked_name(study: str) -> str:
     if not isinstance(study, str):
         raise AliquotError("Give the study by its name, such as 'stroke'.")
     try:
-        return Wanted(check_name(study), version, file)
+        return check_name(study)
     except ValueError as error:
         raise AliquotError(f"A study's name {error}.") from None
 
@@ -114,12 +118,17 @@ def _fetch(
     wanted: Wanted, home: Location | None, token: str | None, url: str | None, fingerprint: str | None
 ) -> AbstractContextManager[Transfer]:
     folder = Path(home or os.environ.get("ALIQUOT_HOME") or "~/.aliquot").expanduser()
-    credential = _ambient_token(folder, url) if token is None else Token.decode(token)
-    if credential is not None:
-        return over_https.fetch(wanted, url or credential.web_url, credential, fingerprint)
-    if url:
-        return over_https.fetch(wanted, url, None, fingerprint)
+    if route := web_route(folder, token, url):
+        return over_https.fetch(wanted, *route, fingerprint)
     return over_grpc.fetch(wanted, folder, fingerprint)
+
+
+def web_route(home: Path, token: str | None, url: str | None) -> tuple[str, Token | None] | None:
+    """The web site's address and the token for it. None where the home's certificate is to be used."""
+    credential = _ambient_token(home, url) if token is None else Token.decode(token)
+    if credential is not None:
+        return url or credential.web_url, credential
+    return (url, None) if url else None
 
 
 def _ambient_token(home: Path, url: str | None) -> Token | None:

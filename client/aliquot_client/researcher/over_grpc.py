@@ -1,4 +1,4 @@
-"""Downloads and tokens for a member, over mutual TLS."""
+"""Downloads, tokens and follow-ups for a member, over mutual TLS."""
 
 import datetime as dt
 from collections.abc import Iterator
@@ -33,3 +33,8 @@ def request_token(home: Path, valid_for: dt.timedelta) -> release_pb2.IssueToken
     with connect(home) as channel:
         request = release_pb2.IssueTokenRequest(valid_for=duration(valid_for))
         return release_pb2_grpc.ReleaseServiceStub(channel).IssueToken(request, timeout=CALL_SECONDS)
+
+
+def ask(request: release_pb2.AskRequest, home: Path) -> release_pb2.FollowUp:
+    with connect(home) as channel:
+        return release_pb2_grpc.ReleaseServiceStub(channel).Ask(request, timeout=CALL_SECONDS).follow_up

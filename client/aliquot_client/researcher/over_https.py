@@ -6,15 +6,18 @@ import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
+
+from google.protobuf import json_format
 
 from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.release.analysis import MAX_ANALYSIS_BYTES
-from aliquot.release.links import Token, release_path
+from aliquot.release.links import Token, release_path, slug_of
 from aliquot.release.manifest import ANALYSIS, MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
 from aliquot.safe_text import printable
 from aliquot.wire.address import is_loopback, proxy_for
+from aliquot.wire.v1 import release_pb2
 from aliquot_client.researcher.transfer import Transfer, Wanted
 
 _SILENCE_SECONDS = 120
@@ -34,6 +37,22 @@ def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None
     yield Transfer(signed, site.blocks(f"{folder}/{wanted.file}"))
 
 
+def ask(request: release_pb2.AskRequest, url: str, token: Token | None) -> release_pb2.FollowUp:
+    if token is None:
+        raise AliquotError(
+            "Asking a question needs a token or a home, even of a public study. Ask the curator."
+        )
+    fields = {"questions": request.questions, "epsilon": request.epsilon}
+    form = urlencode(fields | ({"delta": request.delta} if request.HasField("delta") else {})).encode()
+    content = next(_Website(url, token).blocks(f"/studies/{slug_of(request.study)}/ask", form=form), b"")
+    try:
+        return json_format.Parse(content, release_pb2.FollowUp(), ignore_unknown_fields=True)
+    except (json_format.ParseError, ValueError):
+        raise CoordinatorError(
+            "The web site's reply is not a follow-up. Check the address with the curator."
+        ) from None
+
+
 class _Website:
     def __init__(self, url: str, token: Token | None) -> None:
         self._origin, host = origin_of(url)
@@ -49,8 +68,8 @@ class _Website:
     def read(self, path: str, most_bytes: int = _BLOCK_BYTES) -> bytes:
         return next(self.blocks(path, most_bytes), b"")
 
-    def blocks(self, path: str, size: int = _BLOCK_BYTES) -> Iterator[bytes]:
-        request = urllib.request.Request(self._origin + path, headers=self._headers)
+    def blocks(self, path: str, size: int = _BLOCK_BYTES, form: bytes | None = None) -> Iterator[bytes]:
+        request = urllib.request.Request(self._origin + path, form, headers=self._headers)
         try:
             with self._opener.open(request, timeout=_SILENCE_SECONDS) as response:
                 if response.status != 200:
@@ -61,16 +80,19 @@ class _Website:
                     raise CoordinatorError("The download was cut off, so nothing was kept. Try again.")
         except (OSError, http.client.HTTPException) as error:
             cause = error.reason if isinstance(error, urllib.error.URLError) else error
+            action = "reach" if form else "download from"
             advice = (
                 "If the curator uses a private CA, set SSL_CERT_FILE to its certificate."
                 if isinstance(cause, ssl.SSLCertVerificationError)
                 else "Check that the coordinator is running, or give its address with --url."
             )
             raise CoordinatorError(
-                f"Cannot download from {self._origin}: {printable(str(cause))}. {advice}"
+                f"Cannot {action} {self._origin}: {printable(str(cause))}. {advice}"
             ) from None
 
     def _refusal(self, response: http.client.HTTPResponse) -> str:
+        if response.status == http.HTTPStatus.METHOD_NOT_ALLOWED:
+            return "The coordinator's Aliquot is too old for this command. Ask the curator to upgrade it."
         if response.headers.get_content_type() == "text/plain" and response.status >= 400:
             return printable(response.read(4_000).decode(errors="replace").strip())
         return f"{self._origin} answered with status {response.status}. Check the address with the curator."

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aliquot import structure
+from aliquot.question import in_words
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
@@ -154,7 +155,16 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         ],
     }
     if request.content is None:
-        unknown = ("description", "sampler", "columns", "epsilon", "delta", "attacker_success")
+        unknown = (
+            "description",
+            "sampler",
+            "columns",
+            "epsilon",
+            "delta",
+            "attacker_success",
+            "questions",
+            "follows",
+        )
         return facts | dict.fromkeys((*unknown, "mu", "where", "ties", "exact_count", "cap", "warnings"))
     study, table = request.study, offered_tables.find(ledger, request.table_name)
     return facts | {
@@ -167,10 +177,23 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "mu": request.cost.mu,
         "where": study.where and study.expression(study.where).shown,
         "ties": structure.in_words(study),
+        "questions": [
+            {"name": each.name, "description": each.description, "words": in_words(study, each)}
+            for each in study.questions
+        ],
+        "follows": study.follows and _followed(ledger, study.follows),
         "exact_count": table and counts.is_exact(ledger, request, table),
         "cap": cap_facts(ledger),
         "warnings": list(warnings.about_epsilon(study.epsilon)),
     }
+
+
+def _followed(ledger: Ledger, digest: str) -> Facts:
+    """From the site's own records, and not the coordinator's word."""
+    first = requests.find(ledger, digest)
+    samples = outbox.of_study(ledger, digest)
+    name = first.name if first else samples[0].drawn.study_name if samples else None
+    return {"digest": digest, "study": name, "paid": bool(samples)}
 
 
 def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> tuple[str, str]:

@@ -177,14 +177,18 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     if request["description"]:
         yield _field("They say", f'"{request["description"]}"')
     rounds = f"{request['rounds']} rounds" if request["rounds"] > 1 else "one round"
-    yield _field(
-        "Wants", f"synthetic rows from the table {request['table']}: sampler {request['sampler']}, {rounds}"
-    )
+    if first := request["follows"]:
+        yield _field("Follows", _followed_in_words(first))
+    rows = "synthetic rows that carry only the answers," if first else "synthetic rows"
+    yield _field("Wants", f"{rows} from the table {request['table']}: sampler {request['sampler']}, {rounds}")
     yield _field("Columns", ", ".join(request["columns"]))
     if request["where"]:
         yield _field("Only where", request["where"])
     for number, sentence in enumerate(request["ties"]):
         yield _field("" if number else "States", sentence)
+    for question in request["questions"]:
+        why = f' They say: "{question["description"]}"' if question["description"] else ""
+        yield _field("Question", f"{question['name']!r}: {question['words']}{why}")
     cost = _amount(request)
     yield _field("Cost", f"{cost}, once for the whole study" + (" (paid)" if request["paid"] else ""))
     is_open = request["state"] in ("pending", "approved", "rejected", "paused")
@@ -211,6 +215,18 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     )
     if request["deadline"]:
         yield _field("Answer by", request["deadline"][:16].replace("T", " ") + " UTC")
+
+
+def _followed_in_words(first: Facts) -> str:
+    digest = first["digest"][:12]
+    study = (
+        f"the study {first['study']!r} ({digest})" if first["study"] else f"a study with the digest {digest}"
+    )
+    if not first["paid"]:
+        return (
+            f"{study}, but this site has no record of answering that study. Ask the curator why it is asked."
+        )
+    return f"{study}, which this site answered. This is a further request, and its cost adds to that study's."
 
 
 def _count_sent(request: Facts, table: Facts) -> str:

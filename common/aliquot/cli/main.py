@@ -12,7 +12,7 @@ from aliquot import __version__
 from aliquot.errors import AliquotError
 
 _ORDER = "demo simulate plan check sample report site server study release join download token verify"
-_GROUP_HELP = {"study": "Draft, open, follow and close a study (curator)."}
+_GROUP_HELP = {"study": "Draft, open, follow and close a study (curator), or ask a follow-up of one."}
 
 
 def _show_version(asked: bool) -> None:

@@ -1,5 +1,7 @@
 """`aliquot verify`."""
 
+from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -23,12 +25,15 @@ def verify(
 
     Example: aliquot verify stroke-v1.zip --fingerprint 3f9a...
     """
+    from aliquot.cli.released_answers import print_released_answers
+    from aliquot.release.follow_ups import total_cost
     from aliquot.release.samples import unmatched_samples
     from aliquot.release.verification import open_release
 
     with open_release(file, fingerprint) as (release, archive):
         unmatched = unmatched_samples(release, archive)
     manifest, signed, study = release.manifest, release.signed, release.study
+    epsilon, delta = total_cost(study, release.follow_ups)
     if as_json:
         print_json(
             {
@@ -38,6 +43,11 @@ def verify(
                 "sampler": study.sampler,
                 "epsilon": study.epsilon,
                 "delta": study.delta,
+                "total_epsilon": epsilon,
+                "total_delta": delta,
+                "follow_ups": [
+                    asdict(each) | {"asked_at": each.asked_at.isoformat()} for each in release.follow_ups
+                ],
                 "signer": signed.signer,
                 "fingerprint": signed.fingerprint,
                 "pinned": fingerprint is not None,
@@ -56,7 +66,8 @@ def verify(
         "Study": f"{manifest.study}, version {manifest.version}, released {manifest.released_at:%Y-%m-%d}",
         "Rows": f"{manifest.rows:,}, worth {manifest.effective_rows:,} real ones"
         + f" ({marginal:,} for a figure of one column)" * (marginal != manifest.effective_rows),
-        "Privacy": f"epsilon {study.epsilon:g}, delta {study.delta:g}, for each {manifest.unit} at each site",
+        "Privacy": f"epsilon {epsilon:g}, delta {delta:g}, for each {manifest.unit} at each site"
+        + f" (epsilon {study.epsilon:g} without its follow-ups)" * (epsilon != study.epsilon),
         "Sites": f"{manifest.sites:,}" + (f" (named: {names})" if names else ", none named"),
         "Receipts": f"{release.signed_receipts:,} signed by their sites, "
         f"{release.receipts - release.signed_receipts:,} vouched for by the coordinator",
@@ -64,10 +75,13 @@ def verify(
         "Signed by": f"the coordinator {signed.signer}",
         "CA": signed.fingerprint + (" (as pinned)" if fingerprint is not None else ""),
     }
+    if states := Counter(each.state for each in release.follow_ups):
+        facts["Follow-ups"] = ", ".join(f"{count} {state}" for state, count in states.items())
     print("Verified: every byte is as it was signed.")
     for label, fact in facts.items():
         print(f"  {label:<10} {fact}")
+    print_released_answers(signed.analysis.answers)
     if unmatched:
-        print("Warning: some contributed rows may not be as their sites sent them. Ask the curator.")
+        print("Warning: some rows may not be as their sites sent them. Ask the curator.")
     if fingerprint is None:
         print("Anyone can make a CA. Compare its fingerprint with the curator's, or pass --fingerprint.")

@@ -5,7 +5,7 @@ A released reader refuses a manifest with a new key, so these facts have a file 
 
 import hashlib
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from pydantic import ConfigDict
@@ -32,7 +32,7 @@ class ReleasedAnswer(Answer):
     @classmethod
     def of(cls, answer: Answer, follow_up: int | None = None) -> Self:
         """`answer`, as given to the study itself or to its `follow_up` of that number."""
-        return cls(**asdict(answer) | {"follow_up": follow_up})
+        return replace(cls(**asdict(answer)), follow_up=follow_up)
 
     @property
     def asked_after_release(self) -> bool:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aliquot.release.links import plain_name
@@ -24,12 +24,12 @@ _EXTRA_FIELDS = (
 )
 
 
-def extra_names(study: Study) -> list[str]:
-    """The site, round and weight columns of the contributed rows, apart from every name in the study."""
+def extra_names(study: Study, names: Sequence[str] = ("site", "round", "weight")) -> list[str]:
+    """The further columns of the rows as sent, apart from every name in the study."""
     taken, prefix = {name.casefold() for name in study.column_names}, "aliquot_"
     while any(name.startswith(prefix) for name in taken):
         prefix += "_"
-    return [prefix + name for name in ("site", "round", "weight")]
+    return [prefix + name for name in names]
 
 
 def datapackage_of(

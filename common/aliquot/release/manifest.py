@@ -19,6 +19,9 @@ STUDY = "study.json"
 RECEIPTS = "receipts.jsonl"
 SAMPLES = "samples.jsonl"
 ANALYSIS = "analysis.json"
+FOLLOW_UPS = "followups.jsonl"
+CARRIER_RECEIPTS = "carriers.jsonl"
+CARRIERS = "carriers.csv"
 DATAPACKAGE = "datapackage.json"
 README = "README.txt"
 TABLE_SUFFIXES = (".csv", ".parquet")
@@ -73,6 +76,8 @@ class Manifest(Frozen):
     @model_validator(mode="after")
     def _lists_every_part(self) -> Self:
         needed = {STUDY, RECEIPTS, DATAPACKAGE, *(self.member_for(file) for file in DOWNLOADS[1:])}
+        if self.files.keys() & {CARRIERS, CARRIER_RECEIPTS}:
+            needed |= {CARRIERS, CARRIER_RECEIPTS}
         if not needed <= self.files.keys():
             raise ValueError("a file is missing")
         return self

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from aliquot.release.analysis import Analysis, ReleasedAnswer
+from aliquot.release.follow_ups import FollowUp
 from aliquot.release.manifest import Manifest, Part
 from aliquot.release.verification import open_release
 from aliquot.rows import ArrayRows, Floats, Rows
@@ -26,12 +27,14 @@ class Release:
         study: The study that the sites answered.
         table: The rows of the part that was asked for.
         analysis: The signed facts beyond the manifest's.
+        follow_ups: All that had been asked of the release when this version was made, opened or not.
     """
 
     manifest: Manifest
     study: Study
     table: pa.Table
     analysis: Analysis = field(default_factory=lambda: Analysis(marginal_effective_rows=0))
+    follow_ups: tuple[FollowUp, ...] = ()
 
     @property
     def marginal_effective_rows(self) -> int:
@@ -63,7 +66,7 @@ def read_release(
     with open_release(path, fingerprint) as (verified, archive):
         content = archive.read(verified.manifest.member_for(file))
     table = read_parquet(pa.BufferReader(content))
-    return Release(verified.manifest, verified.study, table, verified.signed.analysis)
+    return Release(verified.manifest, verified.study, table, verified.signed.analysis, verified.follow_ups)
 
 
 def read_parquet(source: object) -> pa.Table:

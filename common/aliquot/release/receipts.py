@@ -1,9 +1,10 @@
-"""The lines of receipts.jsonl: one for each sample, under the site's name or a neutral label.
+"""The lines of receipts.jsonl and carriers.jsonl: one a sample, under the site's name or a neutral label.
 
 A released reader refuses a line with a new key, so a receipt's later fields are spelt out in samples.jsonl.
 """
 
 import base64
+from collections.abc import Iterable
 from typing import Annotated, Literal, Self
 
 from cryptography import x509
@@ -12,6 +13,7 @@ from pydantic import Field
 from aliquot.column import Name
 from aliquot.errors import SampleError
 from aliquot.frozen import Frozen
+from aliquot.release.follow_ups import FollowUp
 from aliquot.release.manifest import Count, Digest, ReleaseError
 from aliquot.study import Study
 from aliquot.wire import certificates
@@ -88,8 +90,14 @@ class ReceiptLine(Frozen):
         )
 
 
-def open_line(content: bytes, study: Study, study_digest: str, authority: x509.Certificate) -> ReceiptLine:
-    """A line whose receipt answers this study and, where a site is named, bears that site's signature."""
+def open_line(
+    content: bytes,
+    study: Study,
+    study_digest: str,
+    authority: x509.Certificate,
+    follow_ups: Iterable[FollowUp] = (),
+) -> ReceiptLine:
+    """A line whose receipt answers this study or a follow-up, and bears its named site's signature."""
     try:
         line = ReceiptLine.model_validate_json(content)
         signed = base64.b64decode(line.receipt, validate=True)
@@ -101,8 +109,14 @@ def open_line(content: bytes, study: Study, study_digest: str, authority: x509.C
         raise ReleaseError(
             "A receipt in the release is malformed. Do not use it; tell the curator."
         ) from None
-    terms = (receipt.study_digest, receipt.sampler, receipt.epsilon, receipt.delta)
-    if terms != (study_digest, study.sampler, study.epsilon, study.delta):
+    asked = [
+        (study_digest, study.epsilon, study.delta),
+        *((it.digest, it.epsilon, it.delta) for it in follow_ups),
+    ]
+    if (
+        receipt.sampler != study.sampler
+        or (receipt.study_digest, receipt.epsilon, receipt.delta) not in asked
+    ):
         raise ReleaseError(f"The receipt of {line.site!r} is for another study. Do not use this release.")
     if not is_genuine:
         raise ReleaseError(f"The receipt of {line.site!r} is not signed by it. Do not use this release.")

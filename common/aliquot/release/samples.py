@@ -1,4 +1,4 @@
-"""Whether the contributed rows are those that the sites' receipts describe.
+"""Whether the contributed rows, and those that carry answers, are those that the sites' receipts describe.
 
 It reads the CSV, since a hostile Parquet file can claim memory out of all proportion to its size.
 """
@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from aliquot.release.datapackage import extra_names
-from aliquot.release.manifest import RECEIPTS, Part, ReleaseError
+from aliquot.release.manifest import CARRIER_RECEIPTS, CARRIERS, RECEIPTS, Part, ReleaseError
 from aliquot.release.reading import codes_of
 from aliquot.release.receipts import ReceiptLine
 from aliquot.release.verification import VerifiedRelease
@@ -30,8 +30,17 @@ def unmatched_samples(release: VerifiedRelease, archive: zipfile.ZipFile) -> int
 
     A digest is over chunks as sent, so a site that cuts them otherwise than Aliquot's daemon counts too.
     """
-    study, step, unmatched = release.study, rows_per_chunk(release.study), 0
-    with archive.open(RECEIPTS) as receipts, archive.open(f"{Part.CONTRIBUTED}.csv") as file:
+    files = {RECEIPTS: f"{Part.CONTRIBUTED}.csv", CARRIER_RECEIPTS: CARRIERS}
+    return sum(
+        _unmatched(release.study, archive, receipts, rows)
+        for receipts, rows in files.items()
+        if receipts in release.manifest.files
+    )
+
+
+def _unmatched(study: Study, archive: zipfile.ZipFile, receipts_name: str, rows_name: str) -> int:
+    step, unmatched = rows_per_chunk(study), 0
+    with archive.open(receipts_name) as receipts, archive.open(rows_name) as file:
         rows = _Cursor(_batches(study, file), len(study.columns))
         for line in map(ReceiptLine.model_validate_json, receipts):
             digest = SampleDigest()

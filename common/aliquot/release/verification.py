@@ -4,6 +4,7 @@ import hashlib
 import io
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,19 @@ from typing import IO
 
 from aliquot import limits
 from aliquot.release.analysis import MAX_ANALYSIS_BYTES
-from aliquot.release.manifest import ANALYSIS, MANIFEST, RECEIPTS, SIGNATURE, STUDY, Manifest, ReleaseError
-from aliquot.release.receipts import ReceiptLine, open_line
+from aliquot.release.follow_ups import FollowUp, FollowUpState, open_follow_up
+from aliquot.release.manifest import (
+    ANALYSIS,
+    CARRIER_RECEIPTS,
+    FOLLOW_UPS,
+    MANIFEST,
+    RECEIPTS,
+    SIGNATURE,
+    STUDY,
+    Manifest,
+    ReleaseError,
+)
+from aliquot.release.receipts import open_line
 from aliquot.release.seal import check_seal
 from aliquot.release.signature import SignedManifest, open_manifest, parse_fingerprint
 from aliquot.study import Study
@@ -35,6 +47,7 @@ class VerifiedRelease:
     """Those that bear their site's own signature. The coordinator vouches for the others."""
     named_sites: tuple[str, ...]
     """At most 1,000."""
+    follow_ups: tuple[FollowUp, ...] = ()
 
     @property
     def manifest(self) -> Manifest:
@@ -132,23 +145,41 @@ def _check_content(archive: zipfile.ZipFile, signed: SignedManifest) -> Verified
     study = Study.from_bytes(_read(archive, STUDY, limits.MAX_STUDY_BYTES))
     if (study.name, study.digest) != (manifest.study, manifest.study_digest):
         raise ReleaseError("The study in the archive is not the one that its manifest names. Do not use it.")
-    receipts = signed_receipts = rows = 0
+    follow_ups = _follow_ups(archive, study, signed)
+    answered = [each for each in follow_ups if each.state == FollowUpState.ANSWERED and each.spent]
+    if {each.follow_up for each in signed.analysis.answers} - {None} != {each.number for each in answered}:
+        raise ReleaseError("The answers are not those of the follow-ups listed. Do not use this release.")
+    receipts = signed_receipts = 0
+    rows: Counter[str] = Counter()
     names: dict[str, None] = {}
-    for line in _receipt_lines(archive, study, signed):
-        receipts += 1
-        rows += line.rows_out
-        if line.proof is not None:
-            signed_receipts += 1
-            if len(names) < _MAX_NAMES:
-                names[line.site] = None
-        if manifest.unit == "patient" and line.unit != "patient":
-            raise ReleaseError("The manifest claims more than the receipts do. Do not use this release.")
-    if rows != manifest.contributed_rows:
+    for file, may_answer in ((RECEIPTS, []), (CARRIER_RECEIPTS, answered)):
+        for content in _lines(archive, file, _MAX_LINE):
+            line = open_line(content, study, manifest.study_digest, signed.authority, may_answer)
+            receipts += 1
+            rows[file] += line.rows_out
+            if line.proof is not None:
+                signed_receipts += 1
+                if len(names) < _MAX_NAMES:
+                    names[line.site] = None
+            if manifest.unit == "patient" and line.unit != "patient":
+                raise ReleaseError("The manifest claims more than the receipts do. Do not use this release.")
+    if rows[RECEIPTS] != manifest.contributed_rows:
         raise ReleaseError("The receipts do not account for the contributed rows. Do not use this release.")
-    return VerifiedRelease(signed, study, receipts, signed_receipts, tuple(names))
+    return VerifiedRelease(signed, study, receipts, signed_receipts, tuple(names), follow_ups)
 
 
-def _receipt_lines(archive: zipfile.ZipFile, study: Study, signed: SignedManifest) -> Iterator[ReceiptLine]:
-    with archive.open(RECEIPTS) as member:
-        while content := member.readline(_MAX_LINE):
-            yield open_line(content, study, signed.manifest.study_digest, signed.authority)
+def _follow_ups(archive: zipfile.ZipFile, study: Study, signed: SignedManifest) -> tuple[FollowUp, ...]:
+    found: list[FollowUp] = []
+    for content in _lines(archive, FOLLOW_UPS, 2 * limits.MAX_STUDY_BYTES):
+        found.append(open_follow_up(content, study, signed.manifest.study_digest))
+        if found[-1].number != len(found):
+            raise ReleaseError("A follow-up is missing from the release's list. Do not use this release.")
+    return tuple(found)
+
+
+def _lines(archive: zipfile.ZipFile, name: str, most_bytes: int) -> Iterator[bytes]:
+    """None where the release has no such file."""
+    if name in archive.namelist():
+        with archive.open(name) as member:
+            while content := member.readline(most_bytes):
+                yield content

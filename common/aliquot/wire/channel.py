@@ -75,6 +75,8 @@ def explain(error: grpc.RpcError, address: Address) -> str:
             f"Cannot reach the coordinator at {address}, or it did not accept this certificate. Check that "
             "`aliquot server run` is running there; `aliquot diagnose` finds the cause."
         )
+    if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+        return "The coordinator's Aliquot is too old for this command. Ask the curator to upgrade it."
     return printable(error.details() or "") or f"The coordinator answered {error.code().name}. See its log."
 
 

@@ -3,6 +3,7 @@
 server.py             `aliquot server`, on the coordinator's own home
 passphrase.py         from a file, the environment or a prompt
 study.py  status.py   `aliquot study`, over gRPC, and how a status is printed
+follow_ups.py         `aliquot study questions`, `accept` and `decline`
 release.py            `aliquot release`: access, tokens and withdrawal
 demo.py  simulate.py  a whole federation on one machine
 """

@@ -33,6 +33,7 @@ def demo(
     """
     import numpy as np
 
+    from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.links import release_path
     from aliquot.release.reading import read_release
     from aliquot.rows import ArrayRows, gather
@@ -69,6 +70,7 @@ def demo(
             print_json({"sampler": sampler, "simulated": True, "rows_in": len(real), **counts, **places})
         else:
             _compare(study, real, gather(release.rows, len(study.columns)))
+            print_released_answers(release.answers)
             print(f"\nThe pool has {manifest.rows:,} rows, worth {manifest.effective_rows:,} real ones.")
             if release.marginal_effective_rows != manifest.effective_rows:
                 print(

@@ -27,7 +27,6 @@ Holders = Annotated[list[str], typer.Argument(metavar="NAME...", help="Researche
 Version = Annotated[int | None, typer.Option(metavar="N", min=1, help="Only this version.")]
 
 _MAX_STUDIES = 1_000
-_MAX_REASON = 300
 _WHO = {
     "public": "anyone who can reach the web site",
     "invited": "every researcher whom you have invited or given a token",
@@ -74,7 +73,11 @@ def list_releases(study: AnyStudy = None, home: Home = DEFAULT_HOME, as_json: Js
     from aliquot_server.store import releases, studies
 
     with _opened(home) as (coordinator, connection):
-        rows = [studies.named(connection, study)] if study else studies.list_studies(connection, _MAX_STUDIES)
+        rows = (
+            [studies.with_releases(connection, study)]
+            if study
+            else studies.list_studies(connection, _MAX_STUDIES)
+        )
         records = [
             {
                 **each.manifest.model_dump(include={"study", "version", "rows", "effective_rows", "sites"}),
@@ -106,11 +109,10 @@ def withdraw(
     """
     from aliquot_server.store import releases, studies
 
-    reason = " ".join(reason.split())
-    if len(reason) > _MAX_REASON or not reason.isprintable():
-        raise AliquotError(f"The reason must be at most {_MAX_REASON} printable characters. Shorten it.")
+    reason = releases.checked_reason(reason)
     with _opened(home, write=True) as (_, connection):
-        row = studies.named(connection, study)
+        # Locked, since a follow-up's version takes over a withdrawal.
+        row = studies.with_releases(connection, study, lock=True)
         found = releases.find(connection, row, version)
         chosen = [found] if version else releases.versions_of(connection, row.id)[::-1]
         # One that is withdrawn already keeps its date and its reason.
@@ -145,7 +147,7 @@ def access(
         raise AliquotError(f"There is no access {level!r}. Choose one of: {', '.join(_WHO)}.")
     with _opened(home, write=level is not None) as (_, connection):
         if level is not None:
-            access_store.set_access(connection, studies.named(connection, study).id, Access(level))
+            access_store.set_access(connection, studies.with_releases(connection, study).id, Access(level))
         _show_access(connection, study, as_json)
 
 
@@ -159,7 +161,7 @@ def grant(study: StudyName, names: Holders, home: Home = DEFAULT_HOME, as_json: 
     from aliquot_server.store import members, studies, tokens
 
     with _opened(home, write=True) as (_, connection):
-        row = studies.named(connection, study)
+        row = studies.with_releases(connection, study)
         for name in names:
             tokens.check_holder(name)
             member = members.find(connection, name)
@@ -181,7 +183,7 @@ def ungrant(study: StudyName, names: Holders, home: Home = DEFAULT_HOME, as_json
     from aliquot_server.store import studies, tokens
 
     with _opened(home, write=True) as (_, connection):
-        row = studies.named(connection, study)
+        row = studies.with_releases(connection, study)
         for name in dict.fromkeys(names):
             tokens.check_holder(name)
             if not access_store.end_grant(connection, row.id, name):
@@ -193,7 +195,7 @@ def _show_access(connection: "Connection", study: str, as_json: bool) -> None:
     from aliquot_server.store import access as access_store
     from aliquot_server.store import studies
 
-    row = studies.named(connection, study)
+    row = studies.with_releases(connection, study)
     granted = access_store.granted(connection, row.id)
     if as_json:
         print_json({"study": study, "access": row.access, "granted": granted})
@@ -291,7 +293,7 @@ def list_downloads(
     from aliquot_server.store import downloads, studies
 
     with _opened(home) as (_, connection):
-        study_id = studies.named(connection, study).id if study else None
+        study_id = studies.with_releases(connection, study).id if study else None
         records = [
             {
                 "time": row.started_at,

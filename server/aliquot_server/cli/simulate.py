@@ -35,6 +35,7 @@ def simulate(
 
     Example: aliquot simulate study.toml trial.csv --site-column site --out pooled.csv
     """
+    from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.reading import read_release
     from aliquot.samplers import sampler_for
     from aliquot.tables import settle, split_by
@@ -85,3 +86,4 @@ def simulate(
     )
     if release:
         print(f"The signed release is {release}.")
+    print_released_answers(released.answers)

@@ -20,8 +20,12 @@ def in_words(status: curator_pb2.StudyStatus) -> str:
     if status.phase == "collecting":
         deadline = status.deadline.ToDatetime(dt.UTC)
         return f"open: {round}, until {deadline:%Y-%m-%d %H:%M} UTC at the latest"
+    if status.follows and status.phase == "done":
+        return f"answered, in version {status.version} of {status.follows}. {status.problem}".strip()
     if status.phase == "closing":
         making = "the next round's hints" if status.round < status.rounds else f"version {status.version + 1}"
+        if status.follows and status.round == status.rounds:
+            making = f"a new version of {status.follows}"
         return f"{status.state}: making {making}"
     if status.phase == "review":
         return "open: held for review; `aliquot study close` releases it"
@@ -34,9 +38,12 @@ def print_status(status: curator_pb2.StudyStatus) -> None:
     print(f"{status.name} is {in_words(status)}")
     for each in status.progress:
         print(
-            f"Round {each.round}: {each.contributed:,} contributed, {each.declined:,} declined, "
+            f"Round {each.round}{' (questions)' * each.for_questions}: "
+            f"{each.contributed:,} contributed, {each.declined:,} declined, "
             f"{each.refused:,} refused, {each.waiting:,} not answered"
         )
+    if any(each.for_questions for each in status.progress):
+        print("The rows of a round for questions only carry its answers, and stand for no patients.")
     if status.answers:
         print()
         print_table(

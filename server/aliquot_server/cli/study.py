@@ -19,12 +19,16 @@ from aliquot_server.cli.status import as_dict, in_words, print_status
 if TYPE_CHECKING:
     from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
 
-_CALL_SECONDS = 150
+CALL_SECONDS = 150
 _SETTLE_SECONDS = 20
+Deadline = Annotated[str, typer.Option(metavar="TIME", help="How long the first round waits.")]
+LaterDeadline = Annotated[
+    str | None, typer.Option(metavar="TIME", help="How long each later round waits. Default: at most 1h.")
+]
 
 
 @contextmanager
-def _curator(home: Path) -> Iterator["CuratorServiceStub"]:
+def curator_at(home: Path) -> Iterator["CuratorServiceStub"]:
     from aliquot.wire.enrolment import connect
     from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
 
@@ -32,7 +36,7 @@ def _curator(home: Path) -> Iterator["CuratorServiceStub"]:
         yield CuratorServiceStub(channel)
 
 
-def _show(status: curator_pb2.StudyStatus, as_json: bool) -> None:
+def show_status(status: curator_pb2.StudyStatus, as_json: bool) -> None:
     if as_json:
         print_json(as_dict(status))
     else:
@@ -40,11 +44,11 @@ def _show(status: curator_pb2.StudyStatus, as_json: bool) -> None:
 
 
 def _get(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus:
-    return curator.GetStudy(curator_pb2.GetStudyRequest(name=name), timeout=_CALL_SECONDS).status
+    return curator.GetStudy(curator_pb2.GetStudyRequest(name=name), timeout=CALL_SECONDS).status
 
 
 def _list(curator: "CuratorServiceStub") -> Sequence[curator_pb2.StudyStatus]:
-    return curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=_CALL_SECONDS).studies
+    return curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=CALL_SECONDS).studies
 
 
 def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> curator_pb2.StudyStatus:
@@ -62,10 +66,8 @@ def open_study(
     study_file: StudyFile,
     site: Annotated[list[str] | None, typer.Option(help="Ask only this site; repeat for more.")] = None,
     quorum: Annotated[int, typer.Option(min=1, max=10**8, help="The fewest sites for a release.")] = 1,
-    deadline: Annotated[str, typer.Option(metavar="TIME", help="How long the first round waits.")] = "7d",
-    later_deadline: Annotated[
-        str | None, typer.Option(metavar="TIME", help="How long each later round waits. Default: at most 1h.")
-    ] = None,
+    deadline: Deadline = "7d",
+    later_deadline: LaterDeadline = None,
     review: Annotated[bool, typer.Option("--review", help="Hold the release until `study close`.")] = False,
     access: Annotated[
         Literal["public", "invited", "listed"],
@@ -91,10 +93,10 @@ def open_study(
         review=review,
         access=access,
     )
-    with _curator(home) as curator:
+    with curator_at(home) as curator:
         was_opened = any(each.digest == study.digest and each.state != "failed" for each in _list(curator))
-        opened = curator.OpenStudy(request, timeout=_CALL_SECONDS).status
-    _show(opened, as_json)
+        opened = curator.OpenStudy(request, timeout=CALL_SECONDS).status
+    show_status(opened, as_json)
     if was_opened:
         print_note(
             "warning: This study was opened before, so nothing changed and these options were not applied. "
@@ -109,7 +111,7 @@ def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
     Example: aliquot study list --home hub
     """
-    with _curator(home) as curator:
+    with curator_at(home) as curator:
         studies = _list(curator)
     if as_json:
         print_json({"studies": [as_dict(each) for each in studies]})
@@ -129,12 +131,12 @@ def status(
 
     Example: aliquot study status stroke --home hub
     """
-    with _curator(home) as curator:
+    with curator_at(home) as curator:
         found = _get(curator, name)
         while wait and found.phase in ("collecting", "closing"):
             time.sleep(0.5)
             found = _get(curator, name)
-    _show(found, as_json)
+    show_status(found, as_json)
 
 
 def close(
@@ -151,10 +153,10 @@ def close(
 
     Example: aliquot study close stroke --home hub
     """
-    with _curator(home) as curator:
-        closed = curator.CloseStudy(curator_pb2.CloseStudyRequest(name=name, now=now), timeout=_CALL_SECONDS)
+    with curator_at(home) as curator:
+        closed = curator.CloseStudy(curator_pb2.CloseStudyRequest(name=name, now=now), timeout=CALL_SECONDS)
         found = _settled(curator, closed.status)
-    _show(found, as_json)
+    show_status(found, as_json)
     if found.phase == "collecting":
         print_note("The release follows once the same sites have answered the remaining rounds.")
 
@@ -169,11 +171,9 @@ def admit(
 
     Example: aliquot study admit stroke west --home hub
     """
-    with _curator(home) as curator:
-        admitted = curator.AdmitSite(
-            curator_pb2.AdmitSiteRequest(name=name, site=site), timeout=_CALL_SECONDS
-        )
-    _show(admitted.status, as_json)
+    with curator_at(home) as curator:
+        admitted = curator.AdmitSite(curator_pb2.AdmitSiteRequest(name=name, site=site), timeout=CALL_SECONDS)
+    show_status(admitted.status, as_json)
 
 
 def revise(
@@ -188,9 +188,9 @@ def revise(
     Example: aliquot study revise stroke --exclude south --home hub
     """
     request = curator_pb2.ReviseStudyRequest(name=name, exclude=exclude, include=include)
-    with _curator(home) as curator:
+    with curator_at(home) as curator:
         before = _get(curator, name)
-        found = _settled(curator, curator.ReviseStudy(request, timeout=_CALL_SECONDS).status)
-    _show(found, as_json)
+        found = _settled(curator, curator.ReviseStudy(request, timeout=CALL_SECONDS).status)
+    show_status(found, as_json)
     if found.phase == "done" and found.version == before.version:
         print_note(f"No new version was made: version {found.version} is still the latest.")

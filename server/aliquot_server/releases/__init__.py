@@ -7,7 +7,7 @@ readme.py    what it says in words
 overview.py  the figures for its page
 """
 
-from aliquot_server.releases.building import BuiltRelease, build_release, store_release
+from aliquot_server.releases.building import BuiltRelease, PublishedFollowUp, build_release, store_release
 from aliquot_server.releases.roster import in_published_order
 
-__all__ = ["BuiltRelease", "build_release", "in_published_order", "store_release"]
+__all__ = ["BuiltRelease", "PublishedFollowUp", "build_release", "in_published_order", "store_release"]

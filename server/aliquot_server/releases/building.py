@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import Literal
 
 from aliquot.clock import utc_now
+from aliquot.question import Answer
 from aliquot.release.analysis import Analysis, ReleasedAnswer
 from aliquot.release.datapackage import datapackage_of
+from aliquot.release.follow_ups import line_of
 from aliquot.release.manifest import (
     ANALYSIS,
     ARCHIVE,
+    CARRIER_RECEIPTS,
     DATAPACKAGE,
+    FOLLOW_UPS,
     FORMAT,
     README,
     RECEIPTS,
@@ -31,10 +35,11 @@ from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases.overview import Overview
 from aliquot_server.releases.parts import PartWriter
 from aliquot_server.releases.readme import readme_of
-from aliquot_server.releases.roster import roster_of
+from aliquot_server.releases.roster import PublishedSample, roster_of
 from aliquot_server.store import releases
 from aliquot_server.store.contributions import StoredSample
 from aliquot_server.store.database import Connection
+from aliquot_server.store.follow_ups import Proposal
 
 # The key signs one release and is dropped. Verification ignores expiry.
 _SIGNING_LIFETIME = dt.timedelta(hours=1)
@@ -49,6 +54,16 @@ class BuiltRelease:
     overview: Overview
 
 
+@dataclass(frozen=True)
+class PublishedFollowUp:
+    """Until it is answered, it has no samples and no answers."""
+
+    proposal: Proposal
+    definition: bytes
+    samples: Sequence[StoredSample] = ()
+    answers: Sequence[Answer] = ()
+
+
 def build_release(
     folder: Path,
     study: Study,
@@ -56,12 +71,18 @@ def build_release(
     contributions: Sequence[StoredSample],
     pool: Pool,
     coordinator: CoordinatorHome,
+    follow_ups: Sequence[PublishedFollowUp] = (),
 ) -> BuiltRelease:
     """Write the archive into a scratch folder, with no transaction open."""
-    roster, now = roster_of(contributions), utc_now().replace(microsecond=0)
+    now = utc_now().replace(microsecond=0)
+    published = roster_of([*contributions, *(sample for each in follow_ups for sample in each.samples)])
+    roster = [each for each in published if not each.carries_answers]
+    carriers = [each for each in published if each.carries_answers]
     receipts = [each.line for each in roster]
     samples = [line.sample_line() for line in receipts]
-    unit: Literal["row", "patient"] = "patient" if all(line.unit == "patient" for line in receipts) else "row"
+    unit: Literal["row", "patient"] = (
+        "patient" if all(each.line.unit == "patient" for each in published) else "row"
+    )
     thinning = Thinning(study, pool.rows.count)
     with (folder / ARCHIVE).open("w+b") as file, closing(ArchiveWriter(file, now)) as archive:
         parts = PartWriter(archive, study, folder)
@@ -71,14 +92,11 @@ def build_release(
         parts.write_contributed(roster)
         archive.add(DATAPACKAGE, datapackage_of(study, version, now, archive.files))
         archive.add(STUDY, study.to_bytes())
-        with archive.member(RECEIPTS, large=len(receipts) > 100_000) as member:
-            member.writelines(line.model_dump_json().encode() + b"\n" for line in receipts)
+        _add_receipts(archive, RECEIPTS, roster)
         if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
             archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
-        answers = tuple(map(ReleasedAnswer.of, pool.answers))
-        analysis = Analysis(marginal_effective_rows=pool.marginal_effective_rows, answers=answers)
-        archive.add(ANALYSIS, analysis.to_bytes())
-        archive.add(README, readme_of(study, unit))
+        _add_questions(archive, parts, pool, carriers, follow_ups)
+        archive.add(README, readme_of(study, unit, [each.proposal for each in follow_ups]))
         manifest = Manifest(
             format=FORMAT,
             study=study.name,
@@ -97,8 +115,35 @@ def build_release(
         key, certificate = authority.issue_server([coordinator.config.host], _SIGNING_LIFETIME)
         signature = sign_manifest(manifest.to_bytes(), key, certificate, authority.certificate)
         extents = archive.finish(manifest.to_bytes(), signature, key)
-    overview = Overview.of(study, thinning.values(), receipts)
+    overview = Overview.of(study, thinning.values(), receipts, [each.line for each in carriers])
     return BuiltRelease(folder / ARCHIVE, manifest, signature, extents, overview)
+
+
+def _add_receipts(archive: ArchiveWriter, name: str, roster: Sequence[PublishedSample]) -> None:
+    with archive.member(name, large=len(roster) > 100_000) as member:
+        member.writelines(each.line.model_dump_json().encode() + b"\n" for each in roster)
+
+
+def _add_questions(
+    archive: ArchiveWriter,
+    parts: PartWriter,
+    pool: Pool,
+    carriers: Sequence[PublishedSample],
+    follow_ups: Sequence[PublishedFollowUp],
+) -> None:
+    """In files of their own, which a released reader checks only against the manifest."""
+    answers = (
+        *map(ReleasedAnswer.of, pool.answers),
+        *(ReleasedAnswer.of(answer, each.proposal.number) for each in follow_ups for answer in each.answers),
+    )
+    analysis = Analysis(marginal_effective_rows=pool.marginal_effective_rows, answers=answers)
+    archive.add(ANALYSIS, analysis.to_bytes())
+    if follow_ups:
+        with archive.member(FOLLOW_UPS) as member:
+            member.writelines(line_of(each.proposal, each.definition) for each in follow_ups)
+    if carriers:
+        parts.write_carriers(carriers)
+        _add_receipts(archive, CARRIER_RECEIPTS, carriers)
 
 
 def store_release(connection: Connection, study_id: int, built: BuiltRelease) -> None:

@@ -42,8 +42,19 @@ class Overview(Frozen):
     """How many sites, listed or not, stated a private count."""
 
     @classmethod
-    def of(cls, study: Study, values: Floats, receipts: Sequence[ReceiptLine]) -> Self:
-        sites = [_site_line(list(own)) for _, own in groupby(receipts, key=lambda line: line.site)]
+    def of(
+        cls,
+        study: Study,
+        values: Floats,
+        receipts: Sequence[ReceiptLine],
+        carriers: Sequence[ReceiptLine] = (),
+    ) -> Self:
+        """`carriers` are the receipts of question rounds. Their rows are not counted."""
+        further = {site: list(own) for site, own in groupby(carriers, key=lambda line: line.site)}
+        sites = [
+            _site_line(list(own), further.get(site, []))
+            for site, own in groupby(receipts, key=lambda line: line.site)
+        ]
         # Evenly spaced, since a pool may hold one site after another.
         shown = np.linspace(0, len(values) - 1, min(_PREVIEW_ROWS, len(values))).astype(int)
         return cls(
@@ -58,13 +69,13 @@ class Overview(Frozen):
         )
 
 
-def _site_line(receipts: Sequence[ReceiptLine]) -> SiteLine:
+def _site_line(receipts: Sequence[ReceiptLine], carriers: Sequence[ReceiptLine]) -> SiteLine:
     return SiteLine(
         label=receipts[0].site,
         is_named=receipts[0].proof is not None,
         rows_in=receipts[-1].rows_in,
         rows_out=sum(line.rows_out for line in receipts),
         rounds=len(receipts),
-        unit="patient" if all(line.unit == "patient" for line in receipts) else "row",
-        private_count=receipts[-1].sample_line().count_kind == "private",
+        unit="patient" if all(line.unit == "patient" for line in (*receipts, *carriers)) else "row",
+        private_count=all(line.sample_line().count_kind == "private" for line in (receipts[-1], *carriers)),
     )

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from aliquot.release.datapackage import extra_names
-from aliquot.release.manifest import Part
+from aliquot.release.manifest import CARRIERS, Part
 from aliquot.release.writing import ArchiveWriter
 from aliquot.report.summary import Thinning
 from aliquot.rows import Floats, Rows, batch_rows
@@ -38,11 +38,24 @@ class PartWriter:
         self._write(part, schema_of(self.study), batches(), rows.count)
 
     def write_contributed(self, roster: Sequence[PublishedSample]) -> None:
+        weights = pa.array([each.line.rows_in / max(each.line.rows_out, 1) for each in roster], pa.float64())
+        self._write(Part.CONTRIBUTED, *self._as_sent(roster, "weight", weights))
+
+    def write_carriers(self, roster: Sequence[PublishedSample]) -> None:
+        """For verification alone, so with no weight and no Parquet."""
+        follow_ups = pa.array([each.follow_up for each in roster], pa.int64())
+        schema, batches, count = self._as_sent(roster, "follow_up", follow_ups)
+        with self.archive.member(CARRIERS, large=count * len(schema) > _LARGE_CELLS) as member:
+            write_csv(batches, schema, member)
+
+    def _as_sent(
+        self, roster: Sequence[PublishedSample], last_name: str, last: pa.Array
+    ) -> tuple[pa.Schema, Iterator[pa.RecordBatch], int]:
+        """Each sample's rows with its site, its round, and its entry of `last`."""
         labels = pa.array([each.line.site for each in roster], pa.string())
         rounds = pa.array([each.line.round for each in roster], pa.int64())
-        weights = pa.array([each.line.rows_in / max(each.line.rows_out, 1) for each in roster], pa.float64())
-        extras, schema = (labels, rounds, weights), schema_of(self.study)
-        for name, extra in zip(extra_names(self.study), extras, strict=True):
+        extras, schema = (labels, rounds, last), schema_of(self.study)
+        for name, extra in zip(extra_names(self.study, ("site", "round", last_name)), extras, strict=True):
             schema = schema.append(pa.field(name, extra.type, nullable=False))
 
         def batches() -> Iterator[pa.RecordBatch]:
@@ -59,7 +72,7 @@ class PartWriter:
                 ]
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-        self._write(Part.CONTRIBUTED, schema, batches(), sum(each.rows.count for each in roster))
+        return schema, batches(), sum(each.rows.count for each in roster)
 
     def _write(self, part: Part, schema: pa.Schema, batches: Iterable[pa.RecordBatch], count: int) -> None:
         # An archive takes one member at a time, so the Parquet file waits outside.

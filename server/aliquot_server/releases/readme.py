@@ -1,9 +1,11 @@
 """What a release says in words: its README, and the guarantee that its page repeats."""
 
+import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from aliquot.privacy.risk import best_guess_for, percent_rounded_up
+from aliquot.release.follow_ups import FollowUp, total_cost
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Study
 
@@ -16,6 +18,8 @@ pooled.*          the pooled rows, as CSV and Parquet
 effective.*       as many rows as the pool is worth; absent where the pooled rows need no correction
 contributed.*     each site's rows as sent, with site, round and weight
 analysis.json     the answers to the study's questions, and marginal_effective_rows
+followups.jsonl   every follow-up that was asked of the release, opened or not; absent if none was
+carriers.*        the rows and receipts of question rounds, for verification: these rows stand for no patients
 datapackage.json  the columns, as a Frictionless data package
 study.json        what the sites were asked for, with epsilon and delta
 receipts.jsonl    the public numbers of each sample, signed by its site where the site may be named
@@ -33,14 +37,18 @@ Fit for:
 Not fit for:
 {not_for}
 
-{guarantee}
+{afterwards}{guarantee}
 
 {counts}
 """
 _GUARANTEE = (
-    "Each site's part has epsilon {study.epsilon:g} and delta {study.delta:g}. Suppose that someone knows "
-    "all of a site's table but one {unit}, and must tell which of two equally likely records that is. With "
-    "all that the site sent for this study, they are right at most {bound} of the time."
+    "Each site's part has epsilon {epsilon:g} and delta {delta:g}{follow_ups}. Suppose that someone "
+    "knows all of a site's table but one {unit}, and must tell which of two equally likely records that is. "
+    "With all that the site sent for this study, they are right at most {bound} of the time."
+)
+_AFTERWARDS = (
+    "An answer with a follow_up number was asked after the release. It checks a finding against the real "
+    "rows of the same patients, so it is no replication."
 )
 _COUNTS = (
     "A receipt's rows_in is the count of rows that the site stated. A count that samples.jsonl calls private "
@@ -64,17 +72,29 @@ def takes_questions(study: Study) -> bool:
     return study.sampler == "table"
 
 
-def attacker_success(study: Study) -> str:
-    mu = sampler_for(study).gaussian_mu(study)
-    return percent_rounded_up(best_guess_for(study.epsilon, study.delta, mu))
+def attacker_success(study: Study, follow_ups: Sequence[FollowUp] = ()) -> str:
+    """Against a site that answered the study and every follow-up. Gaussian guarantees add in squares."""
+    costs = [{"epsilon": each.epsilon, "delta": each.delta} for each in follow_ups if each.spent]
+    sampler = sampler_for(study)
+    mus = [sampler.gaussian_mu(study.model_copy(update=cost)) for cost in [{}, *costs]]
+    mu = None if None in mus else math.hypot(*filter(None, mus))
+    return percent_rounded_up(best_guess_for(*total_cost(study, follow_ups), mu))
 
 
-def readme_of(study: Study, unit: str) -> bytes:
-    guarantee = _GUARANTEE.format(study=study, unit=unit, bound=attacker_success(study))
+def readme_of(study: Study, unit: str, follow_ups: Sequence[FollowUp] = ()) -> bytes:
+    (epsilon, delta), has_spent = total_cost(study, follow_ups), any(each.spent for each in follow_ups)
+    guarantee = _GUARANTEE.format(
+        epsilon=epsilon,
+        delta=delta,
+        follow_ups=", counting the follow-ups so far" * has_spent,
+        unit=unit,
+        bound=attacker_success(study, follow_ups),
+    )
     uses = fitness(study)
     return _README.format(
         good_for=_listed(uses.good_for),
         not_for=_listed(uses.not_for),
+        afterwards=f"{textwrap.fill(_AFTERWARDS, _WIDTH)}\n\n" * has_spent,
         guarantee=textwrap.fill(guarantee, _WIDTH),
         counts=textwrap.fill(_COUNTS, _WIDTH),
     ).encode()

@@ -3,11 +3,12 @@
 import asyncio
 import datetime as dt
 from collections.abc import Callable
-from contextlib import suppress
+from typing import Any
 
 from google.protobuf.duration_pb2 import Duration
 
-from aliquot.errors import AliquotError, HintError
+from aliquot import limits
+from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
@@ -15,11 +16,12 @@ from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.services.auth import Authenticator, Caller, Context
-from aliquot_server.store import studies
+from aliquot_server.store import follow_ups, studies
 from aliquot_server.store.database import Connection
 from aliquot_server.store.schema import Access
 from aliquot_server.store.studies import Terms
-from aliquot_server.studies import progress
+from aliquot_server.studies import asking, progress
+from aliquot_server.studies.opening import first_rounds
 
 _MAX_STUDIES_LISTED = 1_000
 _MAX_SECONDS = 10**10
@@ -97,6 +99,51 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
             status = await _change(caller, "study_revised", request.name, revise)
             return curator_pb2.ReviseStudyResponse(status=status)
 
+    async def ListFollowUps(
+        self, request: curator_pb2.ListFollowUpsRequest, context: Context
+    ) -> curator_pb2.ListFollowUpsResponse:
+        def find(connection: Connection, _: object) -> list[follow_ups.Proposal]:
+            if not request.study:
+                return follow_ups.waiting(connection)
+            return follow_ups.of_study(connection, studies.with_releases(connection, request.study).id)
+
+        async with self._authenticator.call(context, "ListFollowUps", Role.CURATOR) as caller:
+            response, room = curator_pb2.ListFollowUpsResponse(), limits.MAX_MESSAGE_BYTES * 0.9
+            for message in map(asking.as_message, await caller.read(find)):
+                if (room := room - message.ByteSize()) > 0:
+                    response.follow_ups.append(message)
+                else:
+                    response.unlisted += 1
+            return response
+
+    async def OpenFollowUp(
+        self, request: curator_pb2.OpenFollowUpRequest, context: Context
+    ) -> curator_pb2.OpenFollowUpResponse:
+        async with self._authenticator.call(context, "OpenFollowUp", Role.CURATOR) as caller:
+            curator = await caller.read(lambda _, member: member.name)
+            database, name, number = self._authenticator.database, request.study, request.number
+            prepared = await asyncio.to_thread(asking.prepare, database, name, number)
+            given = _timing(request) | {"quorum": request.quorum}
+            status = await _change(
+                caller,
+                "follow_up_opened",
+                prepared.study.name,
+                lambda connection: asking.open_follow_up(connection, name, number, prepared, given, curator),
+            )
+            return curator_pb2.OpenFollowUpResponse(status=status)
+
+    async def DeclineFollowUp(
+        self, request: curator_pb2.DeclineFollowUpRequest, context: Context
+    ) -> curator_pb2.DeclineFollowUpResponse:
+        async with self._authenticator.call(context, "DeclineFollowUp", Role.CURATOR) as caller:
+            proposal = await caller.write(
+                lambda connection, _: asking.decline(
+                    connection, request.study, request.number, request.reason
+                )
+            )
+            log_event("follow_up_declined", study=proposal.name, by=caller.name)
+            return curator_pb2.DeclineFollowUpResponse(follow_up=asking.as_message(proposal))
+
 
 async def _status(caller: Caller, name: str) -> curator_pb2.StudyStatus:
     return await caller.read(lambda connection, _: progress.status_of(connection, name))
@@ -115,29 +162,28 @@ def _prepare(definition: bytes) -> tuple[Study, list[Round], int]:
     study = Study.from_bytes(definition)
     # What sites will parse, whose size can differ from what was sent.
     study = Study.from_bytes(study.to_bytes())
+    if study.follows is not None:
+        raise AliquotError("The study has the key follows. Propose a follow-up with `aliquot study ask`.")
     sampler = sampler_for(study)
-    first_rounds = []
-    for version in sampler.versions:
-        with suppress(HintError):
-            sampler.check_version(study, version)
-            first_rounds.append(Round(1, sampler.make_hints(study, 1, [], version), version))
-    return study, first_rounds, sampler.rounds(study)
+    return study, first_rounds(sampler, study), sampler.rounds(study)
 
 
 def _terms(request: curator_pb2.OpenStudyRequest) -> Terms:
+    if request.access not in ("", *Access):
+        raise AliquotError(f"Access must be one of: {', '.join(Access)}.")
+    access = Access(request.access or Access.INVITED)
+    return Terms(sites=request.sites, quorum=request.quorum or 1, access=access, **_timing(request))
+
+
+def _timing(request: curator_pb2.OpenStudyRequest | curator_pb2.OpenFollowUpRequest) -> dict[str, Any]:
     def span(duration: Duration) -> dt.timedelta:
         seconds = max(-_MAX_SECONDS, min(duration.seconds, _MAX_SECONDS))
         return dt.timedelta(seconds=seconds + duration.nanos / 1e9)
 
-    if request.access not in ("", *Access):
-        raise AliquotError(f"Access must be one of: {', '.join(Access)}.")
     deadline = span(request.deadline) if request.HasField("deadline") else studies.DEFAULT_DEADLINE
     later = min(deadline, studies.DEFAULT_LATER_DEADLINE)
-    return Terms(
-        sites=request.sites,
-        quorum=request.quorum or 1,
-        deadline=deadline,
-        later_deadline=span(request.later_deadline) if request.HasField("later_deadline") else later,
-        review=request.review,
-        access=Access(request.access or Access.INVITED),
-    )
+    return {
+        "deadline": deadline,
+        "later_deadline": span(request.later_deadline) if request.HasField("later_deadline") else later,
+        "review": request.review,
+    }

@@ -1,4 +1,4 @@
-"""The calls of a researcher: downloads, and tokens for the web site."""
+"""The calls of a researcher: downloads, tokens for the web site, and follow-ups."""
 
 import datetime as dt
 from collections.abc import AsyncIterator
@@ -6,6 +6,8 @@ from functools import partial
 
 import grpc
 
+from aliquot.logs import log_event
+from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
@@ -15,6 +17,7 @@ from aliquot_server.store import downloads, releases, tokens
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection
 from aliquot_server.store.members import Member
+from aliquot_server.studies import asking
 
 
 def add_release_service(server: grpc.aio.Server, coordinator: CoordinatorHome, gate: Authenticator) -> None:
@@ -66,6 +69,22 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
             return release_pb2.IssueTokenResponse(
                 token=issued.text, expires=timestamp(issued.expires_at), web_url=token.web_url
             )
+
+    async def Ask(self, request: release_pb2.AskRequest, context: Context) -> release_pb2.AskResponse:
+        def draft(connection: Connection, member: Member) -> Study:
+            keys, delta = (
+                asking.keys_in(request.questions),
+                request.delta if request.HasField("delta") else None,
+            )
+            return asking.draft(connection, _reader(member), request.study, keys, request.epsilon, delta)
+
+        async with self._authenticator.call(context, "Ask", Role.RESEARCHER, Role.CURATOR) as caller:
+            study = await caller.read(draft)
+            proposal = await caller.write(
+                lambda connection, member: asking.propose(connection, _reader(member), request.study, study)
+            )
+            log_event("follow_up_asked", study=proposal.name, by=caller.name)
+            return release_pb2.AskResponse(follow_up=asking.as_message(proposal))
 
 
 def _reader(member: Member) -> Reader:

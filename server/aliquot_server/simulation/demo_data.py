@@ -36,6 +36,14 @@ _ADMISSION_COLUMNS: list[dict[str, Any]] = [
     {"name": "died", "type": "boolean", "description": "Died within 30 days"},
 ]
 
+_QUESTION = {
+    "name": "risk of death",
+    "model": "logistic",
+    "outcome": "died",
+    "terms": ["diabetes", "age / 10"],
+    "adjust": ["sex", "diagnosis"],
+}
+
 # Name, unit, mean and standard deviation.
 _MEASUREMENTS = [
     ("weight", "kg", 78.0, 13.0),
@@ -68,6 +76,8 @@ def demo_study(sampler: str) -> Study:
     if example.columns == "mixed":
         columns = _ADMISSION_COLUMNS[: example.max_columns]
         subject, fields = "Emergency admissions", {"columns": columns, "outcome": columns[-1]["name"]}
+        if sampler == "table":
+            fields["questions"] = [_QUESTION]
     elif example.columns == "flags":
         flags = [{"name": name, "type": "boolean"} for name in _PREVALENCES]
         subject, fields = "Independent yes/no flags", {"columns": flags[: example.max_columns]}

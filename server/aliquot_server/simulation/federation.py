@@ -130,7 +130,7 @@ class Federation:
             for answer in status.answers:
                 if answer.state != AnswerState.WAITING and (answer.round, answer.site) not in told:
                     told.add((answer.round, answer.site))
-                    self._say(f"  round {answer.round} of {status.rounds}: {_in_words(answer)}")
+                    self._say(f"  round {answer.round} of {status.rounds}: {_in_words(answer, status)}")
             if status.phase == Phase.FAILED:
                 raise AliquotError(
                     f"The study failed: {status.problem} `aliquot plan` shows what each site can give."
@@ -140,7 +140,11 @@ class Federation:
             time.sleep(_POLL_SECONDS)
 
 
-def _in_words(answer: curator_pb2.Answer) -> str:
+def _in_words(answer: curator_pb2.Answer, status: curator_pb2.StudyStatus) -> str:
+    if answer.state == AnswerState.CONTRIBUTED and any(
+        each.for_questions for each in status.progress if each.round == answer.round
+    ):
+        return f"{answer.site} sent synthetic rows that carry only the answers"
     if answer.state == AnswerState.CONTRIBUTED:
         held = (
             f"rows (about {answer.rows_in:,})"

@@ -3,8 +3,10 @@
 schema.py  migrations/  database.py    the tables, their history, and transactions
 members.py  software.py                who may call, and what each site runs
 studies.py  rounds.py                  a study's course
+follow_ups.py                          what was asked of a release, and the curator's decision
 offers.py  contributions.py            what a site is asked, and what it answered
 releases.py  downloads.py              the archives, and who fetched them
+release_rows.py                        an archive's rows, for a follow-up to start from
 access.py  tokens.py                   who may fetch them
 change_counter.py                      how one replica wakes the others
 """

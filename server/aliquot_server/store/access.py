@@ -8,10 +8,12 @@ import sqlalchemy as sa
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated, NotFound
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.schema import Access, grants, studies
+from aliquot_server.store.schema import Access, follow_ups, grants, studies
 
 _MAX_STUDIES = 1_000
 _WITHOUT_DEFINITION = [column for column in studies.c if column is not studies.c.definition]
+# A follow-up has no page or release of its own.
+_IS_NO_FOLLOW_UP = ~sa.exists().where(follow_ups.c.opened_id == studies.c.id)
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,14 @@ def _is_open_to(reader: Reader) -> sa.ColumnElement[bool]:
 
 
 def visible_studies(connection: Connection, reader: Reader) -> Sequence[Row]:
-    query = sa.select(studies).where(studies.c.name.is_not(None), _is_open_to(reader))
+    query = sa.select(studies).where(studies.c.name.is_not(None), _IS_NO_FOLLOW_UP, _is_open_to(reader))
     return connection.execute(query.order_by(studies.c.id.desc()).limit(_MAX_STUDIES)).all()
 
 
 def study_for(connection: Connection, reader: Reader, name: str) -> Row:
     """The study without its definition, if the reader may see it."""
     query = sa.select(*_WITHOUT_DEFINITION, _is_open_to(reader).label("is_open")).where(
-        studies.c.name == name
+        studies.c.name == name, _IS_NO_FOLLOW_UP
     )
     row = None if "\0" in name else connection.execute(query).first()
     if row is not None and row.is_open:

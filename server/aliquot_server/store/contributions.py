@@ -16,8 +16,17 @@ from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
 from aliquot_server.store.offers import OfferedRound, record_answer
-from aliquot_server.store.rounds import await_latecomer, is_excluded
-from aliquot_server.store.schema import AnswerState, chunks, contributions, members, rounds, studies
+from aliquot_server.store.rounds import await_latecomer, catch_up, is_excluded
+from aliquot_server.store.schema import (
+    AnswerState,
+    chunks,
+    contributions,
+    follow_ups,
+    members,
+    rounds,
+    studies,
+)
+from aliquot_server.store.studies import parse_definition, sampler_of
 
 _INSERT_CHUNK = chunks.insert()
 _CHUNK = sa.select(chunks.c.content).where(
@@ -49,6 +58,12 @@ class StoredSample:
     excluded: bool
     contribution: Contribution
     """It has no rows where the sampler declined."""
+    considered: bool = False
+    """Whether the latest version holds it."""
+    carries_answers: bool = False
+    """If so, its rows stand for no patients."""
+    follow_up: int = 0
+    """The number of the follow-up that it answers, if it does."""
 
 
 @cache
@@ -92,11 +107,13 @@ def store(connection: Connection, upload: CheckedSample) -> bool:
     record_answer(connection, upload.request, upload.member_id, state)
     if receipt.round < upload.request.rounds:
         await_latecomer(connection, upload.request.study_id, upload.member_id, receipt.round)
+        if upload.request.study.questions:
+            catch_up(connection, upload.request.study_id, upload.member_id)
     return True
 
 
 def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
-    """Every contribution, by site and round. Their rows are read from the database on each pass."""
+    """Every contribution, by site and round. Rows are read on each pass, as the columns of `study`."""
     query = (
         sa.select(contributions, members.c.name, is_excluded().label("excluded"))
         .join(members)
@@ -110,6 +127,9 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
             (row.number, row.sampler_version): Round(row.number, row.hints, row.sampler_version)
             for row in opened
         }
+        definition = connection.execute(sa.select(studies.c.definition).filter_by(id=study_id)).scalar_one()
+        follow_up = connection.scalar(sa.select(follow_ups.c.number).filter_by(opened_id=study_id))
+    sampler, own = sampler_of(definition), parse_definition(definition)
 
     def read(contribution_id: int, chunk_count: int) -> Iterator[Floats]:
         for position in range(chunk_count):
@@ -125,7 +145,16 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
             row.member_id, round_of[row.round, row.sampler_version], row.rows_in, rows
         )
         return StoredSample(
-            row.id, row.name, row.receipt, row.signature, row.certificate, row.excluded, contribution
+            row.id,
+            row.name,
+            row.receipt,
+            row.signature,
+            row.certificate,
+            row.excluded,
+            contribution,
+            row.considered,
+            sampler.carries_answers(own, row.round),
+            follow_up or 0,
         )
 
     return [stored(row) for row in found]

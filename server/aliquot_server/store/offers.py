@@ -31,16 +31,17 @@ _WITH_MARKS = studies.outerjoin(
     study_sites, (study_sites.c.study_id == studies.c.id) & (study_sites.c.member_id == _MEMBER)
 )
 _IS_INVITED = studies.c.open_to_all | study_sites.c.invited.is_(True)
+_ROUND = sa.func.coalesce(study_sites.c.next_round, studies.c.round)
 _NOT_SAMPLED = sa.and_(*(answers.c.state != state for state in SAMPLED))
 
 # Built once: these run on every call of every site.
 _OFFERS = (
-    sa.select(studies.c.digest, studies.c.round, answers.c.reason)
+    sa.select(studies.c.digest, _ROUND.label("round"), answers.c.reason)
     .select_from(
         _WITH_MARKS.outerjoin(
             answers,
             (answers.c.study_id == studies.c.id)
-            & (answers.c.round == studies.c.round)
+            & (answers.c.round == _ROUND)
             & (answers.c.member_id == _MEMBER),
         )
     )

@@ -9,6 +9,7 @@ from typing import IO
 import sqlalchemy as sa
 
 from aliquot.clock import utc_now
+from aliquot.errors import AliquotError
 from aliquot.release.analysis import Analysis, open_analysis
 from aliquot.release.inflating import inflate
 from aliquot.release.manifest import ANALYSIS, Manifest
@@ -20,6 +21,7 @@ from aliquot_server.store.schema import Phase, release_pieces, releases
 PIECE_BYTES = 1 << 20
 _WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not releases.c.overview))
 _MAX_VERSION = 2**31 - 1
+_MAX_REASON = 300
 
 
 class Withdrawn(NotNow):
@@ -133,6 +135,14 @@ def check_not_withdrawn(connection: Connection, study: Row, release_id: int) -> 
         f"Version {row.version} of {study.name!r} was withdrawn on {row.withdrawn_at:%Y-%m-%d}{reason}. "
         + (f"Version {other} is available." if other else "Ask the curator whether another will follow.")
     )
+
+
+def checked_reason(text: str) -> str:
+    """A curator's words for readers, on one line."""
+    reason = " ".join(text.split())
+    if len(reason) > _MAX_REASON or not reason.isprintable():
+        raise AliquotError(f"The reason must be at most {_MAX_REASON} printable characters. Shorten it.")
+    return reason
 
 
 def set_withdrawn(connection: Connection, release_ids: Sequence[int], because: str | None) -> None:

@@ -57,7 +57,10 @@ def differs_from_release() -> sa.ColumnElement[bool]:
 
 
 def sites_with_rows(connection: Connection, study_id: int) -> int:
-    return _count_sites(connection, _has_paid(study_id) & (contributions.c.rows_out > 0))
+    """Of a study with a pool, those with rows for the pool."""
+    last = sa.select(studies.c.last_pool_round).where(studies.c.id == study_id).scalar_subquery()
+    counts = contributions.c.round <= sa.func.coalesce(last, contributions.c.round)
+    return _count_sites(connection, _has_paid(study_id) & (contributions.c.rows_out > 0) & counts)
 
 
 def _count_sites(connection: Connection, which: sa.ColumnElement[bool]) -> int:
@@ -114,6 +117,18 @@ def await_latecomer(connection: Connection, study_id: int, member_id: int, answe
         )
 
 
+def catch_up(connection: Connection, study_id: int, member_id: int) -> None:
+    """Offer an admitted site the pool's last round and each question round in turn."""
+    study = connection.execute(
+        sa.select(studies.c.last_pool_round, studies.c.round).where(studies.c.id == study_id)
+    ).one()
+    if study.last_pool_round is not None:
+        own = sa.select(contributions.c.round).filter_by(study_id=study_id, member_id=member_id)
+        missed = set(range(study.last_pool_round, study.round)) - set(connection.scalars(own))
+        update = study_sites.update().filter_by(study_id=study_id, member_id=member_id, admitted=True)
+        connection.execute(update.values(next_round=min(missed, default=None)))
+
+
 def forget_replies(connection: Connection, study_id: int, number: int) -> None:
     this_round = (answers.c.study_id == study_id) & (answers.c.round == number)
     connection.execute(answers.delete().where(this_round, answers.c.state.not_in(SAMPLED)))
@@ -145,7 +160,8 @@ def end_round(connection: Connection, study_id: int) -> Phase | None:
         return None
     given, problem = sites_with_rows(connection, study_id), ""
     # A site that has declined may yet give rows, once it has hints from the others.
-    hopeful = _count_sites(connection, _has_paid(study_id)) if given and study.round < study.rounds else given
+    has_more = study.round < min(study.rounds, study.last_pool_round or study.rounds)
+    hopeful = _count_sites(connection, _has_paid(study_id)) if given and has_more else given
     if hopeful < study.quorum:
         phase = Phase.FAILED
         problem = f"{given} sites sent rows and the quorum is {study.quorum}. Their answers say why."

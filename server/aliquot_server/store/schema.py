@@ -97,6 +97,24 @@ studies = sa.Table(
     sa.Column("problem", sa.Text, nullable=False),
     sa.Column("lease_holder", sa.Text),
     sa.Column("lease_ends_at", Moment),
+    # Null unless question rounds follow the pool's. Their rows count for no quorum.
+    sa.Column("last_pool_round", sa.Integer),
+)
+
+follow_ups = sa.Table(
+    "follow_ups",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("definition", sa.LargeBinary, nullable=False),
+    # JSON: what pages show of the definition.
+    sa.Column("summary", sa.Text, nullable=False),
+    sa.Column("asked_by", sa.Text, nullable=False),
+    sa.Column("asked_at", Moment, nullable=False),
+    sa.Column("asked_of_version", sa.Integer, nullable=False),
+    sa.Column("declined_because", sa.Text),
+    # Its own study, once opened. That study's `version` is the version of the release that it last made.
+    sa.Column("opened_id", sa.ForeignKey("studies.id"), unique=True),
 )
 
 # One row for each version of the sampler that the coordinator had when the study was first opened.
@@ -118,6 +136,8 @@ study_sites = sa.Table(
     sa.Column("invited", sa.Boolean, nullable=False, default=False),
     sa.Column("admitted", sa.Boolean, nullable=False, default=False),
     sa.Column("excluded", sa.Boolean, nullable=False, default=False),
+    # The round that an admitted site is offered while it catches up. Null for the study's current one.
+    sa.Column("next_round", sa.Integer),
 )
 
 answers = sa.Table(

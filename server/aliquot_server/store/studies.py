@@ -14,7 +14,7 @@ from aliquot.samplers.base import Round, Sampler
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import Conflict, NotFound, NotNow
-from aliquot_server.store import change_counter, rounds
+from aliquot_server.store import change_counter, follow_ups, rounds
 from aliquot_server.store import members as member_store
 from aliquot_server.store.database import Connection, Row, upsert
 from aliquot_server.store.schema import Access, Phase, answers, contributions, members, studies, study_sites
@@ -66,6 +66,16 @@ def named(connection: Connection, name: str, *, lock: bool = False) -> Row:
     return row
 
 
+def with_releases(connection: Connection, name: str, *, lock: bool = False) -> Row:
+    """`named`, for what cannot be done to a follow-up."""
+    study = named(connection, name, lock=lock)
+    if proposal := follow_ups.opened_as(connection, study.id):
+        raise NotNow(
+            f"{name!r} is a follow-up, and its answers join the release of {proposal.study!r}. Name that."
+        )
+    return study
+
+
 def list_studies(connection: Connection, limit: int) -> Sequence[Row]:
     columns = [column for column in studies.c if column is not studies.c.definition]
     query = sa.select(*columns).where(studies.c.name.is_not(None)).order_by(studies.c.id.desc())
@@ -115,6 +125,7 @@ def open_study(
         opened_at=utc_now(),
         round=1,
         version=0,
+        last_pool_round=_last_pool_round(study, round_count),
         **fields,
     )
     # A failed study that is opened again goes on from its round, with the samples that it has.
@@ -131,6 +142,12 @@ def open_study(
         rounds.await_sites(connection, study_id, number, awaited)
     else:
         rounds.begin_round(connection, study_id, first_round, awaited, other_versions)
+
+
+def _last_pool_round(study: Study, round_count: int) -> int | None:
+    sampler = sampler_of(study.to_bytes())
+    count = sum(not sampler.carries_answers(study, number + 1) for number in range(round_count))
+    return count if 0 < count < round_count else None
 
 
 def close_study(connection: Connection, name: str, *, now: bool) -> None:
@@ -174,7 +191,9 @@ def admit_site(connection: Connection, name: str, site: str) -> None:
     this_site = sa.select(members.c.id).where(members.c.id == member.id)
     if connection.scalar(this_site.where(member_store.is_active())) is None:
         raise NotNow(f"{site!r} is revoked or its access has ended, so it cannot answer. Invite it again.")
+    _check_may_answer(connection, study, [site])
     _mark_site(connection, study.id, member.id, invited=True, admitted=True, excluded=False)
+    rounds.catch_up(connection, study.id, member.id)
     rounds.await_sites(connection, study.id, study.round, this_site)
     change_counter.announce(connection)
 
@@ -185,11 +204,18 @@ def revise_study(connection: Connection, name: str, exclude: Sequence[str], incl
         raise NotNow("The study's rows are being pooled. Try again in a moment.")
     if both := set(exclude) & set(include):
         raise AliquotError(f"{min(both)!r} is both excluded and included. Choose one.")
+    _check_may_answer(connection, study, include)
+    # A site that is left out of a release is left out of its follow-ups too.
+    affected = [
+        study.id,
+        *filter(None, (each.opened_id for each in follow_ups.of_study(connection, study.id))),
+    ]
     for site in [*exclude, *include]:
         member = member_store.named(connection, site, Role.SITE)
-        _mark_site(connection, study.id, member.id, excluded=site in exclude)
+        for study_id in affected:
+            _mark_site(connection, study_id, member.id, excluded=site in exclude)
         if site in exclude:
-            its_answers = (answers.c.study_id == study.id) & (answers.c.member_id == member.id)
+            its_answers = answers.c.study_id.in_(affected) & (answers.c.member_id == member.id)
             connection.execute(answers.update().where(its_answers).values(awaited=False))
     if study.phase == Phase.DONE:
         changed = sa.select(contributions.c.id).where(
@@ -205,6 +231,16 @@ def revise_study(connection: Connection, name: str, exclude: Sequence[str], incl
                 "No sample has come since the last version and no site is named, so nothing would change."
             )
     change_counter.announce(connection)
+
+
+def _check_may_answer(connection: Connection, study: Row, sites: Sequence[str]) -> None:
+    if proposal := follow_ups.opened_as(connection, study.id):
+        allowed = connection.scalars(follow_ups.sites_of_release(proposal.study_id)).all()
+        if others := [site for site in sites if site not in allowed]:
+            raise NotNow(
+                f"{others[0][:100]!r} has no rows in the release of {proposal.study!r}, and a follow-up "
+                "asks only that release's sites. Take the site into the release first."
+            )
 
 
 def _start_version(connection: Connection, study: Row) -> None:

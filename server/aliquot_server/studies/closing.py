@@ -16,18 +16,22 @@ import sqlalchemy as sa
 
 from aliquot.clock import utc_now
 from aliquot.logs import log_event, log_failure
-from aliquot.privacy.randomness import Randomness
 from aliquot.samplers import sampler_for
-from aliquot.samplers.base import Contribution, Round
+from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot_server import metrics, releases
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
-from aliquot_server.store import contributions, rounds
+from aliquot_server.releases import BuiltRelease
+from aliquot_server.store import contributions, follow_ups, rounds
+from aliquot_server.store import releases as release_store
 from aliquot_server.store.contributions import StoredSample
 from aliquot_server.store.database import Row
+from aliquot_server.store.follow_ups import Proposal
 from aliquot_server.store.schema import Phase, studies
-from aliquot_server.store.studies import parse_definition
+from aliquot_server.store.studies import named, parse_definition
+from aliquot_server.studies import editions
+from aliquot_server.studies.editions import Edition
 
 
 def close(coordinator: CoordinatorHome, study_id: int, scratch: Path) -> None:
@@ -50,10 +54,14 @@ def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path)
     try:
         study = parse_definition(row.definition)
         stored = contributions.load(coordinator.database, row.id, study)
+        with coordinator.database.read() as connection:
+            proposal = follow_ups.opened_as(connection, row.id)
         if row.round < row.rounds:
-            _open_next_round(coordinator, row, study, stored, holder)
+            _open_next_round(coordinator, row, study, proposal, stored, holder)
+        elif proposal:
+            _add_answers(coordinator, row, proposal, stored, holder, scratch)
         else:
-            _release(coordinator, row, study, stored, holder, scratch)
+            _release(coordinator, row, stored, holder, scratch)
     except (StoreUnavailable, OSError, MemoryError):
         raise
     except Exception as error:
@@ -68,18 +76,24 @@ def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path)
             rounds.finish_closing(connection, holder, phase=phase, problem=problem)
 
 
-def _usable(stored: Sequence[StoredSample]) -> list[Contribution]:
-    return [each.contribution for each in stored if each.contribution.rows.count and not each.excluded]
-
-
 def _open_next_round(
-    coordinator: CoordinatorHome, row: Row, study: Study, stored: Sequence[StoredSample], holder: str
+    coordinator: CoordinatorHome,
+    row: Row,
+    study: Study,
+    proposal: Proposal | None,
+    stored: Sequence[StoredSample],
+    holder: str,
 ) -> None:
     number, sampler = row.round + 1, sampler_for(study)
     with coordinator.database.read() as connection:
         versions = rounds.sampler_versions(connection, row.id)
+        first = named(connection, proposal.study) if proposal else None
+    if proposal and first:
+        sampler = sampler.starting_from(
+            editions.as_released(coordinator.database, first).start_for(proposal.number)
+        )
     round, *other_versions = (
-        Round(number, sampler.make_hints(study, number, _usable(stored), version), version)
+        Round(number, sampler.make_hints(study, number, editions.usable(stored), version), version)
         for version in versions
     )
     with coordinator.database.write() as connection:
@@ -93,25 +107,71 @@ def _open_next_round(
 
 
 def _release(
+    coordinator: CoordinatorHome, row: Row, stored: Sequence[StoredSample], holder: str, scratch: Path
+) -> None:
+    edition, version = editions.pooled_afresh(coordinator.database, row, stored), row.version + 1
+    with _built(coordinator, edition, version, scratch) as built, coordinator.database.write() as connection:
+        if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
+            return
+        releases.store_release(connection, row.id, built)
+        contributions.mark_considered(connection, edition.every_sample)
+    _note_release(built)
+
+
+def _add_answers(
     coordinator: CoordinatorHome,
     row: Row,
-    study: Study,
+    proposal: Proposal,
     stored: Sequence[StoredSample],
     holder: str,
     scratch: Path,
 ) -> None:
-    version = row.version + 1
-    # A pool may keep its input's order, and the stored order would tell when each unnamed site joined.
-    pool = sampler_for(study).pool(study, _usable(releases.in_published_order(stored)), Randomness())
+    """Make the next version of the follow-up's release, unless another comes out meanwhile."""
+    database = coordinator.database
+    with database.read() as connection:
+        first = named(connection, proposal.study)
+    if first.phase != Phase.DONE:
+        # It is being revised. The lease lapses, and then any replica tries again.
+        return
+    edition = editions.as_released(database, first).answered(proposal.number, stored, row.quorum)
+    with _built(coordinator, edition, first.version + 1, scratch) as built, database.write() as connection:
+        now, version = named(connection, proposal.study, lock=True), built.manifest.version
+        if (now.phase, now.version) != (Phase.DONE, first.version):
+            rounds.finish_closing(connection, holder)
+            return
+        if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
+            return
+        rounds.update_study(connection, first.id, version=version)
+        releases.store_release(connection, first.id, built)
+        contributions.mark_considered(connection, stored)
+        # It has the rows of the version before, so it must not offer what the curator has withdrawn.
+        before, after = (release_store.find(connection, first, each) for each in (first.version, version))
+        if before.withdrawn_at:
+            release_store.set_withdrawn(connection, [after.id], before.withdrawn_because)
+    _note_release(built)
+
+
+@contextmanager
+def _built(
+    coordinator: CoordinatorHome, edition: Edition, version: int, scratch: Path
+) -> Iterator[BuiltRelease]:
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        built = releases.build_release(Path(folder), study, version, stored, pool, coordinator)
-        with coordinator.database.write() as connection:
-            if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
-                return
-            releases.store_release(connection, row.id, built)
-            contributions.mark_considered(connection, stored)
+        yield releases.build_release(
+            Path(folder),
+            edition.study,
+            version,
+            edition.samples,
+            edition.pool,
+            coordinator,
+            edition.follow_ups,
+        )
+
+
+def _note_release(built: BuiltRelease) -> None:
     metrics.RELEASES.inc()
-    log_event("released", study=study.name, version=version, rows=pool.rows.count)
+    log_event(
+        "released", study=built.manifest.study, version=built.manifest.version, rows=built.manifest.rows
+    )
 
 
 @contextmanager

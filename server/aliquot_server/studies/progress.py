@@ -6,12 +6,12 @@ import sqlalchemy as sa
 
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import curator_pb2, site_pb2
-from aliquot_server.store import releases
+from aliquot_server.store import follow_ups, releases
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.rounds import is_excluded
 from aliquot_server.store.schema import AnswerState, answers, contributions, members, study_sites
 from aliquot_server.store.software import RELEASED_VERSION
-from aliquot_server.store.studies import named, parse_definition, state_of
+from aliquot_server.store.studies import named, parse_definition, sampler_of, state_of
 from aliquot_server.studies import outliers
 
 _MAX_ANSWERS = 2_000
@@ -36,10 +36,11 @@ _REASONS: dict[int, str] = {
 
 def headlines(connection: Connection, studies: Sequence[Row]) -> list[curator_pb2.StudyStatus]:
     latest = releases.latest_of(connection, studies)
-    return [_headline(study, latest.get(study.id)) for study in studies]
+    follows = follow_ups.first_names(connection, [study.id for study in studies])
+    return [_headline(study, latest.get(study.id), follows.get(study.id, "")) for study in studies]
 
 
-def _headline(study: Row, latest: releases.StoredRelease | None) -> curator_pb2.StudyStatus:
+def _headline(study: Row, latest: releases.StoredRelease | None, follows: str) -> curator_pb2.StudyStatus:
     problem = study.problem
     if latest and latest.withdrawn_at:
         problem = (
@@ -57,14 +58,16 @@ def _headline(study: Row, latest: releases.StoredRelease | None) -> curator_pb2.
         quorum=study.quorum,
         deadline=timestamp(study.deadline),
         version=study.version,
+        follows=follows,
     )
 
 
 def status_of(connection: Connection, name: str) -> curator_pb2.StudyStatus:
     study = named(connection, name)
     (status,) = headlines(connection, [study])
+    asked, sampler = parse_definition(study.definition), sampler_of(study.definition)
     for number in range(1, study.round + 1):
-        status.progress.add(round=number)
+        status.progress.add(round=number, for_questions=sampler.carries_answers(asked, number))
     opened = (answers.c.study_id == study.id) & (answers.c.round <= study.round)
     counts = sa.select(answers.c.round, answers.c.state, sa.func.count()).where(opened)
     for number, state, count in connection.execute(counts.group_by(answers.c.round, answers.c.state)):

@@ -36,6 +36,7 @@ class UploadValidator:
         self._request = offers.request_for(
             connection, member_id, self.receipt.study_digest, self.receipt.round, version_of(self.receipt)
         )
+        self._sampler = sampler_of(self._request.definition)
         self._check_receipt(signed.receipt)
         self._member_id, self._signed, self._certificate, self._spool = member_id, signed, certificate, spool
         self._digest, self._rows = SampleDigest(), 0
@@ -61,7 +62,7 @@ class UploadValidator:
             )
         if not 1 <= receipt.rows_in <= limits.MAX_TABLE_ROWS:
             raise SampleError(f"A site's table must have from 1 to {limits.MAX_TABLE_ROWS:,} rows.")
-        most = sampler_of(self._request.definition).most_rows(study, receipt.rows_in)
+        most = self._sampler.most_rows_in_round(study, receipt.rows_in, receipt.round)
         if receipt.rows_out > most:
             raise SampleError(f"The sample has {receipt.rows_out:,} rows and this site's limit is {most:,}.")
 
@@ -73,7 +74,7 @@ class UploadValidator:
             raise SampleError("The sample has more rows than its receipt states.")
         if len(self._lengths) > self.receipt.rows_out // rows_per_chunk(study) + _SPARE_CHUNKS:
             raise SampleError("The sample comes in too many chunks. Send larger ones.")
-        if not self._lengths:
+        if not self._lengths and not self._sampler.carries_answers(study, self.receipt.round):
             self._summary = outliers.summarise(study, values)
         self._digest.add(chunk)
         self._spool.write(chunk)

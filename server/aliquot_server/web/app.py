@@ -15,7 +15,7 @@ from aliquot.errors import AliquotError
 from aliquot.report.rendering import stylesheet
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
-from aliquot_server.web import catalogue, curator, signing_in
+from aliquot_server.web import asking, catalogue, curator, signing_in
 from aliquot_server.web.files import Files
 from aliquot_server.web.request_context import RequestContext, page, refuse
 from aliquot_server.web.security_headers import SecurityHeaders
@@ -28,6 +28,8 @@ def build_app(coordinator: CoordinatorHome) -> Starlette:
         routes=[
             Route("/", page(catalogue.list_studies)),
             Route("/studies/{study}", page(catalogue.show_release)),
+            Route("/studies/{study}/ask", page(asking.show_form)),
+            Route("/studies/{study}/ask", asking.ask, methods=["POST"]),
             Route(release, page(catalogue.show_release)),
             Route(release + "/{file}", Files().send),
             Route("/curator", page(curator.show_federation)),

@@ -3,13 +3,16 @@
 from starlette.responses import Response
 
 from aliquot.release.datapackage import PART_DESCRIPTIONS
+from aliquot.release.follow_ups import questions_in_words, total_cost
 from aliquot.release.manifest import DOWNLOADS
 from aliquot.wire.certificates import fingerprint
 from aliquot_server.releases.overview import Overview
-from aliquot_server.store import access, releases, studies
+from aliquot_server.store import access, follow_ups, releases, studies
 from aliquot_server.store.database import Connection
 from aliquot_server.store.downloads import Download
 from aliquot_server.store.schema import Access
+from aliquot_server.studies.asking import may_ask
+from aliquot_server.web import forest
 from aliquot_server.web.request_context import RequestContext
 from aliquot_server.web.snippets import snippets_for
 
@@ -18,7 +21,12 @@ def list_studies(visit: RequestContext, connection: Connection) -> Response:
     rows = access.visible_studies(connection, visit.reader)
     latest = releases.latest_of(connection, rows)
     entries = [(row, studies.parse_definition(row.definition), latest.get(row.id)) for row in rows]
-    return visit.render("catalogue.html", entries=entries)
+    asked = follow_ups.followed(connection)
+    costs = {
+        row.id: total_cost(study, follow_ups.of_study(connection, row.id) if row.id in asked else ())[0]
+        for row, study, _ in entries
+    }
+    return visit.render("catalogue.html", entries=entries, costs=costs)
 
 
 def show_release(visit: RequestContext, connection: Connection) -> Response:
@@ -35,10 +43,16 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
         return visit.render("unreleased.html", 410, row=row, study=study, versions=versions, release=release)
     authority = fingerprint(visit.coordinator.authority.certificate)
     url, is_public = visit.coordinator.config.public_web_url, row.access == Access.PUBLIC
-    analysis = releases.analysis_of(connection, release)
+    analysis, proposals = releases.analysis_of(connection, release), follow_ups.of_study(connection, row.id)
+    words = {None: questions_in_words(study)} | {each.number: each.questions for each in proposals}
     return visit.render(
         "release.html",
         analysis=analysis,
+        planned=forest.panels_of((each for each in analysis.answers if not each.follow_up), words),
+        afterwards=forest.panels_of((each for each in analysis.answers if each.follow_up), words),
+        proposals=proposals,
+        cost=total_cost(study, proposals),
+        may_ask=may_ask(visit.reader),
         row=row,
         study=study,
         release=release,

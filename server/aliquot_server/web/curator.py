@@ -9,7 +9,7 @@ from starlette.responses import Response
 from aliquot.clock import utc_now
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated
-from aliquot_server.store import access, downloads, releases, studies
+from aliquot_server.store import access, downloads, follow_ups, releases, studies
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import ends_at, standing
 from aliquot_server.store.schema import Phase, answers, members
@@ -36,6 +36,8 @@ def show_federation(visit: RequestContext, connection: Connection) -> Response:
     return visit.render(
         "curator.html",
         studies=rows,
+        follows=follow_ups.first_names(connection, [row.id for row in rows]),
+        waiting=follow_ups.waiting(connection),
         answered=_answered(connection),
         sites=listed(members.c.role == Role.SITE),
         others=listed(members.c.role != Role.SITE),
@@ -49,6 +51,7 @@ def show_study(visit: RequestContext, connection: Connection) -> Response:
     return visit.render(
         "curator_study.html",
         row=row,
+        proposals=follow_ups.of_study(connection, row.id),
         status=progress.status_of(connection, row.name),
         versions=releases.versions_of(connection, row.id),
         granted=access.granted(connection, row.id),

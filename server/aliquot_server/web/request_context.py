@@ -19,7 +19,7 @@ from aliquot_server.store import tokens
 from aliquot_server.store.access import ANONYMOUS, Reader
 from aliquot_server.store.database import Connection
 from aliquot_server.store.releases import Withdrawn
-from aliquot_server.web import wording
+from aliquot_server.web import forest, wording
 
 SESSION_COOKIE, FORM_COOKIE = "aliquot_session", "aliquot_form"
 _STATUSES: dict[type[Exception], int] = {
@@ -32,7 +32,9 @@ _STATUSES: dict[type[Exception], int] = {
     errors.StoreUnavailable: 503,
 }
 _TEMPLATES = environment(__package__)
-_TEMPLATES.globals.update(release_path=links.release_path, slug_of=links.slug_of, wording=wording)
+_TEMPLATES.globals.update(
+    release_path=links.release_path, slug_of=links.slug_of, wording=wording, forest=forest
+)
 _TEMPLATES.filters.update(day=wording.day, moment=wording.moment, ago=wording.ago, size=wording.size)
 
 
@@ -46,13 +48,18 @@ class RequestContext:
 
     def identify(self, connection: Connection) -> Reader:
         """Look the visitor up afresh. A bad token is refused; an ended session is merely anonymous."""
-        scheme, _, token = self.request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() == "bearer":
-            self.reader = tokens.reader_of_token(connection, token)
+        if self.has_token:
+            self.reader = tokens.reader_of_token(
+                connection, self.request.headers["Authorization"].partition(" ")[2]
+            )
         else:
             secret = self.cookie(SESSION_COOKIE)
             self.reader = (tokens.reader_of_session(connection, secret) if secret else None) or ANONYMOUS
         return self.reader
+
+    @property
+    def has_token(self) -> bool:
+        return self.request.headers.get("Authorization", "").partition(" ")[0].lower() == "bearer"
 
     @property
     def study_name(self) -> str:
@@ -123,9 +130,11 @@ def refuse(request: Request, error: Exception) -> Response:
                 context.database.read() as connection,
             ):
                 context.identify(connection)
-        title = {403: "No access", 409: "Not released", 410: "Withdrawn"}.get(
-            status, HTTPStatus(status).phrase
-        )
+        title = {
+            403: "No access",
+            409: "Not released" if request.method == "GET" else "Not possible",
+            410: "Withdrawn",
+        }.get(status, HTTPStatus(status).phrase)
         response = context.render("refusal.html", status, title=title, message=message)
     if status == 401:
         response.headers["WWW-Authenticate"] = "Bearer"

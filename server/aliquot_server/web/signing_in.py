@@ -3,20 +3,17 @@
 import asyncio
 import datetime as dt
 import re
-import secrets
-from urllib.parse import parse_qsl
 
-from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
-from aliquot_server.errors import NotAllowed, NotAuthenticated
+from aliquot_server.errors import NotAuthenticated
 from aliquot_server.store import tokens
 from aliquot_server.store.database import Connection
-from aliquot_server.web.request_context import FORM_COOKIE, SESSION_COOKIE, RequestContext
+from aliquot_server.web.forms import own_form
+from aliquot_server.web.request_context import SESSION_COOKIE, RequestContext
 
 MAX_FORM_BYTES = 8 << 10
-_FORM_SECONDS = 30
 
 
 def show_form(visit: RequestContext, _: Connection) -> Response:
@@ -25,12 +22,12 @@ def show_form(visit: RequestContext, _: Connection) -> Response:
 
 async def sign_in(request: Request) -> Response:
     context = RequestContext(request)
-    return await asyncio.to_thread(_open_session, context, await _own_form(context))
+    return await asyncio.to_thread(_open_session, context, await own_form(context, MAX_FORM_BYTES))
 
 
 async def sign_out(request: Request) -> Response:
     context = RequestContext(request)
-    await _own_form(context)
+    await own_form(context, MAX_FORM_BYTES)
     return await asyncio.to_thread(_close_session, context)
 
 
@@ -60,25 +57,3 @@ def _close_session(context: RequestContext) -> Response:
     response = RedirectResponse("/", 303)
     context.set_cookie(response, SESSION_COOKIE, "", dt.timedelta())
     return response
-
-
-async def _own_form(context: RequestContext) -> dict[str, str]:
-    """The fields of a form that this site served to this browser."""
-    body = b""
-    try:
-        async with asyncio.timeout(_FORM_SECONDS):
-            async for block in context.request.stream():
-                body += block
-                if len(body) > MAX_FORM_BYTES:
-                    raise HTTPException(413, "The form is too large for a token")
-    except (TimeoutError, ClientDisconnect):
-        raise HTTPException(408) from None
-    form = dict(parse_qsl(body.decode(errors="replace")))
-    held, sent = context.cookie(FORM_COOKIE), form.get("form_key", "")
-    # Cookies ignore ports, so the browser's own word on where the form came from counts too.
-    is_same_origin = context.request.headers.get("Sec-Fetch-Site", "same-origin") == "same-origin"
-    if not (held and is_same_origin and secrets.compare_digest(held.encode(), sent.encode())):
-        raise NotAllowed(
-            "The form did not come from this site. Allow cookies, reload the page and try again."
-        )
-    return form

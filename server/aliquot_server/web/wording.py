@@ -2,9 +2,12 @@
 
 import datetime as dt
 import math
+from collections.abc import Sequence
 
 from aliquot import structure
 from aliquot.clock import utc_now
+from aliquot.expressions import quote_name
+from aliquot.release.follow_ups import FollowUp
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
 from aliquot_server.releases import readme
@@ -13,6 +16,19 @@ from aliquot_server.store.schema import Phase
 
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
 FEW_EFFECTIVE_ROWS = 100
+MODELS = {
+    "logistic": "Odds ratio (logistic)",
+    "cox": "Hazard ratio (Cox)",
+    "linear": "Change in a mean (linear)",
+    "mean": "Mean or proportion",
+}
+FOLLOW_UP_STATES = {
+    "waiting": ("Waiting for the curator", ""),
+    "declined": ("Declined", "bad"),
+    "open": ("With the sites", "warn"),
+    "failed": ("Ended without an answer", "bad"),
+    "answered": ("Answered", "good"),
+}
 
 
 def fitness(study: Study) -> Fitness:
@@ -27,8 +43,16 @@ def sampler_summary(study: Study) -> str:
     return sampler_for(study).summary
 
 
-def attacker_success(study: Study) -> str:
-    return readme.attacker_success(study)
+def attacker_success(study: Study, follow_ups: Sequence[FollowUp] = ()) -> str:
+    return readme.attacker_success(study, follow_ups)
+
+
+def takes_questions(study: Study) -> bool:
+    return readme.takes_questions(study)
+
+
+def in_expression(column: Column) -> str:
+    return quote_name(column.name)
 
 
 def allowed_values(column: Column) -> str:

@@ -22,49 +22,62 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from aliquot.wire.v1 import release_pb2 as aliquot_dot_v1_dot_release__pb2
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61liquot/v1/curator.proto\x12\naliquot.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc0\x01\n\x10OpenStudyRequest\x12\r\n\x05study\x18\x01 \x01(\x0c\x12\r\n\x05sites\x18\x02 \x03(\t\x12\x0e\n\x06quorum\x18\x03 \x01(\r\x12+\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0elater_deadline\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06review\x18\x06 \x01(\x08\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x07 \x01(\t\"<\n\x11OpenStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"\x14\n\x12ListStudiesRequest\"?\n\x13ListStudiesResponse\x12(\n\x07studies\x18\x01 \x03(\x0b\x32\x17.aliquot.v1.StudyStatus\"\x1f\n\x0fGetStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\";\n\x10GetStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\".\n\x11\x43loseStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03now\x18\x02 \x01(\x08\"=\n\x12\x43loseStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\".\n\x10\x41\x64mitSiteRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04site\x18\x02 \x01(\t\"<\n\x11\x41\x64mitSiteResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"D\n\x12ReviseStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x65xclude\x18\x02 \x03(\t\x12\x0f\n\x07include\x18\x03 \x03(\t\">\n\x13ReviseStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"\xca\x02\n\x0bStudyStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x64igest\x18\x02 \x01(\t\x12\x0f\n\x07sampler\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\r\n\x05phase\x18\x05 \x01(\t\x12\x0f\n\x07problem\x18\x06 \x01(\t\x12\r\n\x05round\x18\x07 \x01(\r\x12\x0e\n\x06rounds\x18\x08 \x01(\r\x12\x0e\n\x06quorum\x18\t \x01(\r\x12,\n\x08\x64\x65\x61\x64line\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07version\x18\x0b \x01(\r\x12)\n\x08progress\x18\x0c \x03(\x0b\x32\x17.aliquot.v1.RoundStatus\x12#\n\x07\x61nswers\x18\r \x03(\x0b\x32\x12.aliquot.v1.Answer\x12\x1f\n\x05\x66lags\x18\x0e \x03(\x0b\x32\x10.aliquot.v1.Flag\"e\n\x0bRoundStatus\x12\r\n\x05round\x18\x01 \x01(\r\x12\x0f\n\x07waiting\x18\x02 \x01(\r\x12\x13\n\x0b\x63ontributed\x18\x03 \x01(\r\x12\x10\n\x08\x64\x65\x63lined\x18\x04 \x01(\r\x12\x0f\n\x07refused\x18\x05 \x01(\r\"\xce\x01\n\x06\x41nswer\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\r\n\x05state\x18\x03 \x01(\t\x12\x0e\n\x06reason\x18\x04 \x01(\t\x12\x0f\n\x07rows_in\x18\x05 \x01(\r\x12\x10\n\x08rows_out\x18\x06 \x01(\r\x12\x10\n\x08\x65xcluded\x18\x07 \x01(\x08\x12\x0c\n\x04late\x18\x08 \x01(\x08\x12\x12\n\ncount_kind\x18\t \x01(\t\x12\x17\n\x0fsampler_version\x18\n \x01(\r\x12\x18\n\x10software_version\x18\x0b \x01(\t\"5\n\x04\x46lag\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\t\x12\x0f\n\x07\x66inding\x18\x03 \x01(\t2\xd8\x03\n\x0e\x43uratorService\x12H\n\tOpenStudy\x12\x1c.aliquot.v1.OpenStudyRequest\x1a\x1d.aliquot.v1.OpenStudyResponse\x12N\n\x0bListStudies\x12\x1e.aliquot.v1.ListStudiesRequest\x1a\x1f.aliquot.v1.ListStudiesResponse\x12\x45\n\x08GetStudy\x12\x1b.aliquot.v1.GetStudyRequest\x1a\x1c.aliquot.v1.GetStudyResponse\x12K\n\nCloseStudy\x12\x1d.aliquot.v1.CloseStudyRequest\x1a\x1e.aliquot.v1.CloseStudyResponse\x12H\n\tAdmitSite\x12\x1c.aliquot.v1.AdmitSiteRequest\x1a\x1d.aliquot.v1.AdmitSiteResponse\x12N\n\x0bReviseStudy\x12\x1e.aliquot.v1.ReviseStudyRequest\x1a\x1f.aliquot.v1.ReviseStudyResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61liquot/v1/curator.proto\x12\naliquot.v1\x1a\x18\x61liquot/v1/release.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc0\x01\n\x10OpenStudyRequest\x12\r\n\x05study\x18\x01 \x01(\x0c\x12\r\n\x05sites\x18\x02 \x03(\t\x12\x0e\n\x06quorum\x18\x03 \x01(\r\x12+\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0elater_deadline\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06review\x18\x06 \x01(\x08\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x07 \x01(\t\"<\n\x11OpenStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"\x14\n\x12ListStudiesRequest\"?\n\x13ListStudiesResponse\x12(\n\x07studies\x18\x01 \x03(\x0b\x32\x17.aliquot.v1.StudyStatus\"\x1f\n\x0fGetStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\";\n\x10GetStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\".\n\x11\x43loseStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03now\x18\x02 \x01(\x08\"=\n\x12\x43loseStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\".\n\x10\x41\x64mitSiteRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04site\x18\x02 \x01(\t\"<\n\x11\x41\x64mitSiteResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"D\n\x12ReviseStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x65xclude\x18\x02 \x03(\t\x12\x0f\n\x07include\x18\x03 \x03(\t\">\n\x13ReviseStudyResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"%\n\x14ListFollowUpsRequest\x12\r\n\x05study\x18\x01 \x01(\t\"S\n\x15ListFollowUpsResponse\x12(\n\nfollow_ups\x18\x01 \x03(\x0b\x32\x14.aliquot.v1.FollowUp\x12\x10\n\x08unlisted\x18\x02 \x01(\r\"\xb4\x01\n\x13OpenFollowUpRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\x0e\n\x06quorum\x18\x03 \x01(\r\x12+\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0elater_deadline\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06review\x18\x06 \x01(\x08\"?\n\x14OpenFollowUpResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.aliquot.v1.StudyStatus\"G\n\x16\x44\x65\x63lineFollowUpRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\x0e\n\x06reason\x18\x03 \x01(\t\"B\n\x17\x44\x65\x63lineFollowUpResponse\x12\'\n\tfollow_up\x18\x01 \x01(\x0b\x32\x14.aliquot.v1.FollowUp\"\xdb\x02\n\x0bStudyStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x64igest\x18\x02 \x01(\t\x12\x0f\n\x07sampler\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\r\n\x05phase\x18\x05 \x01(\t\x12\x0f\n\x07problem\x18\x06 \x01(\t\x12\r\n\x05round\x18\x07 \x01(\r\x12\x0e\n\x06rounds\x18\x08 \x01(\r\x12\x0e\n\x06quorum\x18\t \x01(\r\x12,\n\x08\x64\x65\x61\x64line\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07version\x18\x0b \x01(\r\x12)\n\x08progress\x18\x0c \x03(\x0b\x32\x17.aliquot.v1.RoundStatus\x12#\n\x07\x61nswers\x18\r \x03(\x0b\x32\x12.aliquot.v1.Answer\x12\x1f\n\x05\x66lags\x18\x0e \x03(\x0b\x32\x10.aliquot.v1.Flag\x12\x0f\n\x07\x66ollows\x18\x0f \x01(\t\"|\n\x0bRoundStatus\x12\r\n\x05round\x18\x01 \x01(\r\x12\x0f\n\x07waiting\x18\x02 \x01(\r\x12\x13\n\x0b\x63ontributed\x18\x03 \x01(\r\x12\x10\n\x08\x64\x65\x63lined\x18\x04 \x01(\r\x12\x0f\n\x07refused\x18\x05 \x01(\r\x12\x15\n\rfor_questions\x18\x06 \x01(\x08\"\xce\x01\n\x06\x41nswer\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\r\n\x05state\x18\x03 \x01(\t\x12\x0e\n\x06reason\x18\x04 \x01(\t\x12\x0f\n\x07rows_in\x18\x05 \x01(\r\x12\x10\n\x08rows_out\x18\x06 \x01(\r\x12\x10\n\x08\x65xcluded\x18\x07 \x01(\x08\x12\x0c\n\x04late\x18\x08 \x01(\x08\x12\x12\n\ncount_kind\x18\t \x01(\t\x12\x17\n\x0fsampler_version\x18\n \x01(\r\x12\x18\n\x10software_version\x18\x0b \x01(\t\"5\n\x04\x46lag\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\t\x12\x0f\n\x07\x66inding\x18\x03 \x01(\t2\xdd\x05\n\x0e\x43uratorService\x12H\n\tOpenStudy\x12\x1c.aliquot.v1.OpenStudyRequest\x1a\x1d.aliquot.v1.OpenStudyResponse\x12N\n\x0bListStudies\x12\x1e.aliquot.v1.ListStudiesRequest\x1a\x1f.aliquot.v1.ListStudiesResponse\x12\x45\n\x08GetStudy\x12\x1b.aliquot.v1.GetStudyRequest\x1a\x1c.aliquot.v1.GetStudyResponse\x12K\n\nCloseStudy\x12\x1d.aliquot.v1.CloseStudyRequest\x1a\x1e.aliquot.v1.CloseStudyResponse\x12H\n\tAdmitSite\x12\x1c.aliquot.v1.AdmitSiteRequest\x1a\x1d.aliquot.v1.AdmitSiteResponse\x12N\n\x0bReviseStudy\x12\x1e.aliquot.v1.ReviseStudyRequest\x1a\x1f.aliquot.v1.ReviseStudyResponse\x12T\n\rListFollowUps\x12 .aliquot.v1.ListFollowUpsRequest\x1a!.aliquot.v1.ListFollowUpsResponse\x12Q\n\x0cOpenFollowUp\x12\x1f.aliquot.v1.OpenFollowUpRequest\x1a .aliquot.v1.OpenFollowUpResponse\x12Z\n\x0f\x44\x65\x63lineFollowUp\x12\".aliquot.v1.DeclineFollowUpRequest\x1a#.aliquot.v1.DeclineFollowUpResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'aliquot.wire.v1.curator_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_OPENSTUDYREQUEST']._serialized_start=106
-  _globals['_OPENSTUDYREQUEST']._serialized_end=298
-  _globals['_OPENSTUDYRESPONSE']._serialized_start=300
-  _globals['_OPENSTUDYRESPONSE']._serialized_end=360
-  _globals['_LISTSTUDIESREQUEST']._serialized_start=362
-  _globals['_LISTSTUDIESREQUEST']._serialized_end=382
-  _globals['_LISTSTUDIESRESPONSE']._serialized_start=384
-  _globals['_LISTSTUDIESRESPONSE']._serialized_end=447
-  _globals['_GETSTUDYREQUEST']._serialized_start=449
-  _globals['_GETSTUDYREQUEST']._serialized_end=480
-  _globals['_GETSTUDYRESPONSE']._serialized_start=482
-  _globals['_GETSTUDYRESPONSE']._serialized_end=541
-  _globals['_CLOSESTUDYREQUEST']._serialized_start=543
-  _globals['_CLOSESTUDYREQUEST']._serialized_end=589
-  _globals['_CLOSESTUDYRESPONSE']._serialized_start=591
-  _globals['_CLOSESTUDYRESPONSE']._serialized_end=652
-  _globals['_ADMITSITEREQUEST']._serialized_start=654
-  _globals['_ADMITSITEREQUEST']._serialized_end=700
-  _globals['_ADMITSITERESPONSE']._serialized_start=702
-  _globals['_ADMITSITERESPONSE']._serialized_end=762
-  _globals['_REVISESTUDYREQUEST']._serialized_start=764
-  _globals['_REVISESTUDYREQUEST']._serialized_end=832
-  _globals['_REVISESTUDYRESPONSE']._serialized_start=834
-  _globals['_REVISESTUDYRESPONSE']._serialized_end=896
-  _globals['_STUDYSTATUS']._serialized_start=899
-  _globals['_STUDYSTATUS']._serialized_end=1229
-  _globals['_ROUNDSTATUS']._serialized_start=1231
-  _globals['_ROUNDSTATUS']._serialized_end=1332
-  _globals['_ANSWER']._serialized_start=1335
-  _globals['_ANSWER']._serialized_end=1541
-  _globals['_FLAG']._serialized_start=1543
-  _globals['_FLAG']._serialized_end=1596
-  _globals['_CURATORSERVICE']._serialized_start=1599
-  _globals['_CURATORSERVICE']._serialized_end=2071
+  _globals['_OPENSTUDYREQUEST']._serialized_start=132
+  _globals['_OPENSTUDYREQUEST']._serialized_end=324
+  _globals['_OPENSTUDYRESPONSE']._serialized_start=326
+  _globals['_OPENSTUDYRESPONSE']._serialized_end=386
+  _globals['_LISTSTUDIESREQUEST']._serialized_start=388
+  _globals['_LISTSTUDIESREQUEST']._serialized_end=408
+  _globals['_LISTSTUDIESRESPONSE']._serialized_start=410
+  _globals['_LISTSTUDIESRESPONSE']._serialized_end=473
+  _globals['_GETSTUDYREQUEST']._serialized_start=475
+  _globals['_GETSTUDYREQUEST']._serialized_end=506
+  _globals['_GETSTUDYRESPONSE']._serialized_start=508
+  _globals['_GETSTUDYRESPONSE']._serialized_end=567
+  _globals['_CLOSESTUDYREQUEST']._serialized_start=569
+  _globals['_CLOSESTUDYREQUEST']._serialized_end=615
+  _globals['_CLOSESTUDYRESPONSE']._serialized_start=617
+  _globals['_CLOSESTUDYRESPONSE']._serialized_end=678
+  _globals['_ADMITSITEREQUEST']._serialized_start=680
+  _globals['_ADMITSITEREQUEST']._serialized_end=726
+  _globals['_ADMITSITERESPONSE']._serialized_start=728
+  _globals['_ADMITSITERESPONSE']._serialized_end=788
+  _globals['_REVISESTUDYREQUEST']._serialized_start=790
+  _globals['_REVISESTUDYREQUEST']._serialized_end=858
+  _globals['_REVISESTUDYRESPONSE']._serialized_start=860
+  _globals['_REVISESTUDYRESPONSE']._serialized_end=922
+  _globals['_LISTFOLLOWUPSREQUEST']._serialized_start=924
+  _globals['_LISTFOLLOWUPSREQUEST']._serialized_end=961
+  _globals['_LISTFOLLOWUPSRESPONSE']._serialized_start=963
+  _globals['_LISTFOLLOWUPSRESPONSE']._serialized_end=1046
+  _globals['_OPENFOLLOWUPREQUEST']._serialized_start=1049
+  _globals['_OPENFOLLOWUPREQUEST']._serialized_end=1229
+  _globals['_OPENFOLLOWUPRESPONSE']._serialized_start=1231
+  _globals['_OPENFOLLOWUPRESPONSE']._serialized_end=1294
+  _globals['_DECLINEFOLLOWUPREQUEST']._serialized_start=1296
+  _globals['_DECLINEFOLLOWUPREQUEST']._serialized_end=1367
+  _globals['_DECLINEFOLLOWUPRESPONSE']._serialized_start=1369
+  _globals['_DECLINEFOLLOWUPRESPONSE']._serialized_end=1435
+  _globals['_STUDYSTATUS']._serialized_start=1438
+  _globals['_STUDYSTATUS']._serialized_end=1785
+  _globals['_ROUNDSTATUS']._serialized_start=1787
+  _globals['_ROUNDSTATUS']._serialized_end=1911
+  _globals['_ANSWER']._serialized_start=1914
+  _globals['_ANSWER']._serialized_end=2120
+  _globals['_FLAG']._serialized_start=2122
+  _globals['_FLAG']._serialized_end=2175
+  _globals['_CURATORSERVICE']._serialized_start=2178
+  _globals['_CURATORSERVICE']._serialized_end=2911
 # @@protoc_insertion_point(module_scope)

@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+from aliquot.wire.v1 import release_pb2 as _release_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import duration_pb2 as _duration_pb2
@@ -321,6 +322,167 @@ class ReviseStudyResponse(_message.Message):
 Global___ReviseStudyResponse: _TypeAlias = ReviseStudyResponse  # noqa: Y015
 
 @_typing.final
+class ListFollowUpsRequest(_message.Message):
+    """Names a study, or none."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    study: _builtins.str
+    def __init__(
+        self,
+        *,
+        study: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["study", b"study"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFollowUpsRequest: _TypeAlias = ListFollowUpsRequest  # noqa: Y015
+
+@_typing.final
+class ListFollowUpsResponse(_message.Message):
+    """By study and number, as many as fit a message."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FOLLOW_UPS_FIELD_NUMBER: _builtins.int
+    UNLISTED_FIELD_NUMBER: _builtins.int
+    unlisted: _builtins.int
+    """How many more there are."""
+    @_builtins.property
+    def follow_ups(self) -> _containers.RepeatedCompositeFieldContainer[_release_pb2.FollowUp]: ...
+    def __init__(
+        self,
+        *,
+        follow_ups: _abc.Iterable[_release_pb2.FollowUp] | None = ...,
+        unlisted: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["follow_ups", b"follow_ups", "unlisted", b"unlisted"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFollowUpsResponse: _TypeAlias = ListFollowUpsResponse  # noqa: Y015
+
+@_typing.final
+class OpenFollowUpRequest(_message.Message):
+    """A follow-up and how to run it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    QUORUM_FIELD_NUMBER: _builtins.int
+    DEADLINE_FIELD_NUMBER: _builtins.int
+    LATER_DEADLINE_FIELD_NUMBER: _builtins.int
+    REVIEW_FIELD_NUMBER: _builtins.int
+    study: _builtins.str
+    """The study that it follows."""
+    number: _builtins.int
+    quorum: _builtins.int
+    """0 means that study's."""
+    review: _builtins.bool
+    @_builtins.property
+    def deadline(self) -> _duration_pb2.Duration:
+        """These three are as in OpenStudyRequest."""
+
+    @_builtins.property
+    def later_deadline(self) -> _duration_pb2.Duration: ...
+    def __init__(
+        self,
+        *,
+        study: _builtins.str = ...,
+        number: _builtins.int = ...,
+        quorum: _builtins.int = ...,
+        deadline: _duration_pb2.Duration | None = ...,
+        later_deadline: _duration_pb2.Duration | None = ...,
+        review: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "later_deadline", b"later_deadline"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "later_deadline", b"later_deadline", "number", b"number", "quorum", b"quorum", "review", b"review", "study", b"study"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenFollowUpRequest: _TypeAlias = OpenFollowUpRequest  # noqa: Y015
+
+@_typing.final
+class OpenFollowUpResponse(_message.Message):
+    """The follow-up's own study, as opened."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def status(self) -> Global___StudyStatus: ...
+    def __init__(
+        self,
+        *,
+        status: Global___StudyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenFollowUpResponse: _TypeAlias = OpenFollowUpResponse  # noqa: Y015
+
+@_typing.final
+class DeclineFollowUpRequest(_message.Message):
+    """Names a follow-up."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    study: _builtins.str
+    number: _builtins.int
+    reason: _builtins.str
+    """Shown to the release's readers."""
+    def __init__(
+        self,
+        *,
+        study: _builtins.str = ...,
+        number: _builtins.int = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "reason", b"reason", "study", b"study"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeclineFollowUpRequest: _TypeAlias = DeclineFollowUpRequest  # noqa: Y015
+
+@_typing.final
+class DeclineFollowUpResponse(_message.Message):
+    """The follow-up now."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FOLLOW_UP_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def follow_up(self) -> _release_pb2.FollowUp: ...
+    def __init__(
+        self,
+        *,
+        follow_up: _release_pb2.FollowUp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["follow_up", b"follow_up"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["follow_up", b"follow_up"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeclineFollowUpResponse: _TypeAlias = DeclineFollowUpResponse  # noqa: Y015
+
+@_typing.final
 class StudyStatus(_message.Message):
     """Where a study stands."""
 
@@ -340,6 +502,7 @@ class StudyStatus(_message.Message):
     PROGRESS_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
     FLAGS_FIELD_NUMBER: _builtins.int
+    FOLLOWS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     digest: _builtins.str
     sampler: _builtins.str
@@ -354,6 +517,8 @@ class StudyStatus(_message.Message):
     quorum: _builtins.int
     version: _builtins.int
     """The latest release; 0 before the first."""
+    follows: _builtins.str
+    """For a follow-up, the name of the study that it follows. `version` is then a version of that study."""
     @_builtins.property
     def deadline(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
@@ -381,10 +546,11 @@ class StudyStatus(_message.Message):
         progress: _abc.Iterable[Global___RoundStatus] | None = ...,
         answers: _abc.Iterable[Global___Answer] | None = ...,
         flags: _abc.Iterable[Global___Flag] | None = ...,
+        follows: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "deadline", b"deadline", "digest", b"digest", "flags", b"flags", "name", b"name", "phase", b"phase", "problem", b"problem", "progress", b"progress", "quorum", b"quorum", "round", b"round", "rounds", b"rounds", "sampler", b"sampler", "state", b"state", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "deadline", b"deadline", "digest", b"digest", "flags", b"flags", "follows", b"follows", "name", b"name", "phase", b"phase", "problem", b"problem", "progress", b"progress", "quorum", b"quorum", "round", b"round", "rounds", b"rounds", "sampler", b"sampler", "state", b"state", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -401,11 +567,14 @@ class RoundStatus(_message.Message):
     CONTRIBUTED_FIELD_NUMBER: _builtins.int
     DECLINED_FIELD_NUMBER: _builtins.int
     REFUSED_FIELD_NUMBER: _builtins.int
+    FOR_QUESTIONS_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     waiting: _builtins.int
     contributed: _builtins.int
     declined: _builtins.int
     refused: _builtins.int
+    for_questions: _builtins.bool
+    """Its rows only carry answers, and stand for no patients."""
     def __init__(
         self,
         *,
@@ -414,10 +583,11 @@ class RoundStatus(_message.Message):
         contributed: _builtins.int = ...,
         declined: _builtins.int = ...,
         refused: _builtins.int = ...,
+        for_questions: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["contributed", b"contributed", "declined", b"declined", "refused", b"refused", "round", b"round", "waiting", b"waiting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["contributed", b"contributed", "declined", b"declined", "for_questions", b"for_questions", "refused", b"refused", "round", b"round", "waiting", b"waiting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -65,6 +65,21 @@ class CuratorServiceStub:
                 request_serializer=aliquot_dot_v1_dot_curator__pb2.ReviseStudyRequest.SerializeToString,
                 response_deserializer=aliquot_dot_v1_dot_curator__pb2.ReviseStudyResponse.FromString,
                 _registered_method=True)
+        self.ListFollowUps = channel.unary_unary(
+                '/aliquot.v1.CuratorService/ListFollowUps',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.ListFollowUpsRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.ListFollowUpsResponse.FromString,
+                _registered_method=True)
+        self.OpenFollowUp = channel.unary_unary(
+                '/aliquot.v1.CuratorService/OpenFollowUp',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.OpenFollowUpRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenFollowUpResponse.FromString,
+                _registered_method=True)
+        self.DeclineFollowUp = channel.unary_unary(
+                '/aliquot.v1.CuratorService/DeclineFollowUp',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpResponse.FromString,
+                _registered_method=True)
 
 
 class CuratorServiceServicer:
@@ -113,6 +128,27 @@ class CuratorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListFollowUps(self, request, context):
+        """Lists a study's follow-ups, or those of all studies that wait for a decision.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OpenFollowUp(self, request, context):
+        """Offers a follow-up to the release's sites, as a study of its own. One that failed can be opened again.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DeclineFollowUp(self, request, context):
+        """Declines a follow-up that has not been opened. It stays on the release's list.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CuratorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -145,6 +181,21 @@ def add_CuratorServiceServicer_to_server(servicer, server):
                     servicer.ReviseStudy,
                     request_deserializer=aliquot_dot_v1_dot_curator__pb2.ReviseStudyRequest.FromString,
                     response_serializer=aliquot_dot_v1_dot_curator__pb2.ReviseStudyResponse.SerializeToString,
+            ),
+            'ListFollowUps': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListFollowUps,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.ListFollowUpsRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.ListFollowUpsResponse.SerializeToString,
+            ),
+            'OpenFollowUp': grpc.unary_unary_rpc_method_handler(
+                    servicer.OpenFollowUp,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenFollowUpRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.OpenFollowUpResponse.SerializeToString,
+            ),
+            'DeclineFollowUp': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeclineFollowUp,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -310,6 +361,87 @@ class CuratorService:
             '/aliquot.v1.CuratorService/ReviseStudy',
             aliquot_dot_v1_dot_curator__pb2.ReviseStudyRequest.SerializeToString,
             aliquot_dot_v1_dot_curator__pb2.ReviseStudyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListFollowUps(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/ListFollowUps',
+            aliquot_dot_v1_dot_curator__pb2.ListFollowUpsRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.ListFollowUpsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OpenFollowUp(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/OpenFollowUp',
+            aliquot_dot_v1_dot_curator__pb2.OpenFollowUpRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.OpenFollowUpResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeclineFollowUp(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/DeclineFollowUp',
+            aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.DeclineFollowUpResponse.FromString,
             options,
             channel_credentials,
             insecure,

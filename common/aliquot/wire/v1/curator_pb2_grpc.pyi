@@ -45,6 +45,12 @@ class CuratorServiceStub:
     """Offers a study's latest round to one more site, even after the release."""
     ReviseStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.ReviseStudyRequest, _curator_pb2.ReviseStudyResponse]
     """Changes which sites are left out and, for a released study, makes a new version."""
+    ListFollowUps: _grpc.UnaryUnaryMultiCallable[_curator_pb2.ListFollowUpsRequest, _curator_pb2.ListFollowUpsResponse]
+    """Lists a study's follow-ups, or those of all studies that wait for a decision."""
+    OpenFollowUp: _grpc.UnaryUnaryMultiCallable[_curator_pb2.OpenFollowUpRequest, _curator_pb2.OpenFollowUpResponse]
+    """Offers a follow-up to the release's sites, as a study of its own. One that failed can be opened again."""
+    DeclineFollowUp: _grpc.UnaryUnaryMultiCallable[_curator_pb2.DeclineFollowUpRequest, _curator_pb2.DeclineFollowUpResponse]
+    """Declines a follow-up that has not been opened. It stays on the release's list."""
 
 @_typing.type_check_only
 class CuratorServiceAsyncStub(CuratorServiceStub):
@@ -63,6 +69,12 @@ class CuratorServiceAsyncStub(CuratorServiceStub):
     """Offers a study's latest round to one more site, even after the release."""
     ReviseStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.ReviseStudyRequest, _curator_pb2.ReviseStudyResponse]  # type: ignore[assignment]
     """Changes which sites are left out and, for a released study, makes a new version."""
+    ListFollowUps: _aio.UnaryUnaryMultiCallable[_curator_pb2.ListFollowUpsRequest, _curator_pb2.ListFollowUpsResponse]  # type: ignore[assignment]
+    """Lists a study's follow-ups, or those of all studies that wait for a decision."""
+    OpenFollowUp: _aio.UnaryUnaryMultiCallable[_curator_pb2.OpenFollowUpRequest, _curator_pb2.OpenFollowUpResponse]  # type: ignore[assignment]
+    """Offers a follow-up to the release's sites, as a study of its own. One that failed can be opened again."""
+    DeclineFollowUp: _aio.UnaryUnaryMultiCallable[_curator_pb2.DeclineFollowUpRequest, _curator_pb2.DeclineFollowUpResponse]  # type: ignore[assignment]
+    """Declines a follow-up that has not been opened. It stays on the release's list."""
 
 class CuratorServiceServicer(metaclass=_abc_1.ABCMeta):
     """For the role `curator`."""
@@ -114,5 +126,29 @@ class CuratorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_curator_pb2.ReviseStudyResponse, _abc.Awaitable[_curator_pb2.ReviseStudyResponse]]:
         """Changes which sites are left out and, for a released study, makes a new version."""
+
+    @_abc_1.abstractmethod
+    def ListFollowUps(
+        self,
+        request: _curator_pb2.ListFollowUpsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.ListFollowUpsResponse, _abc.Awaitable[_curator_pb2.ListFollowUpsResponse]]:
+        """Lists a study's follow-ups, or those of all studies that wait for a decision."""
+
+    @_abc_1.abstractmethod
+    def OpenFollowUp(
+        self,
+        request: _curator_pb2.OpenFollowUpRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.OpenFollowUpResponse, _abc.Awaitable[_curator_pb2.OpenFollowUpResponse]]:
+        """Offers a follow-up to the release's sites, as a study of its own. One that failed can be opened again."""
+
+    @_abc_1.abstractmethod
+    def DeclineFollowUp(
+        self,
+        request: _curator_pb2.DeclineFollowUpRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.DeclineFollowUpResponse, _abc.Awaitable[_curator_pb2.DeclineFollowUpResponse]]:
+        """Declines a follow-up that has not been opened. It stays on the release's list."""
 
 def add_CuratorServiceServicer_to_server(servicer: CuratorServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -45,6 +45,11 @@ class ReleaseServiceStub:
                 request_serializer=aliquot_dot_v1_dot_release__pb2.IssueTokenRequest.SerializeToString,
                 response_deserializer=aliquot_dot_v1_dot_release__pb2.IssueTokenResponse.FromString,
                 _registered_method=True)
+        self.Ask = channel.unary_unary(
+                '/aliquot.v1.ReleaseService/Ask',
+                request_serializer=aliquot_dot_v1_dot_release__pb2.AskRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_release__pb2.AskResponse.FromString,
+                _registered_method=True)
 
 
 class ReleaseServiceServicer:
@@ -65,6 +70,13 @@ class ReleaseServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Ask(self, request, context):
+        """Proposes a follow-up to the curator. The same one, while it waits, is proposed once.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ReleaseServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -77,6 +89,11 @@ def add_ReleaseServiceServicer_to_server(servicer, server):
                     servicer.IssueToken,
                     request_deserializer=aliquot_dot_v1_dot_release__pb2.IssueTokenRequest.FromString,
                     response_serializer=aliquot_dot_v1_dot_release__pb2.IssueTokenResponse.SerializeToString,
+            ),
+            'Ask': grpc.unary_unary_rpc_method_handler(
+                    servicer.Ask,
+                    request_deserializer=aliquot_dot_v1_dot_release__pb2.AskRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_release__pb2.AskResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -134,6 +151,33 @@ class ReleaseService:
             '/aliquot.v1.ReleaseService/IssueToken',
             aliquot_dot_v1_dot_release__pb2.IssueTokenRequest.SerializeToString,
             aliquot_dot_v1_dot_release__pb2.IssueTokenResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Ask(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.ReleaseService/Ask',
+            aliquot_dot_v1_dot_release__pb2.AskRequest.SerializeToString,
+            aliquot_dot_v1_dot_release__pb2.AskResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -37,6 +37,8 @@ class ReleaseServiceStub:
     """Streams one file of a release. Access is checked again before each piece."""
     IssueToken: _grpc.UnaryUnaryMultiCallable[_release_pb2.IssueTokenRequest, _release_pb2.IssueTokenResponse]
     """Gives the caller an expiring token for the web site. It ends when the caller is revoked."""
+    Ask: _grpc.UnaryUnaryMultiCallable[_release_pb2.AskRequest, _release_pb2.AskResponse]
+    """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
 
 @_typing.type_check_only
 class ReleaseServiceAsyncStub(ReleaseServiceStub):
@@ -47,6 +49,8 @@ class ReleaseServiceAsyncStub(ReleaseServiceStub):
     """Streams one file of a release. Access is checked again before each piece."""
     IssueToken: _aio.UnaryUnaryMultiCallable[_release_pb2.IssueTokenRequest, _release_pb2.IssueTokenResponse]  # type: ignore[assignment]
     """Gives the caller an expiring token for the web site. It ends when the caller is revoked."""
+    Ask: _aio.UnaryUnaryMultiCallable[_release_pb2.AskRequest, _release_pb2.AskResponse]  # type: ignore[assignment]
+    """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
 
 class ReleaseServiceServicer(metaclass=_abc_1.ABCMeta):
     """For the roles `curator` and `researcher`. A site may download a public study and nothing else."""
@@ -66,5 +70,13 @@ class ReleaseServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_release_pb2.IssueTokenResponse, _abc.Awaitable[_release_pb2.IssueTokenResponse]]:
         """Gives the caller an expiring token for the web site. It ends when the caller is revoked."""
+
+    @_abc_1.abstractmethod
+    def Ask(
+        self,
+        request: _release_pb2.AskRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_release_pb2.AskResponse, _abc.Awaitable[_release_pb2.AskResponse]]:
+        """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
 
 def add_ReleaseServiceServicer_to_server(servicer: ReleaseServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -1,4 +1,7 @@
-"""Versions of software and of samplers, and what a sample's count is. All that is stored is of version 1."""
+"""Versions of software and of samplers, what a sample's count is, and questions.
+
+All that is stored is of version 1.
+"""
 
 import sqlalchemy as sa
 from alembic import op
@@ -14,6 +17,20 @@ def upgrade() -> None:
         "contributions", sa.Column("sampler_version", sa.Integer(), nullable=False, server_default="1")
     )
     op.add_column("contributions", sa.Column("count_kind", sa.Text()))
+    op.add_column("studies", sa.Column("last_pool_round", sa.Integer()))
+    op.add_column("study_sites", sa.Column("next_round", sa.Integer()))
+    op.create_table(
+        "follow_ups",
+        sa.Column("study_id", sa.Integer(), sa.ForeignKey("studies.id"), primary_key=True),
+        sa.Column("number", sa.Integer(), primary_key=True),
+        sa.Column("definition", sa.LargeBinary(), nullable=False),
+        sa.Column("summary", sa.Text(), nullable=False),
+        sa.Column("asked_by", sa.Text(), nullable=False),
+        sa.Column("asked_at", sa.DateTime(), nullable=False),
+        sa.Column("asked_of_version", sa.Integer(), nullable=False),
+        sa.Column("declined_because", sa.Text()),
+        sa.Column("opened_id", sa.Integer(), sa.ForeignKey("studies.id"), unique=True),
+    )
 
     # SQLite cannot change a primary key in place.
     op.execute("CREATE TABLE old_rounds AS SELECT * FROM rounds")
