@@ -36,14 +36,18 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
         table: A `Source`, a path, or a table in memory.
     """
     with ExitStack() as stack:
-        spool = stack.enter_context(closing(Spool(study.held_columns)))
+
+        def new_spool() -> Spool:
+            return stack.enter_context(closing(Spool(study.held_columns, len(study.columns))))
+
+        spool = new_spool()
         with open_pipeline(study, table) as pipeline:
             for candidates in pipeline.candidates():
                 spool.append(candidates.codes())
             kept = pipeline.kept() if pipeline.chooses else None
         spool.finish()
         if kept is not None and not kept.all():
-            every_row, spool = spool, stack.enter_context(closing(Spool(study.held_columns)))
+            every_row, spool = spool, new_spool()
             _copy_rows(every_row, kept, spool)
             every_row.close()
         yield mapped(spool, study.with_computed) if study.structure.formulas else spool

@@ -12,7 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from aliquot.expressions import Kind, Texts
-from aliquot.rows import Floats
+from aliquot.rows import Floats, batch_rows
 from aliquot.study import Study
 from aliquot.tables.arrays import filter_cells, to_numpy
 from aliquot.tables.formats.grid import Grid, Oddity
@@ -179,7 +179,10 @@ class Pipeline(ExitStack):
         rounded = [
             reader.rounded(each) for reader, each in zip(self.fields.readers, found.values, strict=True)
         ]
-        return self._study.in_cohort(self._study.with_computed(np.column_stack(rounded)))
+        # In parts, since `equals` can make a chunk of one column two hundred times as large.
+        study, step = self._study, batch_rows(len(self._study.columns))
+        parts = np.split(np.column_stack(rounded), range(step, len(found.records), step))
+        return np.concatenate([study.in_cohort(study.with_computed(part)) for part in parts])
 
     def _count_kept(self, before: int, after: int) -> None:
         self.tally.outside_cohort += before - after

@@ -3,6 +3,7 @@
 import csv
 import decimal
 import logging
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pyarrow import parquet
 
 from aliquot.errors import TableError
 from aliquot.rows import batch_rows
+from aliquot.study import Study
 from aliquot.tables import read_rows
 from aliquot.tables.detect import settle
 from aliquot.tables.formats import text
@@ -229,3 +231,20 @@ def test_batches_depend_on_counts_alone_and_survive_the_disk(tmp_path, monkeypat
     assert all(batch.flags.f_contiguous and batch.dtype == np.float64 for batch, _ in pairs)
     for batches in zip(*pairs, strict=True):
         assert_array_equal(np.concatenate(batches), np.tile(CODES, (25_000, 1)))
+
+
+def test_computed_columns_do_not_multiply_the_memory(tmp_path):
+    """Otherwise a study could run a site out of memory for a large cohort, and not for a small one."""
+    number = {"type": "integer", "min": 0, "max": 9}
+    columns = [{"name": "a", **number}, *({"name": f"b{i}", "equals": "a", **number} for i in range(99))]
+    study = Study.from_dict(
+        {"name": "wide", "epsilon": 1, "delta": 1e-6, "columns": columns, "where": "b0 > 1"}
+    )
+    table = pa.table({"a": np.arange(50_000) % 10})
+    tracemalloc.start()
+    try:
+        with read_rows(study, table) as rows:
+            assert sum(batch[:, -1].sum() for batch in rows.batches()) == 5_000 * 44
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()

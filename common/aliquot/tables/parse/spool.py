@@ -92,9 +92,10 @@ def _storage_type(column: Column) -> np.dtype[Any]:
 class Spool:
     """`Rows`, once `finish` has been called. Batch sizes depend on the counts of rows and columns alone."""
 
-    def __init__(self, columns: Sequence[Column]) -> None:
+    def __init__(self, columns: Sequence[Column], width: int = 0) -> None:
+        """`width` counts a row's columns, where more are computed from each batch."""
         self.count = 0
-        self._step = batch_rows(len(columns))
+        self._step = batch_rows(width or len(columns))
         self._pending = [np.empty(self._step, _storage_type(column)) for column in columns]
         self._scratch = Scratch()
 
