@@ -13,11 +13,12 @@ from types import SimpleNamespace
 import grpc
 import pytest
 
+from aliquot import structure
 from aliquot.samplers.table import TableSampler
 from aliquot.tables import ReadOptions, Source
 from aliquot.wire.address import Address
 from aliquot_client import sources
-from aliquot_client.daemon import drawing, reply_delay
+from aliquot_client.daemon import drawing, loop, reply_delay
 from aliquot_client.daemon.signals_and_retries import Stop
 from aliquot_client.ledger import outbox
 from support.site import MARKER, eventually, small_study, write_ward
@@ -278,3 +279,18 @@ def test_a_decision_during_the_draw_drops_it_unseen(site, fake, monkeypatch, com
     fake.offer(small_study())
     site.once()
     assert (fake.uploads, site.spent()) == ([], 0)
+
+
+def test_a_studys_rules_are_checked_before_the_clock_starts(site, fake, monkeypatch):
+    events, run_job, delay = [], loop.run_job, drawing.ReplyDelay
+
+    def run_after_many_other_offers(*given):
+        structure.structure_of.cache_clear()
+        monkeypatch.setattr(structure, "legal_row", lambda _: events.append("search"))
+        run_job(*given)
+
+    monkeypatch.setattr(loop, "run_job", run_after_many_other_offers)
+    monkeypatch.setattr(drawing, "ReplyDelay", lambda *a, **k: events.append("clock") or delay(*a, **k))
+    site.add()
+    site.answer(fake, rules=["age < 100 or died"])
+    assert (events, len(fake.uploads)) == (["search", "clock"], 1)

@@ -67,6 +67,8 @@ _Result = _Drew | _Failed | _Changed | Authorisation | None
 def run_job(ledger: Ledger, job: Job) -> None:
     """Returns at the reply time, with the result in the ledger."""
     sources.warm_up()
+    # Checking a study's rules can take seconds, and other offers may have pushed the result out of its cache.
+    _ = job.request.study.structure
     with ledger.transaction():
         table = offered_tables.find(ledger, job.request.table_name)
         if table is None:
