@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from aliquot.privacy.randomness import Randomness
 from aliquot_client.connection import CoordinatorConnection
 from faults.steps import replace
@@ -66,6 +68,7 @@ PRIVACY_BUGS = {}
 """From a name to the function that plants the bug, and the test that must then fail."""
 
 _CHARGED = "client/test_charged_noise.py::"
+_HINTED = _CHARGED + "test_rounds_with_hints_add_up_to_what_was_charged"
 _COUNTS = "client/test_counts.py::"
 _RANDOMNESS = "common/privacy/test_randomness.py::"
 
@@ -157,6 +160,34 @@ def moment_noise_halved():
 @caught_by(_CHARGED + "test_with_a_private_count_the_noise_covers_replacing_adding_and_removing[linear]")
 def count_noise_halved():
     _halve_noise_of("aliquot.samplers.table.sampler:noisy_count")
+
+
+@caught_by(_HINTED + "[means-private]")
+def table_mean_noise_halved():
+    _halve_noise_of("aliquot.samplers.table.means:Means.release")
+
+
+@caught_by(_HINTED + "[follow-up-private]")
+def question_noise_halved():
+    _halve_noise_of("aliquot.samplers.table.questions.sampler:noisy_sum")
+
+
+@caught_by(_HINTED + "[follow-up-private]")
+def question_count_noise_halved():
+    _halve_noise_of("aliquot.samplers.table.questions.sampler:noisy_count")
+
+
+@caught_by(_HINTED + "[questions-private]")
+def pool_spends_the_questions_share():
+    _always("aliquot.samplers.table.budget:question_share", 0.0)
+
+
+@caught_by("common/samplers/table/test_structure.py::test_a_row_is_translated_alone")
+def tied_gap_filled_from_other_rows():
+    def wrap(from_real):
+        return lambda study, rows: from_real(study, np.where(np.isnan(rows), rows[0], rows))
+
+    replace("aliquot.samplers.table.measured_study:MeasuredStudy.from_real", wrap)
 
 
 @caught_by(_CHARGED + "test_with_an_exact_count_the_noise_is_what_was_charged[gaussian-known]")

@@ -215,3 +215,18 @@ def test_a_files_text_is_compared_without_case_or_padding():
 def test_it_needs_numpy_alone():
     code = "import sys, aliquot.expressions; assert not {'pyarrow', 'aliquot.tables'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    "text", ["x ** y", "x ** 1.7", "round(x, y)", "exp(x) % y", "log(x) - log2(x) * log10(x)"]
+)
+def test_not_even_the_last_bit_depends_on_a_rows_place_or_on_the_size_of_its_batch(text):
+    """NumPy has other code for short arrays, and for some exponents. The first rows tell those apart."""
+    generator, expression = np.random.default_rng(0), Expression(text, {"x": "number", "y": "number"})
+    others = np.c_[generator.uniform(0, 100, 97), generator.choice([-1, 0.5, 2, 1.7, NAN], 97)]
+    rows = np.vstack([[[9.26, 0.5], [45.29, -1], [95.97, 2]], others])
+    whole = expression.evaluate_rows(rows)
+    assert_array_equal(expression.evaluate_rows(np.asfortranarray(rows)[::-1])[::-1], whole)
+    for size in (1, 3, 17):
+        parts = np.split(rows, range(size, len(rows), size))
+        assert_array_equal(np.concatenate([expression.evaluate_rows(part) for part in parts]), whole)
