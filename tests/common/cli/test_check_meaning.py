@@ -172,7 +172,8 @@ def test_rounding_that_is_coarser_than_the_values_is_said(check):
     column = {"name": "x", "type": "real", "min": 0, "max": 50, "decimals": 1}
     assert "50% become 0" in check(column, ["0.02", "0.04", "3.5", "12.25", "0"])[1]["precision"].message
     assert "precision" not in check(column, ["3.52", "12.25", "0"])[1]
-    assert "precision" in check(column | {"decimals": None}, ["1e-13", "2e-13", "3.5"])[1]
+    notes = check(column | {"decimals": None}, ["1e-13", "2e-13", "3.5"])[1]
+    assert "67% are raised to one step" in notes["precision"].message
 
 
 @pytest.mark.parametrize(

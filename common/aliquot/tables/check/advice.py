@@ -165,9 +165,11 @@ def _coarse_rounding(summary: ColumnStats, study: Study) -> str | None:
     moved = np.isfinite(rounded) & (np.abs(rounded - values) >= 0.1 * np.abs(values))
     if not moved.any() or (moved.mean() < _SHARE_ROUNDED and (rounded == 0).mean() < _SHARE_ROUNDED / 5):
         return None
+    # Where the study leaves the precision open, the sampler keeps a small value apart from zero.
+    smallest = "are raised to one step" if column.decimals is None else "become 0"
     return (
         f"The sample is rounded to steps of {step:g}, which is coarser than these values: {moved.mean():.0%} "
-        f"move by a tenth or more, and {(rounded == 0).mean():.0%} become 0. Ask the curator to give the "
+        f"move by a tenth or more, and {(rounded == 0).mean():.0%} {smallest}. Ask the curator to give the "
         'column more decimals, and scale = "log" if most values are small.'
     )
 
