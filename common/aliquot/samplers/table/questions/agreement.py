@@ -13,9 +13,8 @@ from aliquot.privacy.randomness import Randomness, keyed_generator
 from aliquot.question import Answer, Formula, formulas_of
 from aliquot.rows import Floats, Integers, Rows, StreamedRows, batch_rows
 from aliquot.samplers.base import Pool
-from aliquot.samplers.table.questions.estimate import covariance
 from aliquot.samplers.table.questions.measure import observe
-from aliquot.samplers.table.questions.models import Fit, Model, model_of
+from aliquot.samplers.table.questions.models import Fit, Model, covariance, model_of
 from aliquot.study import Study
 
 # All free to tune.

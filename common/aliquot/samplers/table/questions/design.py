@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from aliquot.question import Formula
 from aliquot.rows import Floats
+from aliquot.samplers.table.questions.ball import Costs, best_ball
 from aliquot.samplers.table.questions.carriers import keys_of
-from aliquot.samplers.table.questions.estimate import covariance
 from aliquot.samplers.table.questions.hints import (
     KNOTS,
     MAX_CENTRE,
@@ -17,6 +16,7 @@ from aliquot.samplers.table.questions.hints import (
     Influence,
     figure_count,
     shapes_of,
+    wanted_count,
 )
 from aliquot.samplers.table.questions.measure import figures
 from aliquot.samplers.table.questions.models import Fit
@@ -28,59 +28,62 @@ _WANTED_LOSS, _OTHER_LOSS = 0.005, 0.05
 # Beside a question's wanted terms, the claims on the budget of its constant, of its adjusting terms together,
 # and of each other figure. They only check the pool, and mostly in the first round.
 _CONSTANT_CLAIM, _ADJUSTING_CLAIM, _OTHER_CLAIM, _LAST_ROUND_FACTOR = 0.15, 0.15, 0.03, 0.03
-# What clipping takes is made up from the pool, whose tails are taken to be this much worse than its worth.
-_TAIL_DOUBT = 3.0
+# What clipping takes may be a bias, so it counts this many times more than the interval allows for it.
+_TAIL_DOUBT = 2.0
 # However great the noise, clipping costs at least this many times the noise of a figure of size one.
 _LEAST_CLIPPING_COST = 100.0
-# The share of rows with gaps that the ball leaves room for.
-_GAP_SHARE = 0.05
-_MAX_ITERATIONS = 150
+# The ball leaves room for this share of rows with gaps, and for this share of the rarest yes/no outcome to
+# fall on any patients at all.
+_GAP_SHARE, _SURPRISE_SHARE = 0.05, 0.1
 
 
 def choose_hints(
     reference: Reference,
     fits: Sequence[Fit | None],
     weights: Floats,
-    sizes: Sequence[int],
-    mu: float,
+    noise: float,
+    rows_in: int,
     *,
     is_last: bool,
 ) -> Hints | None:
-    """For sites of these `sizes` that spend `mu` on all question rounds. None if nothing can be asked."""
+    """None if nothing can be asked.
+
+    `noise` is the variance that all question rounds would add to the mean of a coordinate, times `rows_in`.
+    """
     carriers = reference.rows[np.sort(np.unique(keys_of(reference.rows), return_index=True)[1])]
     if len(carriers) < 2 or not any(fit and fit.model.estimable.any() for fit in fits):
         return None
-    pairs = list(zip(reference.formulas, fits, strict=True))
+    formulas = reference.formulas
     influences = [
-        _influence(fit) if fit else Influence(*map(np.zeros, shapes_of(each))) for each, fit in pairs
+        _influence(fit) if fit else Influence(*map(np.zeros, shapes_of(formula)))
+        for formula, fit in zip(formulas, fits, strict=True)
     ]
-    values = np.vstack(list(map(figures, reference.formulas, influences, reference.observed)))
-    claims = np.concatenate([_claims(formula, is_last=is_last) for formula in reference.formulas])
-    offset = values @ weights
-    weights = (1 - _GAP_SHARE) * weights + _GAP_SHARE * reference.with_gaps / reference.with_gaps.sum()
-
-    variances, directions = np.linalg.eigh(covariance(values, weights))
-    kept = variances > 1e-7 * variances[-1]
-    loadings = directions[:, kept] * np.sqrt(variances[kept])
-    # Each coordinate needs a carrier of its own, so a pool of few distinct rows keeps those most wanted.
-    _, turn = np.linalg.eigh(loadings.T * claims @ loadings)
-    loadings = loadings @ turn[:, ::-1][:, : len(carriers) - 1]
-    whitener = (
-        np.linalg.pinv(loadings)
-        if kept.sum() < len(carriers)
-        else loadings.T @ np.linalg.pinv(covariance(values, weights), 1e-7)
+    values = np.vstack(list(map(figures, formulas, influences, reference.observed)))
+    offset, weights = values @ weights, _with_room(reference, fits, weights)
+    costs = Costs(
+        claims=np.concatenate([_claims(formula, is_last=is_last) for formula in formulas]),
+        wanted=np.concatenate([np.arange(figure_count(each)) < wanted_count(each) for each in formulas]),
+        noise=noise,
+        clipping=max(_TAIL_DOUBT * rows_in / reference.tail_worth, _LEAST_CLIPPING_COST * noise),
     )
-    noise = len(sizes) * (2 / mu) ** 2 / sum(sizes)
-    clipping = max(_TAIL_DOUBT * sum(sizes) / reference.worth, _LEAST_CLIPPING_COST * noise)
-    axes, middle = _ball(whitener @ (values - offset[:, None]), weights, loadings, claims, noise, clipping)
-    centre = axes @ middle
+    # Each coordinate needs a carrier of its own.
+    axes, centre = best_ball(values - offset[:, None], weights, costs, len(carriers) - 1)
     centre *= min(1.0, 0.999 * MAX_CENTRE / max(float(np.linalg.norm(centre)), 1e-9))
-    return Hints(influences, offset, axes @ whitener, centre, carriers[: len(centre) + 1])
+    return Hints(influences, offset, axes, centre, carriers[: len(centre) + 1])
+
+
+def _with_room(reference: Reference, fits: Sequence[Fit | None], weights: Floats) -> Floats:
+    yes_no = [fit for fit in fits if fit and fit.model.formula.outcome.kind == "boolean"]
+    rates = [float(np.average(fit.model.outcome, weights=fit.weights)) for fit in yes_no]
+    surprise = _SURPRISE_SHARE * min((min(rate, 1 - rate) for rate in rates), default=0)
+    for share, rows in (_GAP_SHARE, reference.with_gaps), (surprise, reference.opposite):
+        weights = (1 - share) * weights + share * rows / rows.sum()
+    return weights
 
 
 def _claims(formula: Formula, *, is_last: bool) -> Floats:
     """In the order of its figures."""
-    wanted, adjusting = len(formula.terms) or 1, len(formula.adjust)
+    wanted, adjusting = wanted_count(formula), len(formula.adjust)
     others = np.full(figure_count(formula) - wanted, _OTHER_CLAIM)
     others[-wanted - 2 : -2] /= wanted
     if formula.terms:
@@ -155,43 +158,3 @@ def _curves(fit: Fit, contrasts: Floats) -> Floats:
     progress = events / max(events[-1], 1e-200) + 0.3 * np.linspace(0, 1, len(times))
     places = np.searchsorted(progress, np.linspace(0, progress[-1], KNOTS)).clip(0, len(times) - 1)
     return np.asarray(table[:, places])
-
-
-def _ball(
-    points: Floats, weights: Floats, loadings: Floats, claims: Floats, noise: float, clipping: float
-) -> tuple[Floats, Floats]:
-    """The axes and the middle of the ellipsoid that leaves the figures the least error.
-
-    `loadings` turn the whitened `points` into figures. In the real rows' variances, a figure's error is
-    `noise` times its squared radius, plus `clipping` times the mean square of what is cut off. One ellipsoid
-    for all the questions costs less than a bound for each, since few rows are extreme in all.
-    """
-    size = len(points)
-    # Each coordinate's own scale, so that the search starts close and takes even steps.
-    scales = (claims @ loadings**2) ** 0.25
-    scales /= np.sqrt(3 * scales @ scales + 9 * scales.max() ** 2)
-
-    def unpacked(values: Floats) -> tuple[Floats, Floats]:
-        return values[size:].reshape(size, size) * scales, values[:size]
-
-    def loss(values: Floats) -> tuple[float, Floats]:
-        axes, middle = unpacked(values)
-        placed = axes @ points - (axes @ middle)[:, None]
-        lengths = np.sqrt(np.einsum("ij,ij->j", placed, placed))
-        outside = np.flatnonzero(lengths > 1)
-        placed, lengths, away = placed[:, outside], lengths[outside], points[:, outside] - middle[:, None]
-        cut, moved = 1 - 1 / lengths, loadings @ away
-        inverse = np.linalg.inv(axes)
-        radii, shifts = loadings @ inverse, loadings @ middle
-        lost = weights[outside] * cut**2
-        variances = 1 + noise * (np.sum(radii**2, axis=1) + shifts**2) + clipping * moved**2 @ lost
-        rates = claims / variances
-        pulls = placed * (2 * clipping * weights[outside] * cut * (rates @ moved**2) / lengths**3)
-        by_axes = pulls @ away.T - 2 * noise * (radii.T * rates @ radii) @ inverse.T
-        by_middle = 2 * loadings.T @ (rates * (noise * shifts - clipping * moved @ lost))
-        by_middle -= axes.T @ pulls.sum(axis=1)
-        return float(claims @ np.log(variances)), np.r_[by_middle, (by_axes * scales).ravel()]
-
-    start = np.r_[np.zeros(size), np.eye(size).ravel()]
-    options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-6}
-    return unpacked(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)

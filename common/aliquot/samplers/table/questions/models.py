@@ -19,6 +19,11 @@ _LEAST_OWN_VARIANCE = 1e-6
 _MAX_STEPS, _MAX_LOG_RISK = 50, 50.0
 
 
+def covariance(values: Floats, weights: Floats) -> Floats:
+    centred = values - (values @ weights)[:, None]
+    return np.asarray(centred * weights @ centred.T)
+
+
 class Model:
     """One question on the rows that are its members. Their terms are standardised."""
 

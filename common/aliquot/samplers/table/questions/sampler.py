@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.randomness import Randomness
-from aliquot.question import Answer, Formula
 from aliquot.rows import Rows
 from aliquot.samplers.base import (
     FIRST_ROUND,
@@ -24,16 +22,15 @@ from aliquot.samplers.base import (
 from aliquot.samplers.table.measure import noisy_count
 from aliquot.samplers.table.questions import hints, rounds
 from aliquot.samplers.table.questions.agreement import agreeing
+from aliquot.samplers.table.questions.answers import answers_of
 from aliquot.samplers.table.questions.design import choose_hints
-from aliquot.samplers.table.questions.estimate import estimate
-from aliquot.samplers.table.questions.evidence import Evidence, carriage_of, evidence_of
+from aliquot.samplers.table.questions.estimate import Estimator
+from aliquot.samplers.table.questions.evidence import carriage_of, evidence_of
 from aliquot.samplers.table.questions.forecast import forecast_answers
 from aliquot.samplers.table.questions.measure import noisy_sum
 from aliquot.samplers.table.questions.reference import Reference
 from aliquot.samplers.table.sampler import TableSampler
 from aliquot.study import Study
-
-_Z = float(ndtri(0.975))
 
 
 @dataclass(frozen=True)
@@ -126,27 +123,22 @@ class QuestionSampler(TableSampler):
         pool = self._first_pool(study, pooled, Randomness())
         reference = Reference.of(study, pool)
         evidence = evidence_of(study, reference, answering)
-        fits, tilts = [], []
-        for place, model in enumerate(reference.models):
-            tilts.append(
-                estimate(reference, place, model, evidence).weights
-                if model and evidence
-                else reference.weights
-            )
-            fits.append(model.fit(tilts[-1]) if model else None)
+        tilts = [
+            Estimator(reference, place, model, evidence).weights if model and evidence else reference.weights
+            for place, model in enumerate(reference.models)
+        ]
+        fits = [model.fit(own) if model else None for model, own in zip(reference.models, tilts, strict=True)]
         sizes = list({each.site: each.rows_in for each in earlier}.values()) or _likely_sizes(pool)
-        mu, is_last = rounds.questions_mu(study), number == self.rounds(study)
-        chosen = choose_hints(reference, fits, np.mean(tilts, axis=0), sizes, mu, is_last=is_last)
+        noise = len(sizes) * (2 / rounds.questions_mu(study)) ** 2 / sum(sizes)
+        is_last = number == self.rounds(study)
+        chosen = choose_hints(reference, fits, np.mean(tilts, axis=0), noise, sum(sizes), is_last=is_last)
         return hints.encode(study, chosen) if chosen else b""
 
     def pool(self, study: Study, contributions: Sequence[Contribution], randomness: Randomness) -> Pool:
         pooled, answering = self._divided(study, [each for each in contributions if each.rows.count])
         pool = self._first_pool(study, pooled, randomness)
         reference = Reference.of(study, pool)
-        evidence = evidence_of(study, reference, answering)
-        answers = tuple(
-            each for place in range(len(study.questions)) for each in _answers(reference, place, evidence)
-        )
+        answers = tuple(answers_of(reference, evidence_of(study, reference, answering)))
         earlier = self.start.asked if study.follows and self.start else ()
         return agreeing(replace(pool, answers=answers), [*earlier, (study, answers)], randomness)
 
@@ -172,51 +164,3 @@ class QuestionSampler(TableSampler):
 def _likely_sizes(pool: Pool) -> list[int]:
     """Before any site has answered a follow-up. Only the choice of the clip rests on it."""
     return [max(1, pool.rows.count // 5)] * 5
-
-
-def _answers(reference: Reference, place: int, evidence: Evidence | None) -> list[Answer]:
-    formula, model = reference.formulas[place], reference.models[place]
-    question = formula.question
-    found = (
-        estimate(reference, place, model, evidence) if model and evidence and model.estimable.any() else None
-    )
-    answers = []
-    for index, term in enumerate(formula.term_names):
-        answer = Answer(
-            question=question.name,
-            term=term,
-            model=question.model,
-            estimate=None,
-            standard_error=None,
-            low=None,
-            high=None,
-        )
-        if model is None:
-            answer = replace(
-                answer, note="Too few of the pooled rows are in this question's group to ask it."
-            )
-        elif not model.estimable[index]:
-            answer = replace(
-                answer, note="In the pooled rows this term is constant, or follows from the others."
-            )
-        elif not found or not evidence:
-            answer = replace(answer, note="No site answered the rounds for questions.")
-        else:
-            value, error = float(found.values[index]), float(found.errors[index])
-            low, value, high = (_possible(formula, value + side * _Z * error) for side in (-1, 0, 1))
-            answer = replace(
-                answer,
-                estimate=value,
-                standard_error=error,
-                low=low,
-                high=high,
-                sites=evidence.sites,
-                rows_in=evidence.rows_in,
-            )
-        answers.append(answer)
-    return answers
-
-
-def _possible(formula: Formula, value: float) -> float:
-    is_proportion = formula.question.model == "mean" and formula.outcome.kind == "boolean"
-    return min(max(value, 0.0), 1.0) if is_proportion else value
