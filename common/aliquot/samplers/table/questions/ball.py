@@ -16,7 +16,7 @@ _LEAST_VARIANCE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """A figure's variance, in the real rows', is 1 + `noise` · its radius² + `clipping` · the mean square cut.
+    """A figure's variance over the real rows' is 1 + `noise` · radius² + `clipping` · the mean square cut.
 
     The ellipsoid keeps the `wanted` figures' mean width least, and the others' logarithms, by their `claims`.
     """

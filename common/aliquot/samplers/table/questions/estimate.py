@@ -100,7 +100,7 @@ class Estimator:
         gap = self._mean - self._points @ self.weights + joint[seen, seen] @ self._tilt
         worth = self._worth(self._noise + loadings[seen] @ loadings[seen].T, gap, self.weights)
 
-        # The pool's errors: in the model's own coefficients by its worth, and in all else by its tails' worth.
+        # The pool errs in the model's own coefficients by its worth, and in all else by its tails' worth.
         scaled = joint[:, own] / np.sqrt(np.maximum(joint.diagonal()[own], 1e-200))
         explained = scaled @ np.linalg.pinv(_correlations(joint[own, own]), 1e-9) @ scaled.T
         tails = self._reference.tail_worth / self._reference.worth
