@@ -1,11 +1,13 @@
 """A site's state as plain data: what `--json` prints, and what `status_text` puts into words."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from aliquot import structure
 from aliquot.question import in_words
+from aliquot.study import Column, Study
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
@@ -162,6 +164,7 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
             "epsilon",
             "delta",
             "attacker_success",
+            "codes",
             "questions",
             "follows",
         )
@@ -176,24 +179,37 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "attacker_success": attacker_success(request.cost),
         "mu": request.cost.mu,
         "where": study.where and study.expression(study.where).shown,
+        "codes": [sentence for column in study.held_columns for sentence in _codes_in_words(column)],
         "ties": structure.in_words(study),
         "questions": [
             {"name": each.name, "description": each.description, "words": in_words(study, each)}
             for each in study.questions
         ],
-        "follows": study.follows and _followed(ledger, study.follows),
+        "follows": study.follows and _followed(ledger, study.follows, study),
         "exact_count": table and counts.is_exact(ledger, request, table),
         "cap": cap_facts(ledger),
         "warnings": list(warnings.about_epsilon(study.epsilon)),
     }
 
 
-def _followed(ledger: Ledger, digest: str) -> Facts:
+def _codes_in_words(column: Column) -> Iterator[str]:
+    """A level's name is the requester's choice, and need not say which cells it takes."""
+    for level, spellings in column.codes:
+        yield f"In {column.name!r}, {level!r} also stands for {', '.join(map(repr, spellings))}."
+    if column.other is not None:
+        yield f"In {column.name!r}, {column.other!r} also stands for every cell that matches no level."
+
+
+def _followed(ledger: Ledger, digest: str, study: Study) -> Facts:
     """From the site's own records, and not the coordinator's word."""
     first = requests.find(ledger, digest)
     samples = outbox.of_study(ledger, digest)
     name = first.name if first else samples[0].drawn.study_name if samples else None
-    return {"digest": digest, "study": name, "paid": bool(samples)}
+    differs = None
+    if first and first.content is not None:
+        keys = {"table": "table_name", "columns": "columns", "condition": "where"}
+        differs = [word for word, key in keys.items() if getattr(study, key) != getattr(first.study, key)]
+    return {"digest": digest, "study": name, "paid": bool(samples), "differs": differs}
 
 
 def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> tuple[str, str]:

@@ -182,6 +182,8 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
     rows = "synthetic rows that carry only the answers," if first else "synthetic rows"
     yield _field("Wants", f"{rows} from the table {request['table']}: sampler {request['sampler']}, {rounds}")
     yield _field("Columns", ", ".join(request["columns"]))
+    for number, sentence in enumerate(request["codes"]):
+        yield _field("" if number else "Codes", sentence)
     if request["where"]:
         yield _field("Only where", request["where"])
     for number, sentence in enumerate(request["ties"]):
@@ -222,11 +224,19 @@ def _followed_in_words(first: Facts) -> str:
     study = (
         f"the study {first['study']!r} ({digest})" if first["study"] else f"a study with the digest {digest}"
     )
+    if first["differs"]:
+        return (
+            f"{study}, they say, but it differs from that study in its {' and '.join(first['differs'])}. "
+            "A true follow-up never does. Judge it as a new study, and ask the curator."
+        )
     if not first["paid"]:
         return (
             f"{study}, but this site has no record of answering that study. Ask the curator why it is asked."
         )
-    return f"{study}, which this site answered. This is a further request, and its cost adds to that study's."
+    further = "This is a further request, and its cost adds to that study's."
+    if first["differs"] is None:
+        further += " The site no longer has that study's terms, so check the table and columns below."
+    return f"{study}, which this site answered. {further}"
 
 
 def _count_sent(request: Facts, table: Facts) -> str:
