@@ -167,12 +167,14 @@ class MeasuredStudy(Study):
     def parts(self) -> list[Part]:
         return _parts_of(self.declared.structure)
 
+    @np.errstate(all="ignore")
     def from_real(self, rows: Floats) -> Floats:
         """A site's own rows, whatever they hold. Each row's result depends on that row alone."""
         structure = self.declared.structure
         values = structure.by_name(structure.settled(rows))
         return np.array([part.from_real(values) for part in self.parts]).T
 
+    @np.errstate(all="ignore")
     def from_sent(self, rows: Floats) -> Floats:
         values = self.declared.structure.by_name(rows)
         return legalise(self, np.array([part.from_sent(values) for part in self.parts]).T)
@@ -183,6 +185,7 @@ class MeasuredStudy(Study):
     def to_pooled(self, rows: Floats) -> Floats:
         return self._declared_rows(rows, sent=False)
 
+    @np.errstate(all="ignore")
     def _declared_rows(self, rows: Floats, *, sent: bool) -> Floats:
         structure, values = self.declared.structure, dict[str, Floats]()
         owners = {

@@ -37,6 +37,23 @@ def test_a_row_is_translated_alone():
     np.testing.assert_array_equal(MEASURED.from_real(table), alone)
 
 
+def test_a_base_far_beyond_a_columns_steps_does_not_warn():
+    study = tied(
+        {
+            "a": {"type": "real", "min": 0, "max": 1e100},
+            "b": {"type": "real", "min": 0, "max": 1e-250, "after": "a"},
+        }
+    )
+    assert np.isnan(measured_study(study).from_real(np.array([[1e100, 0]]))[0, 1])
+
+
+def test_everyone_who_is_asked_answers_if_every_real_row_did():
+    asked = np.random.default_rng(0).random(4_000) < 0.4
+    study = tied({"asked": FLAG, "answer": FLAG | {"nullable": True, "only_if": "asked"}})
+    rows = pooled(study, np.c_[asked, np.where(asked, np.arange(4_000) % 2, np.nan)])
+    assert np.isnan(rows["answer"][rows["asked"] == 1]).mean() < 0.015
+
+
 def test_a_replaced_row_stays_within_each_sensitivity():
     neighbour = np.random.default_rng(0).permutation(np.vstack([TABLE[1:], ODD[:1]]))
     for round in rounds():

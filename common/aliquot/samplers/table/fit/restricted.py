@@ -24,7 +24,8 @@ from aliquot.structure import Check, Values, legal_row
 
 # All free to tune.
 _RETRIES, _SCANNED_POINTS, _REDRAWS, _LEAST_REDRAWN = 4, 8192, 6, 256
-_SCALINGS, _MAX_SCALING = 12, 4.0
+# Scaling is slow where a share is at the edge of what the rules allow, as when all who are asked answer.
+_SCALINGS, _MAX_SCALING, _MAX_FACTOR = 150, 4.0, 1e5
 # The bounds of an `equals` of several columns are taken for limits of the possible if fewer rows than this
 # pass them. Otherwise the study means to cap the column, and clamping does that.
 _STRAY_SHARE = 0.1
@@ -176,12 +177,13 @@ def _fit(
     if offsets is None:
         return conditional.fitted(earlier, penalty) if conditional.slopes.size else conditional
     # Noisy shares may be out of the rules' reach, and a fit to those would never settle.
-    weights, wanted = np.exp(offsets - offsets.max(axis=0)), conditional.shares.astype(np.float32)
-    factors = np.exp(conditional.intercepts).astype(np.float32)
+    weights, wanted = np.exp(offsets - offsets.max(axis=0), dtype=np.float64), conditional.shares
+    factors = np.exp(conditional.intercepts)
     for _ in range(_SCALINGS):
         shares = factors * (weights @ (1 / (factors @ weights))) / weights.shape[1]
         factors *= np.clip(wanted / np.maximum(shares, _LEAST_WEIGHT), 1 / _MAX_SCALING, _MAX_SCALING)
-    start = replace(conditional, offsets=offsets, intercepts=np.log(factors, dtype=np.float64))
+        factors = factors.clip(_MAX_FACTOR**-2, _MAX_FACTOR)
+    start = replace(conditional, offsets=offsets, intercepts=np.log(factors))
     start = replace(start, shares=np.maximum(start.reached(earlier).shares, 1e-12))
     best = start.fitted(earlier, penalty) if start.slopes.size else start
     return replace(best.reached(earlier), offsets=None)
