@@ -7,9 +7,12 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from aliquot.rows import Floats
+from aliquot.samplers.table.questions.hints import MAX_CENTRE
+from aliquot.samplers.table.questions.measure import share_inside
 from aliquot.samplers.table.questions.models import covariance
 
 _MAX_ITERATIONS = 200
+_REACH = 0.999 * MAX_CENTRE
 # Figures that repeat each other up to this share of their variance take one coordinate between them.
 _LEAST_VARIANCE = 1e-7
 
@@ -44,37 +47,43 @@ def best_ball(figures: Floats, weights: Floats, costs: Costs, most_axes: int) ->
     # The most wanted directions first.
     turn = np.linalg.eigh(loadings.T * costs.claims @ loadings)[1][:, ::-1][:, :most_axes]
     whitener = turn.T @ (directions / deviations).T
-    axes, middle = _search(whitener @ figures, weights, loadings @ turn, costs)
-    return axes @ whitener, axes @ middle
+    axes, centre = _search(whitener @ figures, weights, loadings @ turn, costs)
+    return axes @ whitener, centre
 
 
 def _search(points: Floats, weights: Floats, loadings: Floats, costs: Costs) -> tuple[Floats, Floats]:
-    """The axes and the middle, for whitened `points` that `loadings` turn back into figures."""
+    """The axes and the centre, for whitened `points` that `loadings` turn back into figures."""
     size = len(points)
     # Each coordinate's own scale, so that the search starts close and takes even steps.
     scales = (costs.claims @ loadings**2) ** 0.25
     scales /= np.sqrt(3 * scales @ scales + 9 * scales.max() ** 2)
 
     def unpacked(values: Floats) -> tuple[Floats, Floats]:
-        return values[size:].reshape(size, size) * scales, values[:size]
+        free = values[:size]
+        return values[size:].reshape(size, size) * scales, _REACH * free / np.sqrt(1 + free @ free)
 
     def loss(values: Floats) -> tuple[float, Floats]:
-        axes, middle = unpacked(values)
-        placed = axes @ points - (axes @ middle)[:, None]
-        lengths = np.sqrt(np.einsum("ij,ij->j", placed, placed))
-        outside = np.flatnonzero(lengths > 1)
-        placed, lengths, away = placed[:, outside], lengths[outside], points[:, outside] - middle[:, None]
-        cut, moved = 1 - 1 / lengths, loadings @ away
+        axes, centre = unpacked(values)
+        placed = axes @ points
+        kept = share_inside(np.einsum("ij,ij->j", placed, placed), centre @ placed, centre)
+        outside = np.flatnonzero(kept < 1)
+        placed, kept, own = placed[:, outside], kept[outside], points[:, outside]
+        figures, lost = (loadings @ own) ** 2, costs.clipping * weights[outside] * (1 - kept)
         inverse = np.linalg.inv(axes)
-        radii, shifts = loadings @ inverse, loadings @ middle
-        # The count's noise reaches a figure through the middle.
+        radii = loadings @ inverse
+        # The count's noise reaches a figure through the centre.
+        shifts = radii @ centre
         noise = costs.noise * (np.sum(radii**2, axis=1) + shifts**2)
-        lost = costs.clipping * weights[outside] * cut
-        cost, rates = costs.of(1 + noise + moved**2 @ (lost * cut))
-        pulls = placed * (2 * lost * (rates @ moved**2) / lengths**3)
-        by_axes = pulls @ away.T - 2 * costs.noise * (radii.T * rates @ radii) @ inverse.T
-        by_middle = 2 * loadings.T @ (rates * (costs.noise * shifts - moved @ (lost * cut)))
-        return cost, np.r_[by_middle - axes.T @ pulls.sum(axis=1), (by_axes * scales).ravel()]
+        cost, rates = costs.of(1 + noise + figures @ (lost * (1 - kept)))
+
+        normals = placed * kept - centre[:, None]
+        pulls = normals * (2 * lost * (rates @ figures) / np.einsum("ij,ij->j", normals, placed))
+        by_radii = 2 * costs.noise * radii.T * rates
+        by_axes = pulls * kept @ own.T - by_radii @ (radii + np.outer(shifts, centre)) @ inverse.T
+        by_centre = by_radii @ shifts - pulls.sum(axis=1)
+        free, stretch = values[:size], 1 + values[:size] @ values[:size]
+        by_free = _REACH * (by_centre - free * (free @ by_centre) / stretch) / np.sqrt(stretch)
+        return cost, np.r_[by_free, (by_axes * scales).ravel()]
 
     start = np.r_[np.zeros(size), np.eye(size).ravel()]
     options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-5}

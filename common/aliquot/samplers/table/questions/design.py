@@ -11,7 +11,6 @@ from aliquot.samplers.table.questions.ball import Costs, best_ball
 from aliquot.samplers.table.questions.carriers import keys_of
 from aliquot.samplers.table.questions.hints import (
     KNOTS,
-    MAX_CENTRE,
     Hints,
     Influence,
     figure_count,
@@ -68,7 +67,6 @@ def choose_hints(
     )
     # Each coordinate needs a carrier of its own.
     axes, centre = best_ball(values - offset[:, None], weights, costs, len(carriers) - 1)
-    centre *= min(1.0, 0.999 * MAX_CENTRE / max(float(np.linalg.norm(centre)), 1e-9))
     return Hints(influences, offset, axes, centre, carriers[: len(centre) + 1])
 
 

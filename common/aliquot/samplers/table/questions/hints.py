@@ -19,7 +19,7 @@ from aliquot.study import Study
 
 # The protocol fixes all of these.
 KNOTS = 48
-MAX_CENTRE = 1.0
+MAX_CENTRE = 0.97
 _MAGIC, _VERSION = b"AQQH", 1
 # Magic, version, the study's digest, the number of coordinates.
 _HEADER = struct.Struct("<4sH32sH")
@@ -55,6 +55,11 @@ class Hints:
     """Of the ball of radius one to which a row's coordinates are clipped."""
     carriers: Floats
     """Distinct synthetic rows: one for each coordinate, and one that fills the places left."""
+
+
+def without_tiny(values: Floats) -> Floats:
+    """Some processors are far slower on subnormal products, and the time could tell on a row."""
+    return np.where(np.abs(values) < 1e-120, 0, values)
 
 
 def wanted_count(formula: Formula) -> int:
@@ -104,7 +109,7 @@ def decode(study: Study, content: bytes) -> Hints:
     parts = np.split(np.frombuffer(content, "<f8", offset=_HEADER.size).astype(np.float64), ends[:-1])
     *arrays, carriers = (part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
     _require(all(np.isfinite(array).all() for array in arrays), "a number is not finite")
-    *arrays, offset, axes, centre = arrays
+    *arrays, offset, axes, centre = map(without_tiny, arrays)
     step = len(arrays) // len(formulas)
     influences = [Influence(*arrays[start : start + step]) for start in range(0, len(arrays), step)]
     rising = all(np.all(each.curves[0, :-1] <= each.curves[0, 1:]) for each in influences)

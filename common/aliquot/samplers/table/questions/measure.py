@@ -18,7 +18,7 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.question import Formula, formulas_of
 from aliquot.rows import Floats, Rows
 from aliquot.samplers.table.measure import RADIUS
-from aliquot.samplers.table.questions.hints import Hints, Influence, wanted_count
+from aliquot.samplers.table.questions.hints import Hints, Influence, wanted_count, without_tiny
 from aliquot.study import Study
 
 _ROWS_AT_ONCE = 1 << 12
@@ -53,8 +53,15 @@ def observe(study: Study, formulas: Sequence[Formula], batch: Floats) -> list[Ob
 
 def _product(matrix: Floats, vectors: Floats) -> Floats:
     total = np.zeros((len(matrix), vectors.shape[1]))
-    for column, row in zip(matrix.T, vectors, strict=True):
+    for column, row in zip(matrix.T, without_tiny(vectors), strict=True):
         total += column[:, None] * row
+    return total
+
+
+def _squares(points: Floats) -> Floats:
+    total = np.zeros(points.shape[1])
+    for row in without_tiny(points):
+        total += row * row
     return total
 
 
@@ -89,14 +96,23 @@ def figures(formula: Formula, influence: Influence, observed: Observed) -> Float
         return np.where(observed.members & np.isfinite(found), found, 0)
 
 
+def share_inside(squares: Floats, along: Floats, centre: Floats) -> Floats:
+    """How much of each point lies in the ball, from its squared norm and its product with the `centre`."""
+    room = 1 - math.fsum(centre * centre)
+    return np.asarray(room / np.maximum(np.sqrt(along * along + squares * room) - along, room))
+
+
 def clipped(formulas: Sequence[Formula], hints: Hints, observed: Sequence[Observed]) -> Floats:
     """Each record's coordinates from the ball's centre, one row a coordinate. Their norm is at most one."""
     parts = [figures(*each) for each in zip(formulas, hints.influences, observed, strict=True)]
     with np.errstate(all="ignore"):
-        points = _product(hints.axes, np.vstack(parts) - hints.offset[:, None]) - hints.centre[:, None]
+        points = _product(hints.axes, np.vstack(parts) - hints.offset[:, None])
+        # Shrunk towards zero, so that an extreme figure of one question cannot make one up for another.
+        (along,) = _product(hints.centre[None], points)
+        points = points * share_inside(_squares(points), along, hints.centre) - hints.centre[:, None]
+        # The bound rests on these last lines alone.
         points = np.where(np.abs(points) <= _MAX_COORDINATE, points, 0)
-        (squares,) = _product(np.ones((1, len(points))), points * points)
-        return np.asarray(points / np.maximum(np.sqrt(squares), 1))
+        return np.asarray(points / np.maximum(np.sqrt(_squares(points)), 1))
 
 
 def noisy_sum(study: Study, rows: Rows, hints: Hints, mu: float, randomness: Randomness) -> Floats:

@@ -7,7 +7,7 @@ from aliquot.study import Study
 
 # The protocol fixes these. The first round mends a poor start, so that the second has a short way to go.
 SHARES = (0.25, 0.75)
-_LEAST_ROWS, _MAX_ROWS = 2_000, 100_000
+_LEAST_ROWS, _MAX_ROWS = 4_000, 100_000
 
 
 def pool_rounds(study: Study) -> int:
@@ -26,4 +26,4 @@ def round_mu(study: Study, number: int) -> float:
 
 
 def most_rows(study: Study, rows_in: int) -> int:
-    return min(max(rows_in, _LEAST_ROWS), _MAX_ROWS, study.row_cap)
+    return min(max(2 * rows_in, _LEAST_ROWS), _MAX_ROWS, study.row_cap)
