@@ -35,11 +35,12 @@ from aliquot.study import Study
 # _EASED_NOISE, and the third is what is left.
 _LOST_DETAIL, _MISFIT, _LEAST_MISFIT, _EASED_NOISE = 0.025, 0.01, 0.004, 0.004
 # Single columns are judged by a level with no more than this share, and by a number's mean.
-_USUAL_SHARE = 0.2
+_USUAL_SHARE = 0.175
 # They allow for sites that differ this many times more than usual, which the pool would count by patients.
 _WIDE_SPREAD = 2
 # A mean read from a histogram has this many times the variance of its noise, since the tails are guessed.
-_TAIL_EXCESS = 1.5
+# A measured one has the second, since they are clipped.
+_TAIL_EXCESS, _CLIP_EXCESS = 1.7, 1.15
 # In standard deviations: what cells miss of a distribution however small the noise.
 _COLUMN_MISFIT = 0.002
 # Errors above these hide most of what a clinical table has to show.
@@ -167,7 +168,7 @@ def _column_variances(
         # A survival time has no measured mean, and no tail beyond the end of follow-up.
         plain = np.array([each.lattice.is_numeric for each in binnings])
         excess = np.where(plain, _TAIL_EXCESS, 1)
-        variances = 1 / (1 / (excess * counts * cells) + plain * mean_errors[:, None] ** -2)
+        variances = 1 / (1 / (excess * counts * cells) + plain / (_CLIP_EXCESS * mean_errors[:, None] ** 2))
     else:
         shares = np.minimum(1 / counts, _USUAL_SHARE)
         variances = cells * (1 - 1 / np.maximum(counts, 2)) / (shares * (1 - shares))
