@@ -239,7 +239,7 @@ def _not_false(rule: Expression, values: Values) -> Flags:
 
 
 def _at_most_one(events: Sequence[str], values: Values) -> Flags:
-    return np.less_equal(sum(1 * (values[event] == 1) for event in events), 1)
+    return np.asarray(np.less_equal(sum(1 * (values[event] == 1) for event in events), 1))
 
 
 def _is_given(name: str, values: Values) -> Flags:

@@ -107,7 +107,7 @@ class Restricted:
         times, (other, check) = self.cells.lattice.times, self.until
         points = np.minimum(times.points(drawn.declared[other]), times.size - 1)
         kept = check.holds({**drawn.declared, times.column.name: times.codes(points)})
-        return np.maximum(points - ~kept, 0).astype(np.float64)
+        return np.asarray(np.maximum(points - ~kept, 0).astype(np.float64))
 
     def _offsets(self, earlier: Singles, drawn: Drawn, allowed: Singles | None) -> Singles | None:
         if self.hazards is None:
@@ -296,7 +296,7 @@ class Restrictions:
         if len(places := np.flatnonzero(~legal)):
             donors = rows[legal] if legal.any() else self._known_row(rows[:1])
             tied = sorted({self._owners[name] for name in legal_row(self.structure)})
-            rows[np.ix_(places, tied)] = generator.choice(donors, len(places))[:, tied]
+            rows[places[:, None], tied] = generator.choice(donors, len(places))[:, tied]
         # Balancing leans on the last rows, so their place must not show.
         return generator.permutation(rows)
 
