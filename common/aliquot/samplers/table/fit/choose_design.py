@@ -154,7 +154,7 @@ def _candidates(binning: Binning, shares: Floats) -> tuple[Floats, Floats]:
     trend = np.zeros(binning.count)
     furthest = _MAX_NUMBER_TREND if binning.lattice.is_numeric else _MAX_LEVEL_TREND
     trend[present] = normal_scores(shares[present]).clip(-furthest, furthest)
-    raw: list[tuple[Floats, float]] = [(1.0 * present, _GAP), (trend, 1.0)]
+    raw: list[tuple[Floats, float]] = [(present.astype(np.float64), _GAP), (trend, 1.0)]
     if binning.lattice.is_numeric:
         polynomials = np.polynomial.legendre.legvander(ranks, _DEGREES).T * present
         raw += [(polynomials[degree], _BEND / (degree - 1)) for degree in range(2, _DEGREES + 1)]
