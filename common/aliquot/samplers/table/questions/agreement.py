@@ -95,7 +95,7 @@ class _Misses:
         for goal in goals:
             (observed,) = observe(goal.study, [goal.formula], block)
             model = model_of(goal.formula, observed, np.ones(len(block)))
-            if model and np.ptp(model.outcome) > 0:
+            if model and model.estimable.any():
                 self.parts.append((goal, model))
         self.fits: list[Fit | None] = [None] * len(self.parts)
 

@@ -9,7 +9,7 @@ from aliquot.samplers.table.questions.evidence import Evidence
 from aliquot.samplers.table.questions.reference import Reference
 
 _NO_GROUP = "Too few of the pooled rows are in this question's group to ask it."
-_NO_TERM = "In the pooled rows this term is constant, or follows from the others."
+_NO_TERM = "In the pooled rows the outcome or this term is constant, or the term follows from the others."
 _NO_SITE = "No site answered the rounds for questions."
 _OPEN = "A group has too few patients with or without the outcome: the noise hides one end of the interval."
 

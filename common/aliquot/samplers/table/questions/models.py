@@ -43,7 +43,9 @@ class Model:
 
     @cached_property
     def estimable(self) -> NDArray[np.bool_]:
-        """For each wanted term, whether these rows tell it from the others."""
+        """For each wanted term, whether these rows tell it from the others, and the outcome varies."""
+        if not np.ptp(self.outcome):
+            return np.zeros(self.wanted, dtype=np.bool_)
         products = self.terms @ self.terms.T / self.terms.shape[1]
         return np.asarray(
             np.linalg.inv(products + self.ridge).diagonal()[: self.wanted] < 1 / _LEAST_OWN_VARIANCE

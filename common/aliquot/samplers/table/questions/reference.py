@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aliquot.question import Formula, formulas_of
-from aliquot.rows import Floats
+from aliquot.rows import Floats, legalise
 from aliquot.samplers.base import Pool
 from aliquot.samplers.table.questions.measure import Observed, observe
 from aliquot.samplers.table.questions.models import Model, model_of
@@ -48,7 +48,7 @@ class Reference:
 
     @classmethod
     def of(cls, study: Study, pool: Pool) -> "Reference":
-        rows = _first_rows(pool, min(_MAX_ROWS, _MAX_CELLS // len(study.columns)))
+        rows = legalise(study, _first_rows(pool, min(_MAX_ROWS, _MAX_CELLS // len(study.columns))))
         count, formulas = len(rows), formulas_of(study)
         # The rows are synthetic, so a fixed seed gives nothing away.
         generator = np.random.default_rng(0)
