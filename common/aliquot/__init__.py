@@ -5,6 +5,7 @@
 
 api.py                 `plan` and `sample`
 study.py, column.py    the public request that every site answers
+question.py            what a study asks of the real rows, and its answers
 expressions/           the language in which studies and mappings speak of a row
 rows.py                rows as numeric codes, which samplers take and give
 tables/                from a hospital's file to such rows
@@ -26,11 +27,12 @@ from aliquot import _moved
 from aliquot.errors import AliquotError, CoordinatorError, HintError, SampleError, StudyError, TableError
 
 if TYPE_CHECKING:
-    from aliquot.api import Column, Plan, ReleaseError, SampleResult, Study, plan, sample
+    from aliquot.api import Answer, Column, Plan, ReleaseError, SampleResult, Study, plan, sample
 
 __version__ = "0.2.0"
 __all__ = [
     "AliquotError",
+    "Answer",
     "Column",
     "CoordinatorError",
     "HintError",

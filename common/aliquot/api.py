@@ -20,7 +20,7 @@ from aliquot.study import Column, Study
 if TYPE_CHECKING:
     import pyarrow as pa
 
-__all__ = ["Column", "Plan", "ReleaseError", "SampleResult", "Study", "plan", "sample"]
+__all__ = ["Answer", "Column", "Plan", "ReleaseError", "SampleResult", "Study", "plan", "sample"]
 
 _MAX_SITES = 1_000
 

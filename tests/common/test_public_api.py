@@ -10,8 +10,8 @@ import pytest
 import aliquot
 
 PUBLIC = {
-    "aliquot": "AliquotError Column CoordinatorError HintError Plan ReleaseError SampleError SampleResult "
-    "Study StudyError TableError __version__ plan sample",
+    "aliquot": "AliquotError Answer Column CoordinatorError HintError Plan ReleaseError SampleError "
+    "SampleResult Study StudyError TableError __version__ plan sample",
     "aliquot.tables": "ColumnMapping ReadOptions Source read_rows settle split_by",
     "aliquot.release.reading": "Release read_release",
     "aliquot_client": "download save",

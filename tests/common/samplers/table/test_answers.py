@@ -207,6 +207,11 @@ def test_what_the_pool_cannot_support_has_a_note_and_the_rest_an_answer():
     assert ask(asking(MEAN | {"where": "age > 200"}), [REAL]).answers[0].note == answers[0].note
 
 
+def test_an_outcome_that_nobody_has_gets_no_ratio():
+    (answer,) = ask(asking(LOGISTIC | {"outcome": "age > 200"}, epsilon=8.0), [REAL]).answers
+    assert (answer.estimate, answer.note[:33]) == (None, "Too few patients have the outcome")
+
+
 def test_a_group_with_no_events_in_the_pool_is_found_at_the_sites():
     study, rows = asking(LOGISTIC | {"terms": ["stage == 'III'"]}, epsilon=3.0), patients(2_500, 1)
     rows[rows[:, 1] == 2, 5] = 0

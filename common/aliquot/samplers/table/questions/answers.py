@@ -11,6 +11,7 @@ from aliquot.samplers.table.questions.reference import Reference
 _NO_GROUP = "Too few of the pooled rows are in this question's group to ask it."
 _NO_TERM = "In the pooled rows the outcome or this term is constant, or the term follows from the others."
 _NO_SITE = "No site answered the rounds for questions."
+_NO_EVENTS = "Too few patients have the outcome, or too few lack it, to tell from the noise."
 _OPEN = "A group has too few patients with or without the outcome: the noise hides one end of the interval."
 
 
@@ -18,11 +19,13 @@ def answers_of(reference: Reference, evidence: Evidence | None) -> Iterator[Answ
     for place, (formula, model) in enumerate(zip(reference.formulas, reference.models, strict=True)):
         question, found = formula.question, []
         if model and evidence and model.estimable.any():
-            found = Estimator(reference, place, model, evidence).intervals()
+            estimator = Estimator(reference, place, model, evidence)
+            found = estimator.intervals() if estimator.has_events else []
         for index, term in enumerate(formula.term_names):
             answer = partial(Answer, question=question.name, term=term, model=question.model)
-            if not model or not model.estimable[index] or not evidence:
-                note = _NO_GROUP if not model else _NO_SITE if model.estimable[index] else _NO_TERM
+            if not model or not model.estimable[index] or not evidence or not found:
+                note = _NO_EVENTS if evidence else _NO_SITE
+                note = _NO_GROUP if not model else note if model.estimable[index] else _NO_TERM
                 yield answer(estimate=None, standard_error=None, low=None, high=None, note=note)
                 continue
             is_proportion = question.model == "mean" and formula.outcome.kind == "boolean"

@@ -29,6 +29,7 @@ _MEMBER_ERRORS = 3.5
 _LEAST_ESTIMATE, _LEAST_END = 0.1, 1e-4
 # Beyond this change of a log odds or log hazard, a model's curvature says nothing more.
 _MAX_CHANGE = 2.0
+_LEAST_EVENTS = 10
 _MAX_STEPS = 60
 
 
@@ -57,6 +58,14 @@ class Estimator:
     @cached_property
     def fit(self) -> Fit:
         return self._model.fit(self.weights)
+
+    @property
+    def has_events(self) -> bool:
+        """False for a logistic or Cox model where next to no patient has the outcome, or next to all do."""
+        counts = self._rows_in * np.array([self._model.outcome, 1 - self._model.outcome]) @ self.fit.weights
+        return bool(
+            {"logistic": counts.min(), "cox": counts[0]}.get(self._model.kind, math.inf) >= _LEAST_EVENTS
+        )
 
     def _worth(self, noise: Floats, gap: Floats, weights: Floats) -> float:
         """The pool's worth for this question, lowered as far as the `gap` shows the pool to be wrong."""
