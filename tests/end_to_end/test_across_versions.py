@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 from aliquot import __version__
+from aliquot.release.reading import read_release
 from aliquot.rows import ArrayRows
 from aliquot.tables.write import write_table
 from aliquot_server.simulation.processes import free_ports
@@ -199,5 +200,6 @@ def test_a_released_coordinators_release_takes_a_follow_up_that_released_readers
     facts = aliquot("verify", tmp_path / "0.zip", "--json").json
     (answer,) = facts["answers"]
     assert (facts["version"], facts["total_epsilon"], answer["asked_after_release"]) == (2, 1.5, True)
+    assert read_release(tmp_path / "0.zip").analysis.pooled_by == "0.1.0"
     assert 0 < answer["high"] - answer["low"] < 5
     assert aliquot("site", "status", "--json", "--home", home).json["tables"][0]["epsilon_spent"] == 1.5

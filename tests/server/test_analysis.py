@@ -100,6 +100,7 @@ def test_the_worth_for_one_column_reaches_every_reader(hub, token, tmp_path):
     page, readme = page_of(hub, WIDE, token), members_of(archive)["README.txt"].decode()
     assert f"{MARGINAL_WORTH} for a figure of one column" in page
     for text in (html.unescape(page), " ".join(readme.split())):
+        assert "0.1.0 pooled" not in text
         assert "no valid interval unless asked as a question" in text
         assert all(use in text for use in sampler_named("table").fitness.good_for)
 

@@ -16,6 +16,7 @@ from aliquot_server import backup, releases
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store import follow_ups
+from support import questions
 from support.cli import aliquot
 from support.coordinator import PlayedMember, refused, running_hub, served, wait_for
 from support.follow_ups import ODDS, SHARE, STUDY, Trial, table_of
@@ -31,7 +32,7 @@ def answered(tmp_path_factory):
     with running_hub(tmp_path_factory.mktemp("follow-ups")) as hub:
         trial = Trial.released(hub, access="public")
         trial.bystander = hub.member("bystander")
-        trial.ask(SHARE)
+        trial.ask(SHARE | {"description": "unvetted words"})
         trial.run("decline", "trial", 1, "--reason", MARKUP)
         name = trial.accepted(ODDS)
         assert not trial.bystander.offers()
@@ -78,6 +79,7 @@ def test_an_answer_joins_the_release_as_a_new_version(answered):
         True,
         False,
     ]
+    assert b"unvetted" not in new["followups.jsonl"]
     assert "epsilon 1.5 and delta 2e-06" in new["README.txt"].decode()
 
 
@@ -268,6 +270,10 @@ def test_an_answer_neither_brings_back_withdrawn_rows_nor_takes_in_a_late_site(h
     assert trial.answer(name).version == 2
     assert (trial.page().status_code, "wrong units" in trial.page().text) == (410, True)
     curate(hub, "withdraw", "trial", "--undo")
+    assert (
+        "version 2 is still offered"
+        in aliquot("release", "withdraw", "trial", "--version", 1, "--home", hub.home).err
+    )
     facts = trial.verified()
     assert (facts["named_sites"], facts["excluded_sites"], len(facts["answers"])) == (
         ["north", "south"],
@@ -322,3 +328,23 @@ def test_a_version_that_another_replica_makes_meanwhile_is_built_upon(tmp_path, 
         facts = trial.verified()
         assert (facts["named_sites"], facts["answers"][0]["sites"]) == (["north"], 1)
         assert json.loads(members_of(trial.archive("--version", 2))["followups.jsonl"])["state"] == "open"
+
+
+@pytest.mark.full
+def test_the_form_asks_a_cox_question_of_a_study_that_declared_no_survival(tmp_path, monkeypatch):
+    monkeypatch.setattr("support.follow_ups.KEPT", [2, 4, 5])
+    study = STUDY.replace(columns=[questions.COLUMNS[place] for place in (2, 4, 5)])
+    with (
+        running_hub(tmp_path) as hub,
+        httpx.Client(base_url=hub.coordinator.config.public_web_url, trust_env=False) as web,
+    ):
+        trial = Trial.released(hub, study)
+        form = FORM | sign_in(web, hub, "guest") | {"model": "cox", "epsilon": "1"}
+        assert web.post("/studies/trial/ask", data=form).status_code == 400
+        assert web.post("/studies/trial/ask", data=form | {"time": "months"}).status_code == 303
+        trial.answer(trial.run("accept", "trial", 1).json["name"])
+        (answer,) = trial.release().answers
+        assert (answer.ratio_name, answer.estimate) == (
+            "hazard ratio",
+            pytest.approx(-0.5, abs=4 * answer.standard_error),
+        )

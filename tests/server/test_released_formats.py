@@ -52,7 +52,9 @@ def test_the_first_releases_database_settings_and_membership_still_work(tmp_path
             f"{coordinator.config.public_web_url}/studies/finished",
             curate(hub, "token", "guest")["token"],
         )
-        assert "Effective rows" in httpx.get(page, headers=bearer(token), trust_env=False).text
+        assert (
+            "Aliquot 0.1.0 pooled these rows" in httpx.get(page, headers=bearer(token), trust_env=False).text
+        )
         assert aliquot("download", "finished", "--out", tmp_path / "old.csv", "--token", token).code == 0
         assert (
             aliquot("study", "revise", "finished", "--exclude", "south", "--home", hub.home, "--json").json[

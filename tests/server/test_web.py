@@ -18,12 +18,15 @@ import pytest
 import aliquot_client
 from aliquot.errors import AliquotError
 from aliquot.release.links import release_path
+from aliquot.release.manifest import Part
+from aliquot.rows import gather
 from aliquot.wire import certificates
 from aliquot_server.authority import Authority
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.simulation.processes import free_ports
-from aliquot_server.store import downloads
+from aliquot_server.store import downloads, releases, studies
+from aliquot_server.store.release_rows import rows_of
 from aliquot_server.web import files, server
 from support.cli import aliquot
 from support.coordinator import new_coordinator, running_hub, served, wait_for
@@ -133,6 +136,15 @@ def test_the_lines_to_paste_work(hub, web, token, tmp_path, monkeypatch):
     if subprocess.run(fetch, shell=True, env=os.environ, capture_output=True).returncode == 127:
         pytest.skip("curl is not installed")
     assert "as pinned" in aliquot(*shlex.split(verify)[1:]).out
+
+
+def test_a_releases_rows_are_read_back_from_its_stored_pieces(hub):
+    database = hub.coordinator.database
+    with database.read() as connection:
+        release = releases.find(connection, studies.named(connection, "heights"), 1)
+    assert release.extents["pooled.parquet"].length > 2 * releases.PIECE_BYTES
+    rows = gather(rows_of(database, release, simple_study(), Part.POOLED), 1)
+    np.testing.assert_array_equal(rows, np.random.default_rng(0).normal(size=(300_000, 1)))
 
 
 def test_a_session_opens_with_a_token_and_ends_on_signing_out(web, token, caplog):

@@ -17,6 +17,7 @@ from aliquot.release.manifest import ANALYSIS, Count, Manifest, ReleaseError
 __all__ = ["Analysis", "ReleasedAnswer"]
 
 MAX_ANALYSIS_BYTES = 3 << 20
+FIRST_ALIQUOT = "0.1.0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,7 @@ class Analysis(Frozen):
     Attributes:
         marginal_effective_rows: What the pooled rows are worth for a figure of one column over all rows.
         answers: Those to the study's own questions, and then those to its follow-ups.
+        pooled_by: The version of Aliquot that pooled the rows. A follow-up's answer does not pool them again.
     """
 
     # So that a later version can add keys.
@@ -53,6 +55,7 @@ class Analysis(Frozen):
 
     marginal_effective_rows: Count
     answers: tuple[ReleasedAnswer, ...] = ()
+    pooled_by: str = FIRST_ALIQUOT
 
     def marginal_correction(self, manifest: Manifest) -> float:
         """What to multiply the standard error of one column's figure by, in the release of `manifest`."""

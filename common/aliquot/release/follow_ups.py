@@ -38,7 +38,7 @@ class FollowUp:
     Attributes:
         number: Counted from 1 for each study.
         name: That of its own study, which stewards see.
-        digest: That study's.
+        digest: That study's. Until it is opened, a release lists it without its descriptions.
         asked_at: When it was proposed.
         asked_of_version: The latest version of the release at that time.
         state: "waiting" for the curator, "declined", "open", "failed" or "answered".
@@ -78,7 +78,12 @@ def questions_in_words(study: Study) -> dict[str, str]:
 
 def line_of(follow_up: FollowUp, definition: bytes) -> bytes:
     facts = {key: getattr(follow_up, key) for key in _Line.model_fields if key != "study"}
-    return _Line(**facts, study=json.loads(definition)).model_dump_json().encode() + b"\n"
+    study = json.loads(definition)
+    if follow_up.state in (FollowUpState.WAITING, FollowUpState.DECLINED):
+        # A release is for good, and no curator has accepted these words.
+        for keys in (study, *study["questions"]):
+            keys.pop("description", None)
+    return _Line(**facts, study=study).model_dump_json().encode() + b"\n"
 
 
 def open_follow_up(content: bytes, first: Study, first_digest: str) -> FollowUp:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 _HOSPITALS = "north south east west central harbour hill river lakeside valley"
 _PAIRS_SHOWN = 4
+# For trying follow-ups while the web site is up.
+_SPARE_EPSILON = 1.0
 
 
 def demo(
@@ -53,7 +55,7 @@ def demo(
     if out:
         out.mkdir(parents=True, exist_ok=True)
     with local_federation(print_note) as federation:
-        federation.run(study, tables, Access.PUBLIC)
+        federation.run(study, tables, Access.PUBLIC, _SPARE_EPSILON if study.questions else 0)
         folder = out or _new_folder()
         folder.mkdir(exist_ok=True)
         federation.download(study, folder / "release.zip")
@@ -81,9 +83,12 @@ def demo(
             print(f"  Web page        {page}" + ("" if keep else "  (stops now; --keep leaves it up)"))
         if keep:
             print(end="", flush=True)
-            print_note(
-                f"To sign in to the curator's page: aliquot token --home {hub.home}\nCtrl-C stops the demo."
-            )
+            print_note(f"To sign in to the curator's page: aliquot token --home {hub.home}")
+            if study.questions:
+                print_note(
+                    f"To open a question asked on the page: aliquot study accept demo 1 --home {hub.home}"
+                )
+            print_note("Ctrl-C stops the demo.")
             with contextlib.suppress(KeyboardInterrupt):
                 federation.serve_forever()
 

@@ -107,6 +107,7 @@ def withdraw(
 
     Example: aliquot release withdraw stroke --version 1 --reason "One site used the wrong units" --home hub
     """
+    from aliquot.release.manifest import RECEIPTS
     from aliquot_server.store import releases, studies
 
     reason = releases.checked_reason(reason)
@@ -118,6 +119,13 @@ def withdraw(
         # One that is withdrawn already keeps its date and its reason.
         changed = [each.id for each in chosen if undo or each.withdrawn_at is None]
         releases.set_withdrawn(connection, changed, None if undo else reason)
+        alike = [
+            str(each.manifest.version)
+            for each in releases.versions_of(connection, row.id)[::-1]
+            if not each.withdrawn_at and each.manifest.files[RECEIPTS] == found.manifest.files[RECEIPTS]
+        ]
+    if alike and not undo:
+        print_note(f"Note: version {', '.join(alike)} is still offered, and is made from the same samples.")
     numbers = [each.manifest.version for each in chosen]
     if as_json:
         print_json({"study": study, "versions": numbers, "withdrawn": not undo})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from aliquot import __version__
 from aliquot.clock import utc_now
 from aliquot.question import Answer
 from aliquot.release.analysis import Analysis, ReleasedAnswer
@@ -72,6 +73,7 @@ def build_release(
     pool: Pool,
     coordinator: CoordinatorHome,
     follow_ups: Sequence[PublishedFollowUp] = (),
+    pooled_by: str = __version__,
 ) -> BuiltRelease:
     """Write the archive into a scratch folder, with no transaction open."""
     now = utc_now().replace(microsecond=0)
@@ -95,8 +97,9 @@ def build_release(
         _add_receipts(archive, RECEIPTS, roster)
         if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
             archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
-        _add_questions(archive, parts, pool, carriers, follow_ups)
-        archive.add(README, readme_of(study, unit, [each.proposal for each in follow_ups]))
+        _add_questions(archive, parts, carriers, follow_ups)
+        archive.add(ANALYSIS, _analysis(pool, follow_ups, pooled_by).to_bytes())
+        archive.add(README, readme_of(study, unit, [each.proposal for each in follow_ups], pooled_by))
         manifest = Manifest(
             format=FORMAT,
             study=study.name,
@@ -124,20 +127,23 @@ def _add_receipts(archive: ArchiveWriter, name: str, roster: Sequence[PublishedS
         member.writelines(each.line.model_dump_json().encode() + b"\n" for each in roster)
 
 
-def _add_questions(
-    archive: ArchiveWriter,
-    parts: PartWriter,
-    pool: Pool,
-    carriers: Sequence[PublishedSample],
-    follow_ups: Sequence[PublishedFollowUp],
-) -> None:
-    """In files of their own, which a released reader checks only against the manifest."""
+def _analysis(pool: Pool, follow_ups: Sequence[PublishedFollowUp], pooled_by: str) -> Analysis:
     answers = (
         *map(ReleasedAnswer.of, pool.answers),
         *(ReleasedAnswer.of(answer, each.proposal.number) for each in follow_ups for answer in each.answers),
     )
-    analysis = Analysis(marginal_effective_rows=pool.marginal_effective_rows, answers=answers)
-    archive.add(ANALYSIS, analysis.to_bytes())
+    return Analysis(
+        marginal_effective_rows=pool.marginal_effective_rows, answers=answers, pooled_by=pooled_by
+    )
+
+
+def _add_questions(
+    archive: ArchiveWriter,
+    parts: PartWriter,
+    carriers: Sequence[PublishedSample],
+    follow_ups: Sequence[PublishedFollowUp],
+) -> None:
+    """In files of their own, which a released reader checks only against the manifest."""
     if follow_ups:
         with archive.member(FOLLOW_UPS) as member:
             member.writelines(line_of(each.proposal, each.definition) for each in follow_ups)

@@ -4,7 +4,9 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from aliquot import __version__
 from aliquot.privacy.risk import best_guess_for, percent_rounded_up
+from aliquot.release.analysis import FIRST_ALIQUOT
 from aliquot.release.follow_ups import FollowUp, total_cost
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Study
@@ -56,14 +58,24 @@ _COUNTS = (
 )
 _ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
 _ONLY_IF_ASKED = "Subgroups and interactions. They have no valid interval unless asked as a question."
+# A sampler's own list is measured on today's pooling.
+_FIRST_POOLING = Fitness(
+    ("Proportions of common levels, medians, and survival curves of all the patients.",),
+    (
+        f"Strong effects in a regression, and strong correlations. Aliquot {FIRST_ALIQUOT} pooled these rows, "
+        "and it weakened both. Ask a question instead.",
+    ),
+)
 _NEVER = (
     "Decisions about a patient, or final evidence. Confirm a finding on real data.",
     "Finding or linking individuals. No row is a person’s record.",
 )
 
 
-def fitness(study: Study) -> Fitness:
+def fitness(study: Study, pooled_by: str = __version__) -> Fitness:
     own = sampler_for(study).fitness
+    if takes_questions(study) and pooled_by == FIRST_ALIQUOT:
+        own = Fitness(_FIRST_POOLING.good_for, (*_FIRST_POOLING.not_for, *own.not_for))
     only_if_asked = [_ONLY_IF_ASKED] * takes_questions(study)
     return Fitness((*own.good_for, _ALWAYS_GOOD), (*only_if_asked, *own.not_for, *_NEVER))
 
@@ -81,7 +93,9 @@ def attacker_success(study: Study, follow_ups: Sequence[FollowUp] = ()) -> str:
     return percent_rounded_up(best_guess_for(*total_cost(study, follow_ups), mu))
 
 
-def readme_of(study: Study, unit: str, follow_ups: Sequence[FollowUp] = ()) -> bytes:
+def readme_of(
+    study: Study, unit: str, follow_ups: Sequence[FollowUp] = (), pooled_by: str = __version__
+) -> bytes:
     (epsilon, delta), has_spent = total_cost(study, follow_ups), any(each.spent for each in follow_ups)
     guarantee = _GUARANTEE.format(
         epsilon=epsilon,
@@ -90,7 +104,7 @@ def readme_of(study: Study, unit: str, follow_ups: Sequence[FollowUp] = ()) -> b
         unit=unit,
         bound=attacker_success(study, follow_ups),
     )
-    uses = fitness(study)
+    uses = fitness(study, pooled_by)
     return _README.format(
         good_for=_listed(uses.good_for),
         not_for=_listed(uses.not_for),

@@ -37,13 +37,15 @@ class Federation:
         self.coordinator = coordinator
         self._folder, self._children, self._say = folder, children, say
 
-    def run(self, study: Study, tables: Mapping[str, Floats], access: Access) -> curator_pb2.StudyStatus:
-        """Give each site its table and just enough budget, and see the study through to its release."""
+    def run(
+        self, study: Study, tables: Mapping[str, Floats], access: Access, spare: float = 0
+    ) -> curator_pb2.StudyStatus:
+        """Give each site its table and a budget with `spare` epsilon, and see the study through to its release."""
         hub = self._children.start(
             "The coordinator", "server", "run", "--home", self.coordinator.home, service=True
         )
         homes = {name: self._folder / f"site-{number}" for number, name in enumerate(tables)}
-        self._add_tables(study, tables, homes)
+        self._add_tables(study, tables, homes, spare)
         self._await_listening(hub.log)
         self._say(f"The coordinator is listening on {self.coordinator.config.local_address}")
         self._join(Role.SITE, homes)
@@ -73,14 +75,16 @@ class Federation:
             self._children.check()
             time.sleep(1)
 
-    def _add_tables(self, study: Study, tables: Mapping[str, Floats], homes: Mapping[str, Path]) -> None:
+    def _add_tables(
+        self, study: Study, tables: Mapping[str, Floats], homes: Mapping[str, Path], spare: float
+    ) -> None:
         # A real table can have a gap where the study allows none.
         lenient = study.replace(
             columns=[column.model_dump() | {"nullable": True} for column in study.columns]
         )
         budget = [
             "--epsilon",
-            repr(study.epsilon),
+            repr(study.epsilon + spare),
             "--delta",
             repr(study.delta),
             "--auto-approve",

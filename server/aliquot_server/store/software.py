@@ -7,13 +7,14 @@ from typing import Self
 import sqlalchemy as sa
 
 from aliquot.errors import AliquotError
+from aliquot.release.analysis import FIRST_ALIQUOT
 from aliquot.samplers.base import FIRST_VERSION
 from aliquot.study import SAMPLER_NAMES
 from aliquot.wire.v1 import site_pb2
 from aliquot_server.store.database import Connection
 from aliquot_server.store.schema import members
 
-RELEASED_VERSION = "0.1.0"
+RELEASED_VERSION = FIRST_ALIQUOT
 """The only release whose poll names no software."""
 _MAX_LISTED = 64
 

@@ -164,6 +164,7 @@ def _built(
             edition.pool,
             coordinator,
             edition.follow_ups,
+            edition.pooled_by,
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from aliquot import __version__
 from aliquot.privacy.randomness import Randomness
 from aliquot.question import Answer, formulas_of
 from aliquot.release.follow_ups import FollowUpState
@@ -26,6 +27,7 @@ class Edition:
     pool: Pool
     """Its answers are the study's own."""
     follow_ups: Sequence[PublishedFollowUp]
+    pooled_by: str = __version__
 
     def start_for(self, number: int) -> Start:
         """For the follow-up of that number, whose own earlier answers do not count."""
@@ -92,7 +94,7 @@ def as_released(database: Database, first: Row) -> Edition:
         else each
         for each in _unpublished(database, first)
     ]
-    return Edition(study, held(first.id), pool, asked)
+    return Edition(study, held(first.id), pool, asked, analysis.pooled_by)
 
 
 def pooled_afresh(database: Database, first: Row, stored: Sequence[StoredSample]) -> Edition:

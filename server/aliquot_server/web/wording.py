@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Sequence
 
-from aliquot import structure
+from aliquot import __version__, structure
 from aliquot.clock import utc_now
 from aliquot.expressions import quote_name
 from aliquot.release.follow_ups import FollowUp
@@ -31,8 +31,8 @@ FOLLOW_UP_STATES = {
 }
 
 
-def fitness(study: Study) -> Fitness:
-    return readme.fitness(study)
+def fitness(study: Study, pooled_by: str = __version__) -> Fitness:
+    return readme.fitness(study, pooled_by)
 
 
 def ties(study: Study) -> list[str]:
