@@ -62,8 +62,8 @@ _ONLY_IF_ASKED = "Subgroups and interactions. They have no valid interval unless
 _FIRST_POOLING = Fitness(
     ("Proportions of common levels, medians, and survival curves of all the patients.",),
     (
-        f"Strong effects in a regression, and strong correlations. Aliquot {FIRST_ALIQUOT} pooled these rows, "
-        "and it weakened both. Ask a question instead.",
+        f"Strong effects in a regression, and strong correlations. Aliquot {FIRST_ALIQUOT} pooled these "
+        "rows, and it weakened both. Ask a question instead.",
     ),
 )
 _NEVER = (

@@ -40,7 +40,7 @@ class Federation:
     def run(
         self, study: Study, tables: Mapping[str, Floats], access: Access, spare: float = 0
     ) -> curator_pb2.StudyStatus:
-        """Give each site its table and a budget with `spare` epsilon, and see the study through to its release."""
+        """Give each site its table and `spare` epsilon, and see the study through to its release."""
         hub = self._children.start(
             "The coordinator", "server", "run", "--home", self.coordinator.home, service=True
         )

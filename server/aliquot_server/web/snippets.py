@@ -58,7 +58,10 @@ def _loading(manifest: Manifest, analysis: Analysis | None, gets: str) -> Iterat
 
 def _pandas(folder: str, study: Study, is_public: bool) -> Iterator[str]:
     yield from ["import os"] * (not is_public)
-    yield from ("import pandas as pd", "", "types = {")
+    yield from ("import pandas as pd", "")
+    if any(column.nullable and column.type in ("integer", "boolean") for column in study.columns):
+        yield "# For statsmodels, give an Int64 or boolean column .astype(float) first."
+    yield "types = {"
     for column in study.columns:
         name = _quoted(column.name)
         if column.levels:
