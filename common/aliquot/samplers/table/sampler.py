@@ -42,12 +42,14 @@ class TableSampler(Sampler):
     )
     fitness = Fitness(
         (
-            "The distribution of each column: proportions, means and quantiles.",
-            "Associations between pairs of columns, and regressions on main effects. Weak ones are shrunk "
-            "towards zero.",
+            "A column's proportions, mean and median.",
+            "Main effects in logistic, linear and Cox models that are fitted on all rows. Weak ones are "
+            "shrunk towards zero.",
+            "Kaplan-Meier curves, and correlations up to 0.5.",
         ),
         (
-            "Interactions, small subgroups, rare levels or extreme values.",
+            "Rare levels, far quantiles and stronger correlations, whose usual intervals are too narrow.",
+            "Standard deviations, and the mean of a very skewed column.",
             "Rules that the study does not state, such as one date following another. Rows can break them.",
             "Comparing sites.",
         ),
