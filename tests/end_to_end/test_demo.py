@@ -16,6 +16,8 @@ from support.cli import COMMAND, aliquot, aliquot_process
 from support.structure import every_key, every_key_table
 from support.studies import mixed_study, mixed_table
 
+MEAN_AGE = {"name": "age", "model": "mean", "outcome": "age"}
+
 
 def start_demo(tmp_path, *arguments):
     (tmp_path / "tmp").mkdir()
@@ -77,7 +79,7 @@ def test_an_interrupted_demo_leaves_no_process_and_no_key(tmp_path, number):
 
 @pytest.fixture
 def trial(tmp_path):
-    study = mixed_study(name="--trial/1", rounds=1)
+    study = mixed_study(name="--trial/1", rounds=1, epsilon=2.0, questions=[MEAN_AGE])
     (tmp_path / "study.toml").write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)))
     table = to_table(study, ArrayRows(mixed_table(4_000)))
     table = table.append_column("centre", [["curator", "=São Paulo"] * 2_000])
@@ -95,6 +97,7 @@ def test_simulate_pools_a_table_by_its_site_column(tmp_path, trial):
     assert (result["sites"], result["rows"]) == (2, len(pooled))
     assert 0 < result["effective_rows"] < result["rows"]
     assert pooled.age.mean() == pytest.approx(65, abs=4)
+    assert result["answers"][0]["estimate"] == pytest.approx(pooled.age.mean(), abs=1)
     assert pooled.age.corr(pooled.died) > 0.2
     assert aliquot("verify", release).code == 0
 

@@ -2,6 +2,7 @@
 
 summary.py        what each column looks like
 association.py    how strongly each pair of columns goes together
+answers.py        the figures of an answer
 plots.py          the geometry of the plots
 rendering.py      templates that escape users' text
 

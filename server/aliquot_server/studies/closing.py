@@ -8,7 +8,7 @@ import logging
 import secrets
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -25,7 +25,6 @@ from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases import BuiltRelease
 from aliquot_server.store import contributions, follow_ups, rounds
 from aliquot_server.store import releases as release_store
-from aliquot_server.store.contributions import StoredSample
 from aliquot_server.store.database import Row
 from aliquot_server.store.follow_ups import Proposal
 from aliquot_server.store.schema import Phase, studies
@@ -53,15 +52,14 @@ def close(coordinator: CoordinatorHome, study_id: int, scratch: Path) -> None:
 def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path) -> None:
     try:
         study = parse_definition(row.definition)
-        stored = contributions.load(coordinator.database, row.id, study)
         with coordinator.database.read() as connection:
             proposal = follow_ups.opened_as(connection, row.id)
         if row.round < row.rounds:
-            _open_next_round(coordinator, row, study, proposal, stored, holder)
+            _open_next_round(coordinator, row, study, proposal, holder)
         elif proposal:
-            _add_answers(coordinator, row, proposal, stored, holder, scratch)
+            _add_answers(coordinator, row, study, proposal, holder, scratch)
         else:
-            _release(coordinator, row, stored, holder, scratch)
+            _release(coordinator, row, study, holder, scratch)
     except (StoreUnavailable, OSError, MemoryError):
         raise
     except Exception as error:
@@ -81,7 +79,6 @@ def _open_next_round(
     row: Row,
     study: Study,
     proposal: Proposal | None,
-    stored: Sequence[StoredSample],
     holder: str,
 ) -> None:
     number, sampler = row.round + 1, sampler_for(study)
@@ -92,9 +89,9 @@ def _open_next_round(
         sampler = sampler.starting_from(
             editions.as_released(coordinator.database, first).start_for(proposal.number)
         )
+    earlier = editions.usable(contributions.load(coordinator.database, row.id, study))
     round, *other_versions = (
-        Round(number, sampler.make_hints(study, number, editions.usable(stored), version), version)
-        for version in versions
+        Round(number, sampler.make_hints(study, number, earlier, version), version) for version in versions
     )
     with coordinator.database.write() as connection:
         deadline = utc_now() + dt.timedelta(seconds=row.later_seconds)
@@ -106,9 +103,8 @@ def _open_next_round(
     log_event("round_opened", study=study.name, round=number)
 
 
-def _release(
-    coordinator: CoordinatorHome, row: Row, stored: Sequence[StoredSample], holder: str, scratch: Path
-) -> None:
+def _release(coordinator: CoordinatorHome, row: Row, study: Study, holder: str, scratch: Path) -> None:
+    stored = contributions.load(coordinator.database, row.id, study)
     edition, version = editions.pooled_afresh(coordinator.database, row, stored), row.version + 1
     with _built(coordinator, edition, version, scratch) as built, coordinator.database.write() as connection:
         if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
@@ -121,8 +117,8 @@ def _release(
 def _add_answers(
     coordinator: CoordinatorHome,
     row: Row,
+    study: Study,
     proposal: Proposal,
-    stored: Sequence[StoredSample],
     holder: str,
     scratch: Path,
 ) -> None:
@@ -133,6 +129,8 @@ def _add_answers(
     if first.phase != Phase.DONE:
         # It is being revised. The lease lapses, and then any replica tries again.
         return
+    # Read after the version, so that a later exclusion shows as a change of version or phase.
+    stored = contributions.load(database, row.id, study)
     edition = editions.as_released(database, first).answered(proposal.number, stored, row.quorum)
     with _built(coordinator, edition, first.version + 1, scratch) as built, database.write() as connection:
         now, version = named(connection, proposal.study, lock=True), built.manifest.version

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from aliquot.release.analysis import ReleasedAnswer
+from aliquot.report.answers import figures_of
 
 # The largest ratio on an axis, and the ratio of the tick inside it.
 _RATIO_AXES = ((1.25, 1.1), (1.5, 1.2), (2, 1.5), (4, 2), (10, 3))
 # Room for the labels of the outermost ticks.
 _MARGIN = 5
-_MAX_RATIO = 1e6
-_MAX_DECIMALS = 12
 
 
 @dataclass(frozen=True)
@@ -94,21 +93,4 @@ def _linear_axis(answers: Sequence[ReleasedAnswer]) -> Axis | None:
 
 
 def figures(answer: ReleasedAnswer) -> list[str]:
-    """The estimate and the ends of its interval, if any, as ratios where the model has them."""
-    if answer.estimate is None or answer.low is None or answer.high is None:
-        return []
-    values = [answer.estimate, answer.low, answer.high]
-    if answer.ratio_name:
-        values = [math.exp(min(value, math.log(2 * _MAX_RATIO))) for value in values]
-    # Enough decimals for two digits of the interval's width.
-    decimals = min(_MAX_DECIMALS, max(0, 1 - math.floor(math.log10(values[2] - values[1] or 1))))
-    if not answer.ratio_name:
-        return [f"{value:,.{decimals}f}".replace("-", "−") for value in values]
-    return [_ratio(value, max(2, decimals)) for value in values]
-
-
-def _ratio(value: float, decimals: int) -> str:
-    if value > _MAX_RATIO:
-        return f"over {_MAX_RATIO:,.0f}"
-    least = 10.0**-decimals
-    return f"under {least:.{decimals}f}" if value < least else f"{value:,.{decimals}f}"
+    return [each.replace("-", "−") for each in figures_of(answer)]
