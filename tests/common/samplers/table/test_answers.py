@@ -146,6 +146,7 @@ def test_a_whole_study_keeps_its_rules_and_pools_no_carrier():
         True,
         True,
     ]
+    assert sampler.make_hints(study, 2, contributions, version=1) == contributions[1].round.hints
     pool = sampler.pool(study, contributions, randomness)
     rows = gather(pool.rows, 6)
     assert len(rows) == contributions[0].rows_in

@@ -27,7 +27,7 @@ class Costs:
     claims: Floats
     wanted: NDArray[np.bool_]
     noise: float
-    clipping: float
+    clipping: Floats
 
     def of(self, variances: Floats) -> tuple[float, Floats]:
         """The cost, and its derivative in each variance."""
@@ -68,7 +68,7 @@ def _search(points: Floats, weights: Floats, loadings: Floats, costs: Costs) -> 
         kept = share_inside(np.einsum("ij,ij->j", placed, placed), centre @ placed, centre)
         outside = np.flatnonzero(kept < 1)
         placed, kept, own = placed[:, outside], kept[outside], points[:, outside]
-        figures, lost = (loadings @ own) ** 2, costs.clipping * weights[outside] * (1 - kept)
+        figures, lost = costs.clipping[:, None] * (loadings @ own) ** 2, weights[outside] * (1 - kept)
         inverse = np.linalg.inv(axes)
         radii = loadings @ inverse
         # The count's noise reaches a figure through the centre.

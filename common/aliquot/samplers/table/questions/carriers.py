@@ -41,7 +41,7 @@ class Carriage:
         exact = np.arcsinh(mean / self._bend) / self._step + self._places / 2
         counts = np.floor(exact + generator.random(len(mean))).clip(0, self._places).astype(np.int64)
         picks = np.repeat(np.arange(len(mean) + 1), [*counts, self._places * len(mean) - counts.sum()])
-        return self.hints.carriers[generator.permutation(picks)]
+        return np.asarray(self.hints.carriers[generator.permutation(picks)])
 
     def read(self, rows: Rows) -> tuple[Floats, Floats] | None:
         """The mean, and the variance that whole rows add to it. None for rows that no site would send."""

@@ -59,11 +59,12 @@ def choose_hints(
     ]
     values = np.vstack(list(map(figures, formulas, influences, reference.observed)))
     offset, weights = values @ weights, _with_room(reference, fits, weights)
+    worths = np.repeat(list(map(reference.tail_worth, formulas)), list(map(figure_count, formulas)))
     costs = Costs(
         claims=np.concatenate([_claims(formula, is_last=is_last) for formula in formulas]),
         wanted=np.concatenate([np.arange(figure_count(each)) < wanted_count(each) for each in formulas]),
         noise=noise,
-        clipping=max(_TAIL_DOUBT * rows_in / reference.tail_worth, _LEAST_CLIPPING_COST * noise),
+        clipping=np.maximum(_TAIL_DOUBT * rows_in / worths, _LEAST_CLIPPING_COST * noise),
     )
     # Each coordinate needs a carrier of its own.
     axes, centre = best_ball(values - offset[:, None], weights, costs, len(carriers) - 1)
@@ -86,9 +87,8 @@ def _claims(formula: Formula, *, is_last: bool) -> Floats:
     others[-wanted - 2 : -2] /= wanted
     if formula.terms:
         others[: adjusting + 1] = [*[_ADJUSTING_CLAIM / max(adjusting, 1)] * adjusting, _CONSTANT_CLAIM]
-    return (
-        formula.weight * np.r_[np.full(wanted, 1 / wanted), others * (_LAST_ROUND_FACTOR if is_last else 1)]
-    )
+    others *= _LAST_ROUND_FACTOR if is_last else 1
+    return formula.weight * np.append(np.full(wanted, 1 / wanted), others)
 
 
 def _influence(fit: Fit) -> Influence:

@@ -112,7 +112,7 @@ class Estimator:
         # The pool errs in the model's own coefficients by its worth, and in all else by its tails' worth.
         scaled = joint[:, own] / np.sqrt(np.maximum(joint.diagonal()[own], 1e-200))
         explained = scaled @ np.linalg.pinv(_correlations(joint[own, own]), 1e-9) @ scaled.T
-        tails = self._reference.tail_worth / self._reference.worth
+        tails = self._reference.tail_worth(model.formula) / self._reference.worth
         prior = (explained + (joint - explained) / tails) / worth
 
         precision = np.linalg.inv(prior[seen, seen] + self._noise)

@@ -86,7 +86,7 @@ def evidence_of(study: Study, reference: Reference, contributions: Sequence[Cont
 def _readings(
     study: Study, contributions: Sequence[Contribution]
 ) -> list[tuple[hints.Hints, dict[int, _Reading]]]:
-    """In the order of the rounds. Within a round, versions of the sampler may have had hints of their own."""
+    """Each round's hints, with what each site sent under them, in the order of the rounds."""
     groups: dict[tuple[int, bytes], list[Contribution]] = {}
     for each in contributions:
         if each.round.hints:

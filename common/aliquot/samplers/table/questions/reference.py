@@ -21,6 +21,8 @@ _REDRAWN_SHARE = 0.75
 # What clipping takes then rests less on the pool than on the model. It counts as known from this many times
 # the pool's worth, but from no more rows than this: real tables depart that far from their models.
 _TAIL_FACTOR, _MAX_TAIL_WORTH = 2.0, 1_000
+# A number's mean has no model to lean on, and the far tail is what a pool knows least.
+_MEAN_TAIL_FACTOR = 0.25
 # Altered copies stand for patients of kinds that the pool may lack. So many have the opposite outcome, and
 # as many have a gap. Each kind weighs as much as a few rows, until the sites' sums ask for more.
 _COPIES, _COPIES_WORTH = 1_000, 2.0
@@ -41,10 +43,10 @@ class Reference:
     worth: float
     """The number of real rows that would be as close to the sites' rows."""
 
-    @property
-    def tail_worth(self) -> float:
-        """The same for what clipping takes."""
-        return min(_TAIL_FACTOR * self.worth, _MAX_TAIL_WORTH)
+    def tail_worth(self, formula: Formula) -> float:
+        """The same for what clipping takes from this question."""
+        pool_alone = formula.question.model == "mean" and formula.outcome.kind != "boolean"
+        return min(_TAIL_FACTOR * self.worth, _MAX_TAIL_WORTH) * (_MEAN_TAIL_FACTOR if pool_alone else 1)
 
     @classmethod
     def of(cls, study: Study, pool: Pool) -> "Reference":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aliquot.errors import HintError, StudyError
-from aliquot.privacy.randomness import Randomness
+from aliquot.privacy.randomness import Randomness, keyed_generator
 from aliquot.rows import Rows
 from aliquot.samplers.base import (
     FIRST_ROUND,
@@ -120,7 +120,10 @@ class QuestionSampler(TableSampler):
         pooled, answering = self._divided(study, earlier)
         if not pooled and not study.follows:
             return b""
-        pool = self._first_pool(study, pooled, Randomness())
+        # Sites of all versions need the same hints. No real row is used, so a fixed key is safe.
+        repeatable = Randomness()
+        repeatable.generator = keyed_generator(0)
+        pool = self._first_pool(study, pooled, repeatable)
         reference = Reference.of(study, pool)
         evidence = evidence_of(study, reference, answering)
         tilts = [
