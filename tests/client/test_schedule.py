@@ -286,6 +286,7 @@ def test_a_studys_rules_are_checked_before_the_clock_starts(site, fake, monkeypa
 
     def run_after_many_other_offers(*given):
         structure.structure_of.cache_clear()
+        monkeypatch.setattr(structure, "_satisfiable", set())
         monkeypatch.setattr(structure, "legal_row", lambda _: events.append("search"))
         run_job(*given)
 
