@@ -42,7 +42,7 @@ _WIDE_SPREAD = 2
 # A measured one has the second, since they are clipped.
 _TAIL_EXCESS, _CLIP_EXCESS = 1.7, 1.15
 # In standard deviations: what cells miss of a distribution however small the noise.
-_COLUMN_MISFIT = 0.002
+_COLUMN_MISFIT = 0.003
 # Errors above these hide most of what a clinical table has to show.
 _NOISY_CORRELATION = 0.1
 _NOISY_PROPORTION = 0.05
