@@ -197,12 +197,14 @@ class Example:
         rows: A typical site's rows.
         max_columns: Take only the first few columns.
         promise: The key under `[gaussian]` that the study states besides a centre, if any.
+        question: Whether the study of mixed columns also asks a question.
     """
 
     columns: Literal["mixed", "flags", "measurements"] = "mixed"
     rows: int = 4_000
     max_columns: int | None = None
     promise: Literal["covariance", "kappa"] | None = None
+    question: bool = False
 
 
 class Sampler(ABC):

@@ -45,7 +45,7 @@ def demo(
     from aliquot_server.simulation.federation import local_federation
     from aliquot_server.store.schema import Access
 
-    study = demo_study(sampler)
+    study = demo_study(sampler, with_question=True)
     tables = dict(
         zip(_HOSPITALS.split(), simulated_sites(study, np.random.default_rng(), sites), strict=False)
     )

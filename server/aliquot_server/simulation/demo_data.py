@@ -67,8 +67,8 @@ _PREVALENCES = {
 }
 
 
-def demo_study(sampler: str) -> Study:
-    """A study of simulated patients whose columns suit the sampler."""
+def demo_study(sampler: str, *, with_question: bool = False) -> Study:
+    """A study of simulated patients whose columns suit the sampler, with a question if it answers any."""
     if sampler not in SAMPLER_NAMES:
         raise AliquotError(f"There is no sampler {sampler!r}. Choose one of: {', '.join(SAMPLER_NAMES)}.")
     example = sampler_named(sampler).example
@@ -76,7 +76,7 @@ def demo_study(sampler: str) -> Study:
     if example.columns == "mixed":
         columns = _ADMISSION_COLUMNS[: example.max_columns]
         subject, fields = "Emergency admissions", {"columns": columns, "outcome": columns[-1]["name"]}
-        if sampler == "table":
+        if with_question and example.question:
             fields["questions"] = [_QUESTION]
     elif example.columns == "flags":
         flags = [{"name": name, "type": "boolean"} for name in _PREVALENCES]

@@ -12,6 +12,7 @@ from aliquot.samplers.base import (
     FIRST_VERSION,
     Contribution,
     Draw,
+    Example,
     Fitness,
     Forecast,
     Plan,
@@ -55,6 +56,7 @@ class TableSampler(Sampler):
         ),
     )
     versions = tuple(VERSIONS)
+    example = Example(question=True)
     hides_count = True
     # It fits a model of every pair of columns, where the others work on a d-by-d matrix at most.
     seconds_per_pair = 1e-2
