@@ -86,6 +86,6 @@ def test_answers_print_as_ratios_with_enough_digits(capsys):
         ]
     )
     shown = " ".join(capsys.readouterr().out.split())
-    assert "hazard ratio 1 0.5 to inf" in shown
+    assert "hazard ratio 1.00 0.50 to over 1,000,000" in shown
     assert "mean 171.64 171.52 to 171.76" in shown
     assert "x\\x1b coefficient none q: Why." in shown

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from aliquot.cli.output import print_table
 from aliquot.expressions.tokens import printable
 from aliquot.question import RATIO_NAMES, Answer, AnswerForecast
+from aliquot.report.answers import figures_of
 
 _WIDTH = 100
 # An interval this many times as wide as the real rows' is mostly noise.
@@ -26,16 +27,8 @@ def print_answers(answers: Sequence[Answer]) -> None:
 def _answer_row(answer: Answer) -> list[str]:
     measure = answer.ratio_name or ("mean" if answer.model == "mean" else "coefficient")
     start = [printable(answer.question), printable(answer.term), measure]
-    if answer.estimate is None or answer.low is None or answer.high is None:
-        return [*start, "none", ""]
-    figures = [answer.estimate, answer.low, answer.high]
-    figures = list(map(_ratio, figures)) if answer.ratio_name else figures
-    # Enough digits to tell the ends of the interval from the estimate.
-    digits = next(
-        (count for count in range(3, 15) if len({f"{each:.{count - 1}g}" for each in figures}) == 3), 3
-    )
-    estimate, low, high = (f"{each:.{digits}g}" for each in figures)
-    return [*start, estimate, f"{low} to {high}"]
+    figures = figures_of(answer)
+    return [*start, figures[0], " to ".join(figures[1:])] if figures else [*start, "none", ""]
 
 
 def _ratio(logarithm: float) -> float:

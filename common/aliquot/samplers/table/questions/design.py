@@ -88,7 +88,7 @@ def _claims(formula: Formula, *, is_last: bool) -> Floats:
     if formula.terms:
         others[: adjusting + 1] = [*[_ADJUSTING_CLAIM / max(adjusting, 1)] * adjusting, _CONSTANT_CLAIM]
     others *= _LAST_ROUND_FACTOR if is_last else 1
-    return formula.weight * np.append(np.full(wanted, 1 / wanted), others)
+    return np.asarray(formula.weight * np.append(np.full(wanted, 1 / wanted), others))
 
 
 def _influence(fit: Fit) -> Influence:
