@@ -31,7 +31,7 @@ def acknowledge_without_storing():
 
 
 def pool_twice():
-    replace("aliquot_server.studies.closing:_usable", lambda usable: lambda stored: usable(stored) * 2)
+    replace("aliquot_server.studies.editions:usable", lambda usable: lambda stored: usable(stored) * 2)
 
 
 def release_twice():
