@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 __all__ = ["Answer", "Column", "Plan", "ReleaseError", "SampleResult", "Study", "plan", "sample"]
 
 _MAX_SITES = 1_000
+_BLANK_COLUMN = (
+    "The noisy counts show that a column which is not nullable is blank or unreadable in nearly every row, "
+    "so its values in the sample are made up. `aliquot check` names the column. Correct how it is read, "
+    "leave it out, or set nullable = true."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class SampleResult:
         marginal_effective_rows: What they are worth for a figure of one column, such as a proportion or mean.
         sites: The number of sites that `site_column` named; otherwise one.
         answers: One for each term of each of the study's questions. The rows agree with them.
+        warnings: Reasons to distrust the rows. They follow from noisy numbers alone.
     """
 
     table: "pa.Table"
@@ -48,6 +54,7 @@ class SampleResult:
     marginal_effective_rows: int = 0
     sites: int = 1
     answers: tuple[Answer, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def plan(study: Study, rows: int) -> Plan:
@@ -93,6 +100,8 @@ def sample(
             )
         contributions, counts = run_rounds(study, sites, randomness, private_count=private_count)
     pool = sampler.pool(study, contributions, randomness) if contributions else None
+    # A site declines the first of several rounds only over a blank column, which no other site then fills.
+    made_up = pool is not None and all(each.round.number > 1 for each in contributions)
     return SampleResult(
         table=to_table(study, pool.rows if pool else ArrayRows(Draw.decline(study).values)),
         declined=pool is None,
@@ -102,6 +111,7 @@ def sample(
         marginal_effective_rows=pool.marginal_effective_rows if pool else 0,
         sites=len(counts),
         answers=pool.answers if pool else (),
+        warnings=(_BLANK_COLUMN,) if made_up else (),
     )
 
 

@@ -59,7 +59,7 @@ def sample(
         source = settle_from_start(table, told, study)
         result = api.sample(study, source, private_count, site_column)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []
-    found += origin_warnings(told, study)
+    found += [*origin_warnings(told, study), *result.warnings]
     for warning in dict.fromkeys([*source.warnings(), *found, *gap_warnings(study), *loose_dates(study)]):
         print_note(f"warning: {warning}")
     if site_column is not None:
