@@ -43,12 +43,16 @@ class TableSampler(Sampler):
     )
     fitness = Fitness(
         (
-            "A column's proportions, mean and median.",
-            "Main effects in logistic, linear and Cox models that are fitted on all rows. Weak ones are "
-            "shrunk towards zero.",
-            "Kaplan-Meier curves, and correlations up to 0.5.",
+            "The proportions, mean and median of a column that most rows have and that is not computed.",
+            "Main effects in a logistic model of the study's outcome, or a Cox model of its declared "
+            "survival times, fitted on all rows. Weak ones are shrunk towards zero.",
+            "Kaplan-Meier curves of all rows, apart from the first small risks; and correlations up to 0.5.",
         ),
         (
+            "Linear models, and logistic models of a column other than the study's outcome. Their intervals "
+            "can be far too narrow, so ask for such an effect as a question.",
+            "Any model with a computed or mostly missing column, or with strongly related or curved "
+            "predictors. Ask for such an effect as a question.",
             "Rare levels, far quantiles and stronger correlations, whose usual intervals are too narrow.",
             "Standard deviations, and the mean of a very skewed column.",
             "Rules that the study does not state, such as one date following another. Rows can break them.",
