@@ -279,6 +279,12 @@ class Study(Frozen):
         return min(self.rows or limit, limit)
 
 
+def _name_or_number(entries: object, index: int) -> str:
+    entry = entries[index] if isinstance(entries, list | tuple) else None
+    name = entry.get("name") if isinstance(entry, Mapping) else None
+    return repr(name[:40]) if isinstance(name, str) else str(index + 1)
+
+
 def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     """One of pydantic's findings, in the study's own terms."""
     location = list(detail["loc"])
@@ -286,15 +292,12 @@ def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     model = nested.get(location[0], Study) if len(location) > 1 else Study
     parts = []
     if location[:1] == ["columns"] and len(location) > 1 and isinstance(index := location[1], int):
-        columns = fields["columns"]
-        column = columns[index] if isinstance(columns, list | tuple) else None
-        name = column.get("name") if isinstance(column, Mapping) else None
-        parts.append(f"column {name[:40]!r}" if isinstance(name, str) else f"column {index + 1}")
+        parts.append(f"column {_name_or_number(fields['columns'], index)}")
         location, model = location[2:], Column
     if detail["type"] == "tuple_type" and location in (["rules"], ["survival"]):
         example = 'rules = ["dbp < sbp"]' if location == ["rules"] else "[[survival]], with double brackets"
         return f"{location[0]}: must be a list; write {example}"
     if location[:1] == ["questions"] and len(location) > 1 and isinstance(index := location[1], int):
-        parts.append(f"question {index + 1}")
+        parts.append(f"question {_name_or_number(fields['questions'], index)}")
         location, model = location[2:], Question
     return ": ".join(filter(None, [*parts, key_path(location), in_words(detail, model)]))

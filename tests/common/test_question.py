@@ -14,7 +14,9 @@ from support.questions import ALL, COX, LINEAR, LOGISTIC, MEAN, trial
     [
         ([MEAN | {"terms": ["age"]}], {}, "a mean has no terms"),
         ([LINEAR | {"terms": []}], {}, "needs the terms to estimate"),
-        ([LINEAR | {"term": ["age"]}], {}, "question 1: term: .* did you mean terms"),
+        ([LINEAR | {"term": ["age"]}], {}, "question 'slope': term: .* did you mean terms"),
+        ([LINEAR | {"model": "probit"}], {}, "question 'slope': model: "),
+        ([LINEAR | {"name": 3}], {}, "question 1: name: "),
         ([LINEAR | {"terms": ["agee"]}], {}, "question 'slope': terms: .*agee"),
         ([LINEAR | {"terms": ["1"]}], {}, "uses no column"),
         ([LINEAR | {"adjust": ["age/10"]}], {}, "in the model twice"),

@@ -142,11 +142,12 @@ def _print_yields(plans: Sequence[Plan]) -> None:
             ["Site", "Rows in", "Rows out"],
             ([site, f"{plan.rows_in:,}", f"{plan.rows_out:,}"] for site, plan in enumerate(plans, 1)),
         )
-        print()
+        if first.min_rows != 1:
+            print()
     if first.min_rows is None:
         _say(f"No table of up to {limits.MAX_TABLE_ROWS:,} rows is enough for one row.")
-    else:
-        _say(f"The fewest rows that give one: {first.min_rows:,}.")
+    elif first.min_rows > 1:
+        _say(f"A site needs {first.min_rows:,} rows in its table to give one synthetic row.")
     if first.paper_min_rows is not None:
         figure = (
             f"{first.paper_min_rows:,}" if first.paper_min_rows < 10**9 else f"{first.paper_min_rows:.1e}"
@@ -177,6 +178,18 @@ def _print_forecast(forecast: Forecast) -> None:
     ]:
         figure = "cannot be estimated" if error is None else f"{error:.2g}"
         _say(f"Expected standard error of {estimate}: {figure}.")
+    if forecast.effective_rows < forecast.rows:
+        _say(
+            "These standard errors count sampling and noise only, and the proportion is of the column with "
+            "the fewest levels. The effective rows also allow for noisier figures and for what the sampler's "
+            "model misses. A release's intervals use the effective rows, so plan with those: they give "
+            f"{0.5 / forecast.marginal_effective_rows**0.5:.2g} for the proportion"
+            + (
+                "."
+                if forecast.correlation_error is None
+                else f" and {forecast.effective_rows**-0.5:.2g} for the correlation."
+            )
+        )
 
 
 def _print_list(heading: str, items: Sequence[str]) -> None:

@@ -31,9 +31,18 @@ def test_reports_the_librarys_plan_in_words_and_json(save, sampler):
         assert report[key] == getattr(expected, key)
     assert report["forecast"]["effective_rows"] > 0
     assert f"gives {expected.rows_out:,} rows" in words
-    assert f"one: {expected.min_rows:,}." in words
+    assert (f"A site needs {expected.min_rows:,} rows in its table" in words) == (expected.min_rows > 1)
     for text in (sampler_for(study).summary, *expected.assumptions, "standard error of a proportion"):
         assert text in words
+
+
+def test_explains_errors_smaller_than_the_effective_rows_imply(save):
+    study = demo_study("table")
+    forecast = sampler_for(study).forecast(study, [3000, 3000])
+    words = " ".join(aliquot("plan", save(study), "--rows", "3000,3000").out.split())
+    assert "count sampling and noise only" in words
+    assert f"{(0.25 / forecast.marginal_effective_rows) ** 0.5:.2g} for the proportion" in words
+    assert f"{forecast.effective_rows**-0.5:.2g} for the correlation" in words
 
 
 def test_takes_several_sites_repeated_or_with_commas(save):
