@@ -9,7 +9,9 @@ from aliquot.wire.v1 import sample_pb2, site_pb2
 RELEASED = site_pb2.Understood()
 """What Aliquot 0.1.0 announces: nothing."""
 UNDERSTOOD = site_pb2.Understood(
-    reasons=site_pb2.Reason.values(), receipt_fields=sorted(sample_pb2.Receipt.DESCRIPTOR.fields_by_number)
+    reasons=site_pb2.Reason.values(),
+    receipt_fields=sorted(sample_pb2.Receipt.DESCRIPTOR.fields_by_number),
+    proposals=True,
 )
 """What this coordinator announces."""
 SAMPLER_VERSIONS = {"table": (FIRST_VERSION, 2)}

@@ -7,11 +7,20 @@ import sqlalchemy as sa
 
 
 class Phase(StrEnum):
+    PROPOSED = "proposed"
+    APPROVING = "approving"
     COLLECTING = "collecting"
     CLOSING = "closing"
     REVIEW = "review"
     DONE = "done"
     FAILED = "failed"
+
+
+class Ended(StrEnum):
+    """How the curator ended a study. Its phase is then FAILED."""
+
+    CANCELLED = "cancelled"
+    SUPERSEDED = "superseded"
 
 
 class AnswerState(StrEnum):
@@ -58,6 +67,8 @@ members = sa.Table(
     # From a site's last poll. See software.py.
     sa.Column("software_version", sa.Text),
     sa.Column("sampler_versions", sa.Text),
+    sa.Column("answers_proposals", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("calls_every_seconds", sa.Integer, nullable=False, server_default="0"),
 )
 
 invites = sa.Table(
@@ -99,6 +110,31 @@ studies = sa.Table(
     sa.Column("lease_ends_at", Moment),
     # Null unless question rounds follow the pool's. Their rows count for no quorum.
     sa.Column("last_pool_round", sa.Integer),
+    sa.Column("purpose", sa.Text, nullable=False, server_default=""),
+    sa.Column("proposed_first", sa.Boolean, nullable=False, server_default=sa.false()),
+    # How long the first round waits. Null for a study opened before this was kept.
+    sa.Column("first_seconds", sa.Float),
+    # When the quorum first approved.
+    sa.Column("approved_at", Moment),
+    # While true, sites that cannot approve without drawing are not offered the study.
+    sa.Column("holds_back", sa.Boolean, nullable=False, server_default=sa.false()),
+    # When the round began to wait for sites that call seldom. Null once the curator stops the wait.
+    sa.Column("waits_from", Moment),
+    sa.Column("ended", sa.Text),
+    sa.Column("ended_at", Moment, index=True),
+)
+
+proposal_answers = sa.Table(
+    "proposal_answers",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("member_id", sa.ForeignKey("members.id"), primary_key=True, index=True),
+    # The answer counts only while the study has these terms.
+    sa.Column("terms_digest", sa.Text, nullable=False),
+    # A serialised ProposalAnswer.
+    sa.Column("answer", sa.LargeBinary, nullable=False),
+    # False from when the site pays for another study until it answers again.
+    sa.Column("confirmed", sa.Boolean, nullable=False),
 )
 
 follow_ups = sa.Table(

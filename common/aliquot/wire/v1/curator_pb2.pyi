@@ -23,7 +23,7 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class OpenStudyRequest(_message.Message):
-    """A study and how to run it."""
+    """A study and how to run it. Where its name is a proposal's, what is left unset stays as it was proposed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -34,6 +34,7 @@ class OpenStudyRequest(_message.Message):
     LATER_DEADLINE_FIELD_NUMBER: _builtins.int
     REVIEW_FIELD_NUMBER: _builtins.int
     ACCESS_FIELD_NUMBER: _builtins.int
+    PURPOSE_FIELD_NUMBER: _builtins.int
     study: _builtins.bytes
     """Canonical JSON."""
     quorum: _builtins.int
@@ -42,6 +43,8 @@ class OpenStudyRequest(_message.Message):
     """Hold the release until CloseStudy."""
     access: _builtins.str
     """Who may download: "public", "invited" (the default) or "listed"."""
+    purpose: _builtins.str
+    """Shown to stewards. At most 2,000 characters."""
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Names. Empty means every site, including those that join later."""
@@ -64,10 +67,11 @@ class OpenStudyRequest(_message.Message):
         later_deadline: _duration_pb2.Duration | None = ...,
         review: _builtins.bool = ...,
         access: _builtins.str = ...,
+        purpose: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "later_deadline", b"later_deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deadline", b"deadline", "later_deadline", b"later_deadline", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deadline", b"deadline", "later_deadline", b"later_deadline", "purpose", b"purpose", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -94,6 +98,142 @@ class OpenStudyResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___OpenStudyResponse: _TypeAlias = OpenStudyResponse  # noqa: Y015
+
+@_typing.final
+class ProposeStudyRequest(_message.Message):
+    """A study to rehearse."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OPENING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def opening(self) -> Global___OpenStudyRequest:
+        """The study, and how it will be run once it is opened."""
+
+    def __init__(
+        self,
+        *,
+        opening: Global___OpenStudyRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProposeStudyRequest: _TypeAlias = ProposeStudyRequest  # noqa: Y015
+
+@_typing.final
+class ProposeStudyResponse(_message.Message):
+    """The study as proposed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def status(self) -> Global___StudyStatus: ...
+    def __init__(
+        self,
+        *,
+        status: Global___StudyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProposeStudyResponse: _TypeAlias = ProposeStudyResponse  # noqa: Y015
+
+@_typing.final
+class OpenProposedStudyRequest(_message.Message):
+    """Names a proposal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    digest: _builtins.str
+    """If set, the call fails where the proposal has since been amended to another digest."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        digest: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenProposedStudyRequest: _TypeAlias = OpenProposedStudyRequest  # noqa: Y015
+
+@_typing.final
+class OpenProposedStudyResponse(_message.Message):
+    """The study as opened."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def status(self) -> Global___StudyStatus: ...
+    def __init__(
+        self,
+        *,
+        status: Global___StudyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenProposedStudyResponse: _TypeAlias = OpenProposedStudyResponse  # noqa: Y015
+
+@_typing.final
+class CancelStudyRequest(_message.Message):
+    """Names a study."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelStudyRequest: _TypeAlias = CancelStudyRequest  # noqa: Y015
+
+@_typing.final
+class CancelStudyResponse(_message.Message):
+    """The study as cancelled. Its `paid` lists the sites whose budget is spent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def status(self) -> Global___StudyStatus: ...
+    def __init__(
+        self,
+        *,
+        status: Global___StudyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelStudyResponse: _TypeAlias = CancelStudyResponse  # noqa: Y015
 
 @_typing.final
 class ListStudiesRequest(_message.Message):
@@ -503,13 +643,20 @@ class StudyStatus(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     FLAGS_FIELD_NUMBER: _builtins.int
     FOLLOWS_FIELD_NUMBER: _builtins.int
+    REHEARSAL_FIELD_NUMBER: _builtins.int
+    PAID_FIELD_NUMBER: _builtins.int
+    WAITS_FIELD_NUMBER: _builtins.int
+    PURPOSE_FIELD_NUMBER: _builtins.int
+    ACCESS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     digest: _builtins.str
     sampler: _builtins.str
     state: _builtins.str
-    """"open", "released" or "failed"."""
+    """"proposed", "approving" (opened, and waiting for approvals), "open", "released", "failed" or "cancelled"."""
     phase: _builtins.str
-    """"collecting", "closing" (making hints or a release), "review", "done" or "failed"."""
+    """"collecting", "closing" (making hints or a release), "review", "done" or "failed".
+    A study that is proposed or approving is "collecting", and a cancelled one is "failed".
+    """
     problem: _builtins.str
     """Why it or its latest revision failed, or that its latest version is withdrawn."""
     round: _builtins.int
@@ -519,6 +666,8 @@ class StudyStatus(_message.Message):
     """The latest release; 0 before the first."""
     follows: _builtins.str
     """For a follow-up, the name of the study that it follows. `version` is then a version of that study."""
+    purpose: _builtins.str
+    access: _builtins.str
     @_builtins.property
     def deadline(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
@@ -529,6 +678,18 @@ class StudyStatus(_message.Message):
 
     @_builtins.property
     def flags(self) -> _containers.RepeatedCompositeFieldContainer[Global___Flag]: ...
+    @_builtins.property
+    def rehearsal(self) -> Global___Rehearsal:
+        """Set for a study that was proposed first."""
+
+    @_builtins.property
+    def paid(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The sites that are known to have paid for the study, at most 2,000."""
+
+    @_builtins.property
+    def waits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Wait]:
+        """The sites that the round waits for beyond its own deadline. `deadline` allows for them."""
+
     def __init__(
         self,
         *,
@@ -547,10 +708,15 @@ class StudyStatus(_message.Message):
         answers: _abc.Iterable[Global___Answer] | None = ...,
         flags: _abc.Iterable[Global___Flag] | None = ...,
         follows: _builtins.str = ...,
+        rehearsal: Global___Rehearsal | None = ...,
+        paid: _abc.Iterable[_builtins.str] | None = ...,
+        waits: _abc.Iterable[Global___Wait] | None = ...,
+        purpose: _builtins.str = ...,
+        access: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "rehearsal", b"rehearsal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "deadline", b"deadline", "digest", b"digest", "flags", b"flags", "follows", b"follows", "name", b"name", "phase", b"phase", "problem", b"problem", "progress", b"progress", "quorum", b"quorum", "round", b"round", "rounds", b"rounds", "sampler", b"sampler", "state", b"state", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "answers", b"answers", "deadline", b"deadline", "digest", b"digest", "flags", b"flags", "follows", b"follows", "name", b"name", "paid", b"paid", "phase", b"phase", "problem", b"problem", "progress", b"progress", "purpose", b"purpose", "quorum", b"quorum", "rehearsal", b"rehearsal", "round", b"round", "rounds", b"rounds", "sampler", b"sampler", "state", b"state", "version", b"version", "waits", b"waits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -676,3 +842,114 @@ class Flag(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Flag: _TypeAlias = Flag  # noqa: Y015
+
+@_typing.final
+class Rehearsal(_message.Message):
+    """What sites have said of a proposal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPROVED_FIELD_NUMBER: _builtins.int
+    COUNTED_IN_FIELD_NUMBER: _builtins.int
+    INVITED_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    approved: _builtins.int
+    """The sites whose approval stands, or that have sent rows."""
+    counted_in: _builtins.int
+    """The sites that count towards the quorum because their software cannot approve without drawing."""
+    invited: _builtins.int
+    """The sites that were asked."""
+    @_builtins.property
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___RehearsalAnswer]:
+        """By name, at most 2,000. A list of studies leaves them out."""
+
+    def __init__(
+        self,
+        *,
+        approved: _builtins.int = ...,
+        counted_in: _builtins.int = ...,
+        invited: _builtins.int = ...,
+        answers: _abc.Iterable[Global___RehearsalAnswer] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "approved", b"approved", "counted_in", b"counted_in", "invited", b"invited"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rehearsal: _TypeAlias = Rehearsal  # noqa: Y015
+
+@_typing.final
+class RehearsalAnswer(_message.Message):
+    """One site's answer to a proposal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SITE_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    FIX_FIELD_NUMBER: _builtins.int
+    MISSING_COLUMNS_FIELD_NUMBER: _builtins.int
+    ROUGH_SIZE_FIELD_NUMBER: _builtins.int
+    APPROVED_UNTIL_FIELD_NUMBER: _builtins.int
+    site: _builtins.str
+    state: _builtins.str
+    """"unanswered", "waiting", "approved", "lapsed", "refused", "counted in", "paid" or "excluded"."""
+    reason: _builtins.str
+    """In words."""
+    fix: _builtins.str
+    """What the curator can do about it, in words."""
+    rough_size: _builtins.int
+    """As the steward typed it; 0 where there is none."""
+    @_builtins.property
+    def missing_columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Names."""
+
+    @_builtins.property
+    def approved_until(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        site: _builtins.str = ...,
+        state: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        fix: _builtins.str = ...,
+        missing_columns: _abc.Iterable[_builtins.str] | None = ...,
+        rough_size: _builtins.int = ...,
+        approved_until: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["approved_until", b"approved_until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_until", b"approved_until", "fix", b"fix", "missing_columns", b"missing_columns", "reason", b"reason", "rough_size", b"rough_size", "site", b"site", "state", b"state"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RehearsalAnswer: _TypeAlias = RehearsalAnswer  # noqa: Y015
+
+@_typing.final
+class Wait(_message.Message):
+    """A site that has said how often it calls."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SITE_FIELD_NUMBER: _builtins.int
+    CALLS_EVERY_SECONDS_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    site: _builtins.str
+    calls_every_seconds: _builtins.int
+    @_builtins.property
+    def until(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        site: _builtins.str = ...,
+        calls_every_seconds: _builtins.int = ...,
+        until: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["until", b"until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calls_every_seconds", b"calls_every_seconds", "site", b"site", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Wait: _TypeAlias = Wait  # noqa: Y015

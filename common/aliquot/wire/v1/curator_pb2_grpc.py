@@ -40,6 +40,21 @@ class CuratorServiceStub:
                 request_serializer=aliquot_dot_v1_dot_curator__pb2.OpenStudyRequest.SerializeToString,
                 response_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenStudyResponse.FromString,
                 _registered_method=True)
+        self.ProposeStudy = channel.unary_unary(
+                '/aliquot.v1.CuratorService/ProposeStudy',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.ProposeStudyRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.ProposeStudyResponse.FromString,
+                _registered_method=True)
+        self.OpenProposedStudy = channel.unary_unary(
+                '/aliquot.v1.CuratorService/OpenProposedStudy',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyResponse.FromString,
+                _registered_method=True)
+        self.CancelStudy = channel.unary_unary(
+                '/aliquot.v1.CuratorService/CancelStudy',
+                request_serializer=aliquot_dot_v1_dot_curator__pb2.CancelStudyRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_curator__pb2.CancelStudyResponse.FromString,
+                _registered_method=True)
         self.ListStudies = channel.unary_unary(
                 '/aliquot.v1.CuratorService/ListStudies',
                 request_serializer=aliquot_dot_v1_dot_curator__pb2.ListStudiesRequest.SerializeToString,
@@ -88,6 +103,27 @@ class CuratorServiceServicer:
 
     def OpenStudy(self, request, context):
         """Offers a study to sites. Opening the same study again changes nothing, unless it failed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ProposeStudy(self, request, context):
+        """Shows a study to sites, and asks none to draw. It amends any proposal of the same name.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OpenProposedStudy(self, request, context):
+        """Opens a proposed study on the terms that it was proposed with. Sites draw once its quorum has approved.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelStudy(self, request, context):
+        """Ends a proposal, a study or a follow-up that has no release, and frees its name.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -156,6 +192,21 @@ def add_CuratorServiceServicer_to_server(servicer, server):
                     servicer.OpenStudy,
                     request_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenStudyRequest.FromString,
                     response_serializer=aliquot_dot_v1_dot_curator__pb2.OpenStudyResponse.SerializeToString,
+            ),
+            'ProposeStudy': grpc.unary_unary_rpc_method_handler(
+                    servicer.ProposeStudy,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.ProposeStudyRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.ProposeStudyResponse.SerializeToString,
+            ),
+            'OpenProposedStudy': grpc.unary_unary_rpc_method_handler(
+                    servicer.OpenProposedStudy,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyResponse.SerializeToString,
+            ),
+            'CancelStudy': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelStudy,
+                    request_deserializer=aliquot_dot_v1_dot_curator__pb2.CancelStudyRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_curator__pb2.CancelStudyResponse.SerializeToString,
             ),
             'ListStudies': grpc.unary_unary_rpc_method_handler(
                     servicer.ListStudies,
@@ -226,6 +277,87 @@ class CuratorService:
             '/aliquot.v1.CuratorService/OpenStudy',
             aliquot_dot_v1_dot_curator__pb2.OpenStudyRequest.SerializeToString,
             aliquot_dot_v1_dot_curator__pb2.OpenStudyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ProposeStudy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/ProposeStudy',
+            aliquot_dot_v1_dot_curator__pb2.ProposeStudyRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.ProposeStudyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OpenProposedStudy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/OpenProposedStudy',
+            aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.OpenProposedStudyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelStudy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.CuratorService/CancelStudy',
+            aliquot_dot_v1_dot_curator__pb2.CancelStudyRequest.SerializeToString,
+            aliquot_dot_v1_dot_curator__pb2.CancelStudyResponse.FromString,
             options,
             channel_credentials,
             insecure,

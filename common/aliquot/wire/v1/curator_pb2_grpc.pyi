@@ -35,6 +35,12 @@ class CuratorServiceStub:
     def __new__(cls, channel: _aio.Channel) -> CuratorServiceAsyncStub: ...
     OpenStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.OpenStudyRequest, _curator_pb2.OpenStudyResponse]
     """Offers a study to sites. Opening the same study again changes nothing, unless it failed."""
+    ProposeStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.ProposeStudyRequest, _curator_pb2.ProposeStudyResponse]
+    """Shows a study to sites, and asks none to draw. It amends any proposal of the same name."""
+    OpenProposedStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.OpenProposedStudyRequest, _curator_pb2.OpenProposedStudyResponse]
+    """Opens a proposed study on the terms that it was proposed with. Sites draw once its quorum has approved."""
+    CancelStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.CancelStudyRequest, _curator_pb2.CancelStudyResponse]
+    """Ends a proposal, a study or a follow-up that has no release, and frees its name."""
     ListStudies: _grpc.UnaryUnaryMultiCallable[_curator_pb2.ListStudiesRequest, _curator_pb2.ListStudiesResponse]
     """Lists studies, newest first, without their answers."""
     GetStudy: _grpc.UnaryUnaryMultiCallable[_curator_pb2.GetStudyRequest, _curator_pb2.GetStudyResponse]
@@ -59,6 +65,12 @@ class CuratorServiceAsyncStub(CuratorServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     OpenStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.OpenStudyRequest, _curator_pb2.OpenStudyResponse]  # type: ignore[assignment]
     """Offers a study to sites. Opening the same study again changes nothing, unless it failed."""
+    ProposeStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.ProposeStudyRequest, _curator_pb2.ProposeStudyResponse]  # type: ignore[assignment]
+    """Shows a study to sites, and asks none to draw. It amends any proposal of the same name."""
+    OpenProposedStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.OpenProposedStudyRequest, _curator_pb2.OpenProposedStudyResponse]  # type: ignore[assignment]
+    """Opens a proposed study on the terms that it was proposed with. Sites draw once its quorum has approved."""
+    CancelStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.CancelStudyRequest, _curator_pb2.CancelStudyResponse]  # type: ignore[assignment]
+    """Ends a proposal, a study or a follow-up that has no release, and frees its name."""
     ListStudies: _aio.UnaryUnaryMultiCallable[_curator_pb2.ListStudiesRequest, _curator_pb2.ListStudiesResponse]  # type: ignore[assignment]
     """Lists studies, newest first, without their answers."""
     GetStudy: _aio.UnaryUnaryMultiCallable[_curator_pb2.GetStudyRequest, _curator_pb2.GetStudyResponse]  # type: ignore[assignment]
@@ -86,6 +98,30 @@ class CuratorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_curator_pb2.OpenStudyResponse, _abc.Awaitable[_curator_pb2.OpenStudyResponse]]:
         """Offers a study to sites. Opening the same study again changes nothing, unless it failed."""
+
+    @_abc_1.abstractmethod
+    def ProposeStudy(
+        self,
+        request: _curator_pb2.ProposeStudyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.ProposeStudyResponse, _abc.Awaitable[_curator_pb2.ProposeStudyResponse]]:
+        """Shows a study to sites, and asks none to draw. It amends any proposal of the same name."""
+
+    @_abc_1.abstractmethod
+    def OpenProposedStudy(
+        self,
+        request: _curator_pb2.OpenProposedStudyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.OpenProposedStudyResponse, _abc.Awaitable[_curator_pb2.OpenProposedStudyResponse]]:
+        """Opens a proposed study on the terms that it was proposed with. Sites draw once its quorum has approved."""
+
+    @_abc_1.abstractmethod
+    def CancelStudy(
+        self,
+        request: _curator_pb2.CancelStudyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_curator_pb2.CancelStudyResponse, _abc.Awaitable[_curator_pb2.CancelStudyResponse]]:
+        """Ends a proposal, a study or a follow-up that has no release, and frees its name."""
 
     @_abc_1.abstractmethod
     def ListStudies(

@@ -77,6 +77,26 @@ REASON_ACCOUNTING: Reason.ValueType  # 14
 """The table's budget admits only studies that are Gaussian-DP."""
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
+class _EndingKind:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _EndingKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_EndingKind.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ENDING_KIND_UNSPECIFIED: _EndingKind.ValueType  # 0
+    ENDING_KIND_CANCELLED: _EndingKind.ValueType  # 1
+    ENDING_KIND_SUPERSEDED: _EndingKind.ValueType  # 2
+    """An amended study was proposed under its name."""
+
+class EndingKind(_EndingKind, metaclass=_EndingKindEnumTypeWrapper):
+    """Why a study ended."""
+
+ENDING_KIND_UNSPECIFIED: EndingKind.ValueType  # 0
+ENDING_KIND_CANCELLED: EndingKind.ValueType  # 1
+ENDING_KIND_SUPERSEDED: EndingKind.ValueType  # 2
+"""An amended study was proposed under its name."""
+Global___EndingKind: _TypeAlias = EndingKind  # noqa: Y015
+
 @_typing.final
 class PollRequest(_message.Message):
     """A long poll."""
@@ -86,10 +106,15 @@ class PollRequest(_message.Message):
     CURSOR_FIELD_NUMBER: _builtins.int
     WAIT_SECONDS_FIELD_NUMBER: _builtins.int
     SOFTWARE_FIELD_NUMBER: _builtins.int
+    CALLS_EVERY_SECONDS_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
     """From the last response. The call returns as soon as the offers differ from those."""
     wait_seconds: _builtins.int
     """How long to wait otherwise: 0 to 60."""
+    calls_every_seconds: _builtins.int
+    """How often the site calls, as its steward has said. 0 means that it stays connected, or has not said.
+    A round waits that long for the site, up to a week.
+    """
     @_builtins.property
     def software(self) -> Global___Software:
         """Unset means Aliquot 0.1.0."""
@@ -100,10 +125,11 @@ class PollRequest(_message.Message):
         cursor: _builtins.str = ...,
         wait_seconds: _builtins.int = ...,
         software: Global___Software | None = ...,
+        calls_every_seconds: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["software", b"software"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "software", b"software", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calls_every_seconds", b"calls_every_seconds", "cursor", b"cursor", "software", b"software", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -119,9 +145,12 @@ class Software(_message.Message):
     MINOR_FIELD_NUMBER: _builtins.int
     PATCH_FIELD_NUMBER: _builtins.int
     SAMPLERS_FIELD_NUMBER: _builtins.int
+    ANSWERS_PROPOSALS_FIELD_NUMBER: _builtins.int
     major: _builtins.int
     minor: _builtins.int
     patch: _builtins.int
+    answers_proposals: _builtins.bool
+    """It can approve without drawing. Only such a site is sent proposals and endings."""
     @_builtins.property
     def samplers(self) -> _containers.RepeatedCompositeFieldContainer[Global___SamplerVersions]:
         """At most 64. A sampler that is not listed has version 1 alone."""
@@ -133,10 +162,11 @@ class Software(_message.Message):
         minor: _builtins.int = ...,
         patch: _builtins.int = ...,
         samplers: _abc.Iterable[Global___SamplerVersions] | None = ...,
+        answers_proposals: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["major", b"major", "minor", b"minor", "patch", b"patch", "samplers", b"samplers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers_proposals", b"answers_proposals", "major", b"major", "minor", b"minor", "patch", b"patch", "samplers", b"samplers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -178,6 +208,9 @@ class Understood(_message.Message):
 
     REASONS_FIELD_NUMBER: _builtins.int
     RECEIPT_FIELDS_FIELD_NUMBER: _builtins.int
+    PROPOSALS_FIELD_NUMBER: _builtins.int
+    proposals: _builtins.bool
+    """It has FetchProposal and AnswerProposal, and heeds `calls_every_seconds`."""
     @_builtins.property
     def reasons(self) -> _containers.RepeatedScalarFieldContainer[Global___Reason.ValueType]: ...
     @_builtins.property
@@ -189,10 +222,11 @@ class Understood(_message.Message):
         *,
         reasons: _abc.Iterable[Global___Reason.ValueType] | None = ...,
         receipt_fields: _abc.Iterable[_builtins.int] | None = ...,
+        proposals: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reasons", b"reasons", "receipt_fields", b"receipt_fields"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["proposals", b"proposals", "reasons", b"reasons", "receipt_fields", b"receipt_fields"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -207,6 +241,8 @@ class PollResponse(_message.Message):
     OFFERS_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
     UNDERSTOOD_FIELD_NUMBER: _builtins.int
+    PROPOSALS_FIELD_NUMBER: _builtins.int
+    ENDINGS_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
@@ -214,16 +250,26 @@ class PollResponse(_message.Message):
     def understood(self) -> Global___Understood:
         """Unset means Aliquot 0.1.0."""
 
+    @_builtins.property
+    def proposals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Proposal]:
+        """Oldest first, at most 100. No study is both here and in `offers`."""
+
+    @_builtins.property
+    def endings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ending]:
+        """Newest first, at most 100. A study that is proposed or opened again leaves this list."""
+
     def __init__(
         self,
         *,
         offers: _abc.Iterable[Global___Offer] | None = ...,
         cursor: _builtins.str = ...,
         understood: Global___Understood | None = ...,
+        proposals: _abc.Iterable[Global___Proposal] | None = ...,
+        endings: _abc.Iterable[Global___Ending] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["understood", b"understood"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "offers", b"offers", "understood", b"understood"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "endings", b"endings", "offers", b"offers", "proposals", b"proposals", "understood", b"understood"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -239,10 +285,13 @@ class Offer(_message.Message):
     ROUND_FIELD_NUMBER: _builtins.int
     REPLIED_FIELD_NUMBER: _builtins.int
     REQUEST_FIELD_NUMBER: _builtins.int
+    TERMS_DIGEST_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     round: _builtins.int
     replied: Global___Reason.ValueType
     """The caller's standing reply, if any."""
+    terms_digest: _builtins.str
+    """Of the study's terms as they are now. See `Proposal`."""
     @_builtins.property
     def request(self) -> Global___FetchResponse:
         """What Fetch would give, to save that call. Set on the first offer with no reply, if it is small."""
@@ -254,10 +303,11 @@ class Offer(_message.Message):
         round: _builtins.int = ...,
         replied: Global___Reason.ValueType = ...,
         request: Global___FetchResponse | None = ...,
+        terms_digest: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["replied", b"replied", "request", b"request", "round", b"round", "study_digest", b"study_digest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["replied", b"replied", "request", b"request", "round", b"round", "study_digest", b"study_digest", "terms_digest", b"terms_digest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -302,6 +352,7 @@ class FetchResponse(_message.Message):
     OPENED_BY_FIELD_NUMBER: _builtins.int
     DEADLINE_FIELD_NUMBER: _builtins.int
     SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     study: _builtins.bytes
     """Canonical JSON."""
     hints: _builtins.bytes
@@ -312,6 +363,10 @@ class FetchResponse(_message.Message):
     """The version of the sampler to draw with, which the hints are for. 0 means 1."""
     @_builtins.property
     def deadline(self) -> _timestamp_pb2.Timestamp: ...
+    @_builtins.property
+    def terms(self) -> Global___StudyTerms:
+        """Unset from Aliquot 0.1.0."""
+
     def __init__(
         self,
         *,
@@ -320,10 +375,11 @@ class FetchResponse(_message.Message):
         opened_by: _builtins.str = ...,
         deadline: _timestamp_pb2.Timestamp | None = ...,
         sampler_version: _builtins.int = ...,
+        terms: Global___StudyTerms | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "hints", b"hints", "opened_by", b"opened_by", "sampler_version", b"sampler_version", "study", b"study"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "hints", b"hints", "opened_by", b"opened_by", "sampler_version", b"sampler_version", "study", b"study", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -469,3 +525,229 @@ class ListReceiptsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListReceiptsResponse: _TypeAlias = ListReceiptsResponse  # noqa: Y015
+
+@_typing.final
+class StudyTerms(_message.Message):
+    """What a steward approves besides the study. It is the coordinator's word, and no site can enforce it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PURPOSE_FIELD_NUMBER: _builtins.int
+    ACCESS_FIELD_NUMBER: _builtins.int
+    purpose: _builtins.str
+    """At most 2,000 characters. Where it is empty, the study's description stands for it."""
+    access: _builtins.str
+    """Who may download: "public", "invited" or "listed"."""
+    def __init__(
+        self,
+        *,
+        purpose: _builtins.str = ...,
+        access: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "purpose", b"purpose"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StudyTerms: _TypeAlias = StudyTerms  # noqa: Y015
+
+@_typing.final
+class Proposal(_message.Message):
+    """A study that the caller is asked about, and is not yet asked to draw."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_DIGEST_FIELD_NUMBER: _builtins.int
+    TERMS_DIGEST_FIELD_NUMBER: _builtins.int
+    ANSWERED_FIELD_NUMBER: _builtins.int
+    study_digest: _builtins.str
+    terms_digest: _builtins.str
+    """SHA-256 of the terms' access, a zero byte and their purpose, in UTF-8."""
+    @_builtins.property
+    def answered(self) -> Global___ProposalAnswer:
+        """The caller's standing answer. Unset where the coordinator has none, or wants it confirmed."""
+
+    def __init__(
+        self,
+        *,
+        study_digest: _builtins.str = ...,
+        terms_digest: _builtins.str = ...,
+        answered: Global___ProposalAnswer | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "study_digest", b"study_digest", "terms_digest", b"terms_digest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Proposal: _TypeAlias = Proposal  # noqa: Y015
+
+@_typing.final
+class ProposalAnswer(_message.Message):
+    """All that a site says of a proposal. It comes from the stored header, the ledger and the steward,
+    and never from the table's source.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPROVED_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    APPROVED_UNTIL_FIELD_NUMBER: _builtins.int
+    MISSING_COLUMNS_FIELD_NUMBER: _builtins.int
+    ROUGH_SIZE_FIELD_NUMBER: _builtins.int
+    approved: _builtins.bool
+    """The site would draw now if it were asked. Either this or `reason` is set."""
+    reason: Global___Reason.ValueType
+    rough_size: _builtins.int
+    """A number of rows that the steward typed. 0 means none."""
+    @_builtins.property
+    def approved_until(self) -> _timestamp_pb2.Timestamp:
+        """When the approval lapses. Unset means that it does not."""
+
+    @_builtins.property
+    def missing_columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The study's columns that the table lacks, by their places in the study, from 1, in rising order."""
+
+    def __init__(
+        self,
+        *,
+        approved: _builtins.bool = ...,
+        reason: Global___Reason.ValueType = ...,
+        approved_until: _timestamp_pb2.Timestamp | None = ...,
+        missing_columns: _abc.Iterable[_builtins.int] | None = ...,
+        rough_size: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["approved_until", b"approved_until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved", b"approved", "approved_until", b"approved_until", "missing_columns", b"missing_columns", "reason", b"reason", "rough_size", b"rough_size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProposalAnswer: _TypeAlias = ProposalAnswer  # noqa: Y015
+
+@_typing.final
+class Ending(_message.Message):
+    """A study or a proposal that needs no answer any more."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_DIGEST_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    study_digest: _builtins.str
+    kind: Global___EndingKind.ValueType
+    def __init__(
+        self,
+        *,
+        study_digest: _builtins.str = ...,
+        kind: Global___EndingKind.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "study_digest", b"study_digest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Ending: _TypeAlias = Ending  # noqa: Y015
+
+@_typing.final
+class FetchProposalRequest(_message.Message):
+    """Names a proposal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_DIGEST_FIELD_NUMBER: _builtins.int
+    study_digest: _builtins.str
+    def __init__(
+        self,
+        *,
+        study_digest: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["study_digest", b"study_digest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchProposalRequest: _TypeAlias = FetchProposalRequest  # noqa: Y015
+
+@_typing.final
+class FetchProposalResponse(_message.Message):
+    """A site trusts none of this: it parses the study and recomputes both digests."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    PROPOSED_BY_FIELD_NUMBER: _builtins.int
+    DEADLINE_FIELD_NUMBER: _builtins.int
+    study: _builtins.bytes
+    """Canonical JSON."""
+    proposed_by: _builtins.str
+    """The curator's name."""
+    @_builtins.property
+    def terms(self) -> Global___StudyTerms: ...
+    @_builtins.property
+    def deadline(self) -> _timestamp_pb2.Timestamp:
+        """Unset until the curator opens the study. It then fails unless its quorum has approved by this time."""
+
+    def __init__(
+        self,
+        *,
+        study: _builtins.bytes = ...,
+        terms: Global___StudyTerms | None = ...,
+        proposed_by: _builtins.str = ...,
+        deadline: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "terms", b"terms"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "proposed_by", b"proposed_by", "study", b"study", "terms", b"terms"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchProposalResponse: _TypeAlias = FetchProposalResponse  # noqa: Y015
+
+@_typing.final
+class AnswerProposalRequest(_message.Message):
+    """An answer, to exactly the study and terms that the steward was shown."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_DIGEST_FIELD_NUMBER: _builtins.int
+    TERMS_DIGEST_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    study_digest: _builtins.str
+    terms_digest: _builtins.str
+    @_builtins.property
+    def answer(self) -> Global___ProposalAnswer: ...
+    def __init__(
+        self,
+        *,
+        study_digest: _builtins.str = ...,
+        terms_digest: _builtins.str = ...,
+        answer: Global___ProposalAnswer | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "study_digest", b"study_digest", "terms_digest", b"terms_digest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AnswerProposalRequest: _TypeAlias = AnswerProposalRequest  # noqa: Y015
+
+@_typing.final
+class AnswerProposalResponse(_message.Message):
+    """The answer is recorded."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AnswerProposalResponse: _TypeAlias = AnswerProposalResponse  # noqa: Y015

@@ -60,6 +60,16 @@ class SiteServiceStub:
                 request_serializer=aliquot_dot_v1_dot_site__pb2.ListReceiptsRequest.SerializeToString,
                 response_deserializer=aliquot_dot_v1_dot_site__pb2.ListReceiptsResponse.FromString,
                 _registered_method=True)
+        self.FetchProposal = channel.unary_unary(
+                '/aliquot.v1.SiteService/FetchProposal',
+                request_serializer=aliquot_dot_v1_dot_site__pb2.FetchProposalRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_site__pb2.FetchProposalResponse.FromString,
+                _registered_method=True)
+        self.AnswerProposal = channel.unary_unary(
+                '/aliquot.v1.SiteService/AnswerProposal',
+                request_serializer=aliquot_dot_v1_dot_site__pb2.AnswerProposalRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_site__pb2.AnswerProposalResponse.FromString,
+                _registered_method=True)
 
 
 class SiteServiceServicer:
@@ -102,6 +112,21 @@ class SiteServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FetchProposal(self, request, context):
+        """Gives a proposed study and its terms.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AnswerProposal(self, request, context):
+        """Answers a proposal, which draws nothing. A later answer replaces it.
+        It fails with FAILED_PRECONDITION if the proposal has ended or its terms have changed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SiteServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -129,6 +154,16 @@ def add_SiteServiceServicer_to_server(servicer, server):
                     servicer.ListReceipts,
                     request_deserializer=aliquot_dot_v1_dot_site__pb2.ListReceiptsRequest.FromString,
                     response_serializer=aliquot_dot_v1_dot_site__pb2.ListReceiptsResponse.SerializeToString,
+            ),
+            'FetchProposal': grpc.unary_unary_rpc_method_handler(
+                    servicer.FetchProposal,
+                    request_deserializer=aliquot_dot_v1_dot_site__pb2.FetchProposalRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_site__pb2.FetchProposalResponse.SerializeToString,
+            ),
+            'AnswerProposal': grpc.unary_unary_rpc_method_handler(
+                    servicer.AnswerProposal,
+                    request_deserializer=aliquot_dot_v1_dot_site__pb2.AnswerProposalRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_site__pb2.AnswerProposalResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -267,6 +302,60 @@ class SiteService:
             '/aliquot.v1.SiteService/ListReceipts',
             aliquot_dot_v1_dot_site__pb2.ListReceiptsRequest.SerializeToString,
             aliquot_dot_v1_dot_site__pb2.ListReceiptsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FetchProposal(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.SiteService/FetchProposal',
+            aliquot_dot_v1_dot_site__pb2.FetchProposalRequest.SerializeToString,
+            aliquot_dot_v1_dot_site__pb2.FetchProposalResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AnswerProposal(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.SiteService/AnswerProposal',
+            aliquot_dot_v1_dot_site__pb2.AnswerProposalRequest.SerializeToString,
+            aliquot_dot_v1_dot_site__pb2.AnswerProposalResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -45,6 +45,12 @@ class SiteServiceStub:
     """
     ListReceipts: _grpc.UnaryStreamMultiCallable[_site_pb2.ListReceiptsRequest, _site_pb2.ListReceiptsResponse]
     """Gives back every receipt held from the caller, so that it can notice a ledger that lacks one."""
+    FetchProposal: _grpc.UnaryUnaryMultiCallable[_site_pb2.FetchProposalRequest, _site_pb2.FetchProposalResponse]
+    """Gives a proposed study and its terms."""
+    AnswerProposal: _grpc.UnaryUnaryMultiCallable[_site_pb2.AnswerProposalRequest, _site_pb2.AnswerProposalResponse]
+    """Answers a proposal, which draws nothing. A later answer replaces it.
+    It fails with FAILED_PRECONDITION if the proposal has ended or its terms have changed.
+    """
 
 @_typing.type_check_only
 class SiteServiceAsyncStub(SiteServiceStub):
@@ -63,6 +69,12 @@ class SiteServiceAsyncStub(SiteServiceStub):
     """
     ListReceipts: _aio.UnaryStreamMultiCallable[_site_pb2.ListReceiptsRequest, _site_pb2.ListReceiptsResponse]  # type: ignore[assignment]
     """Gives back every receipt held from the caller, so that it can notice a ledger that lacks one."""
+    FetchProposal: _aio.UnaryUnaryMultiCallable[_site_pb2.FetchProposalRequest, _site_pb2.FetchProposalResponse]  # type: ignore[assignment]
+    """Gives a proposed study and its terms."""
+    AnswerProposal: _aio.UnaryUnaryMultiCallable[_site_pb2.AnswerProposalRequest, _site_pb2.AnswerProposalResponse]  # type: ignore[assignment]
+    """Answers a proposal, which draws nothing. A later answer replaces it.
+    It fails with FAILED_PRECONDITION if the proposal has ended or its terms have changed.
+    """
 
 class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     """For the role `site`. Sites only dial out, and no message of theirs carries free text."""
@@ -108,5 +120,23 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_site_pb2.ListReceiptsResponse], _abc.AsyncIterator[_site_pb2.ListReceiptsResponse]]:
         """Gives back every receipt held from the caller, so that it can notice a ledger that lacks one."""
+
+    @_abc_1.abstractmethod
+    def FetchProposal(
+        self,
+        request: _site_pb2.FetchProposalRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_site_pb2.FetchProposalResponse, _abc.Awaitable[_site_pb2.FetchProposalResponse]]:
+        """Gives a proposed study and its terms."""
+
+    @_abc_1.abstractmethod
+    def AnswerProposal(
+        self,
+        request: _site_pb2.AnswerProposalRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_site_pb2.AnswerProposalResponse, _abc.Awaitable[_site_pb2.AnswerProposalResponse]]:
+        """Answers a proposal, which draws nothing. A later answer replaces it.
+        It fails with FAILED_PRECONDITION if the proposal has ended or its terms have changed.
+        """
 
 def add_SiteServiceServicer_to_server(servicer: SiteServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -1,0 +1,42 @@
+"""Proposals, cancelled studies, and how often a site calls."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0004"
+down_revision = "0003"
+
+
+def upgrade() -> None:
+    _proposals()
+
+
+def _proposals() -> None:
+    for table, flag in [
+        ("members", "answers_proposals"),
+        ("studies", "proposed_first"),
+        ("studies", "holds_back"),
+    ]:
+        op.add_column(table, sa.Column(flag, sa.Boolean(), nullable=False, server_default=sa.false()))
+    op.add_column(
+        "members", sa.Column("calls_every_seconds", sa.Integer(), nullable=False, server_default="0")
+    )
+    op.add_column("studies", sa.Column("purpose", sa.Text(), nullable=False, server_default=""))
+    op.add_column("studies", sa.Column("first_seconds", sa.Float()))
+    op.add_column("studies", sa.Column("ended", sa.Text()))
+    for moment in ("approved_at", "waits_from", "ended_at"):
+        op.add_column("studies", sa.Column(moment, sa.DateTime()))
+    op.create_index("ix_studies_ended_at", "studies", ["ended_at"])
+    # A round that is under way waits for a site that calls seldom, like any later one.
+    op.execute(
+        "UPDATE studies SET waits_from = (SELECT max(opened_at) FROM rounds WHERE study_id = studies.id) "
+        "WHERE phase = 'collecting'"
+    )
+    op.create_table(
+        "proposal_answers",
+        sa.Column("study_id", sa.Integer(), sa.ForeignKey("studies.id"), primary_key=True),
+        sa.Column("member_id", sa.Integer(), sa.ForeignKey("members.id"), primary_key=True, index=True),
+        sa.Column("terms_digest", sa.Text(), nullable=False),
+        sa.Column("answer", sa.LargeBinary(), nullable=False),
+        sa.Column("confirmed", sa.Boolean(), nullable=False),
+    )
