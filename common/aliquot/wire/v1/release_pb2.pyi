@@ -88,6 +88,7 @@ class DownloadHeader(_message.Message):
     DEFLATED_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
     ANALYSIS_FIELD_NUMBER: _builtins.int
+    ABOUT_FIELD_NUMBER: _builtins.int
     manifest: _builtins.bytes
     """The release's manifest.json, which holds each file's size and SHA-256."""
     signature: _builtins.bytes
@@ -98,6 +99,8 @@ class DownloadHeader(_message.Message):
     """Of all the pieces together, in bytes."""
     analysis: _builtins.bytes
     """The release's analysis.json, where its manifest lists one."""
+    about: _builtins.bytes
+    """The release's about.json, where its manifest lists one."""
     def __init__(
         self,
         *,
@@ -106,10 +109,11 @@ class DownloadHeader(_message.Message):
         deflated: _builtins.bool = ...,
         size: _builtins.int = ...,
         analysis: _builtins.bytes = ...,
+        about: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "deflated", b"deflated", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["about", b"about", "analysis", b"analysis", "deflated", b"deflated", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -307,3 +311,149 @@ class QuestionInWords(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___QuestionInWords: _TypeAlias = QuestionInWords  # noqa: Y015
+
+@_typing.final
+class About(_message.Message):
+    """What the curator says of a study's releases. It is no part of the study's digest."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COHORT_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    CONTACT_FIELD_NUMBER: _builtins.int
+    CITATION_FIELD_NUMBER: _builtins.int
+    cohort: _builtins.str
+    """Who the patients are. At most 2,000 characters."""
+    terms: _builtins.str
+    """The terms of use. At most 4,000."""
+    contact: _builtins.str
+    """At most 300."""
+    citation: _builtins.str
+    """At most 500. Empty means one that the coordinator makes."""
+    def __init__(
+        self,
+        *,
+        cohort: _builtins.str = ...,
+        terms: _builtins.str = ...,
+        contact: _builtins.str = ...,
+        citation: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["citation", b"citation", "cohort", b"cohort", "contact", b"contact", "terms", b"terms"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___About: _TypeAlias = About  # noqa: Y015
+
+@_typing.final
+class ListFedRequest(_message.Message):
+    """Empty: the caller is known by its certificate."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFedRequest: _TypeAlias = ListFedRequest  # noqa: Y015
+
+@_typing.final
+class ListFedResponse(_message.Message):
+    """The newest 1,000, without any that was opened before the coordinator had this call."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def studies(self) -> _containers.RepeatedCompositeFieldContainer[Global___FedStudy]: ...
+    def __init__(
+        self,
+        *,
+        studies: _abc.Iterable[Global___FedStudy] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["studies", b"studies"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFedResponse: _TypeAlias = ListFedResponse  # noqa: Y015
+
+@_typing.final
+class FedStudy(_message.Message):
+    """A study that holds a sample of the caller's."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    STUDY_DIGEST_FIELD_NUMBER: _builtins.int
+    ACCESS_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
+    WIDENINGS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    study_digest: _builtins.str
+    access: _builtins.str
+    """"public", "invited" or "listed"."""
+    @_builtins.property
+    def versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Those that have the caller's rows and are not withdrawn: the latest 100, oldest first."""
+
+    @_builtins.property
+    def widenings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Widening]:
+        """The latest 50, oldest first."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        study_digest: _builtins.str = ...,
+        access: _builtins.str = ...,
+        versions: _abc.Iterable[_builtins.int] | None = ...,
+        widenings: _abc.Iterable[Global___Widening] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "name", b"name", "study_digest", b"study_digest", "versions", b"versions", "widenings", b"widenings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FedStudy: _TypeAlias = FedStudy  # noqa: Y015
+
+@_typing.final
+class Widening(_message.Message):
+    """A change that let more people download a study."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """Counted from 1 for each study."""
+    before: _builtins.str
+    """The access. Both are "listed" where one more researcher was put on the list."""
+    after: _builtins.str
+    @_builtins.property
+    def at(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        at: _timestamp_pb2.Timestamp | None = ...,
+        before: _builtins.str = ...,
+        after: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["at", b"at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "at", b"at", "before", b"before", "number", b"number"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Widening: _TypeAlias = Widening  # noqa: Y015

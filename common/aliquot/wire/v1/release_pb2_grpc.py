@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class ReleaseServiceStub:
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else.
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed.
     """
 
     def __init__(self, channel):
@@ -50,10 +50,15 @@ class ReleaseServiceStub:
                 request_serializer=aliquot_dot_v1_dot_release__pb2.AskRequest.SerializeToString,
                 response_deserializer=aliquot_dot_v1_dot_release__pb2.AskResponse.FromString,
                 _registered_method=True)
+        self.ListFed = channel.unary_unary(
+                '/aliquot.v1.ReleaseService/ListFed',
+                request_serializer=aliquot_dot_v1_dot_release__pb2.ListFedRequest.SerializeToString,
+                response_deserializer=aliquot_dot_v1_dot_release__pb2.ListFedResponse.FromString,
+                _registered_method=True)
 
 
 class ReleaseServiceServicer:
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else.
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed.
     """
 
     def Download(self, request, context):
@@ -77,6 +82,13 @@ class ReleaseServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListFed(self, request, context):
+        """For the role `site`: the studies that it has sent samples to, and who may download them.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ReleaseServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -95,6 +107,11 @@ def add_ReleaseServiceServicer_to_server(servicer, server):
                     request_deserializer=aliquot_dot_v1_dot_release__pb2.AskRequest.FromString,
                     response_serializer=aliquot_dot_v1_dot_release__pb2.AskResponse.SerializeToString,
             ),
+            'ListFed': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListFed,
+                    request_deserializer=aliquot_dot_v1_dot_release__pb2.ListFedRequest.FromString,
+                    response_serializer=aliquot_dot_v1_dot_release__pb2.ListFedResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'aliquot.v1.ReleaseService', rpc_method_handlers)
@@ -104,7 +121,7 @@ def add_ReleaseServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ReleaseService:
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else.
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed.
     """
 
     @staticmethod
@@ -178,6 +195,33 @@ class ReleaseService:
             '/aliquot.v1.ReleaseService/Ask',
             aliquot_dot_v1_dot_release__pb2.AskRequest.SerializeToString,
             aliquot_dot_v1_dot_release__pb2.AskResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListFed(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/aliquot.v1.ReleaseService/ListFed',
+            aliquot_dot_v1_dot_release__pb2.ListFedRequest.SerializeToString,
+            aliquot_dot_v1_dot_release__pb2.ListFedResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -27,7 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ReleaseServiceStub:
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else."""
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -39,10 +39,12 @@ class ReleaseServiceStub:
     """Gives the caller an expiring token for the web site. It ends when the caller is revoked."""
     Ask: _grpc.UnaryUnaryMultiCallable[_release_pb2.AskRequest, _release_pb2.AskResponse]
     """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
+    ListFed: _grpc.UnaryUnaryMultiCallable[_release_pb2.ListFedRequest, _release_pb2.ListFedResponse]
+    """For the role `site`: the studies that it has sent samples to, and who may download them."""
 
 @_typing.type_check_only
 class ReleaseServiceAsyncStub(ReleaseServiceStub):
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else."""
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Download: _aio.UnaryStreamMultiCallable[_release_pb2.DownloadRequest, _release_pb2.DownloadResponse]  # type: ignore[assignment]
@@ -51,9 +53,11 @@ class ReleaseServiceAsyncStub(ReleaseServiceStub):
     """Gives the caller an expiring token for the web site. It ends when the caller is revoked."""
     Ask: _aio.UnaryUnaryMultiCallable[_release_pb2.AskRequest, _release_pb2.AskResponse]  # type: ignore[assignment]
     """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
+    ListFed: _aio.UnaryUnaryMultiCallable[_release_pb2.ListFedRequest, _release_pb2.ListFedResponse]  # type: ignore[assignment]
+    """For the role `site`: the studies that it has sent samples to, and who may download them."""
 
 class ReleaseServiceServicer(metaclass=_abc_1.ABCMeta):
-    """For the roles `curator` and `researcher`. A site may download a public study and nothing else."""
+    """For the roles `curator` and `researcher`. A site may download a public study, or a version that it fed."""
 
     @_abc_1.abstractmethod
     def Download(
@@ -78,5 +82,13 @@ class ReleaseServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_release_pb2.AskResponse, _abc.Awaitable[_release_pb2.AskResponse]]:
         """Proposes a follow-up to the curator. The same one, while it waits, is proposed once."""
+
+    @_abc_1.abstractmethod
+    def ListFed(
+        self,
+        request: _release_pb2.ListFedRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_release_pb2.ListFedResponse, _abc.Awaitable[_release_pb2.ListFedResponse]]:
+        """For the role `site`: the studies that it has sent samples to, and who may download them."""
 
 def add_ReleaseServiceServicer_to_server(servicer: ReleaseServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
