@@ -87,7 +87,7 @@ def sample(
     from aliquot.tables.write import to_table
 
     sampler = sampler_for(study)
-    if private_count := private_count or study.where is not None:
+    if private_count := private_count or study.selects_patients:
         sampler.check_hides_count(study)
     randomness = Randomness()
     with _sites_of(study, table, site_column) as sites:

@@ -1,15 +1,20 @@
 """A column of a study, and how its cells are coded as numbers."""
 
 import datetime as dt
-import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, PlainSerializer, field_validator, model_validator
+from pydantic import ConfigDict, Field, PlainSerializer, field_validator, model_validator
 
 from aliquot import limits
+from aliquot.cohorts.definition import Take
 from aliquot.expressions import Type
 from aliquot.expressions.kinds import fold
+from aliquot.field_types import Name as Name
+from aliquot.field_types import Number as Number
+from aliquot.field_types import Prose as Prose
+from aliquot.field_types import Whole as Whole
+from aliquot.field_types import check_name as check_name
 from aliquot.frozen import Frozen
 
 EPOCH = dt.date(1970, 1, 1)
@@ -17,37 +22,10 @@ ColumnType = Literal["integer", "real", "boolean", "category", "date"]
 _CODES_EXAMPLE = 'such as codes = { MI = ["I21*", "I22*"] }'
 
 
-def _is_hidden(character: str) -> bool:
-    """Control characters and direction overrides, which could disguise a request in a terminal."""
-    overrides = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
-    category = unicodedata.category(character)
-    return category in ("Cc", "Cs", "Zl", "Zp") or unicodedata.bidirectional(character) in overrides
-
-
-def check_name(text: str) -> str:
-    if not text or text != text.strip():
-        raise ValueError("must not be empty, or start or end with a space")
-    if any(map(_is_hidden, text)):
-        raise ValueError("must be one line without control characters")
-    return text
-
-
-def _check_prose(text: str) -> str:
-    if any(_is_hidden(character) for character in text if character not in "\n\t"):
-        raise ValueError("must not hold control characters")
-    return text
-
-
 def _whole_as_text(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
-Name = Annotated[str, Field(strict=True, max_length=limits.MAX_NAME_LENGTH), AfterValidator(check_name)]
-Prose = Annotated[
-    str, Field(strict=True, max_length=limits.MAX_DESCRIPTION_LENGTH), AfterValidator(_check_prose)
-]
-Number = Annotated[float, Field(strict=True)]
-Whole = Annotated[int, Field(strict=True)]
 Formula = Annotated[str, Field(strict=True)]
 Codes = Annotated[
     tuple[tuple[Name, tuple[Name, ...]], ...],
@@ -79,7 +57,10 @@ class Column(Frozen):
         only_if: An expression over other columns. The column is missing wherever that is not true.
         after: A number or date that this one is never below. What is sampled is the gap between them.
         max_gap: The most by which this column may exceed that one; in days for dates.
+        from_: In a study with a cohort, what is taken from a patient's records; `from` in a study file.
     """
+
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
 
     name: Name
     type: ColumnType
@@ -98,6 +79,7 @@ class Column(Frozen):
     only_if: Formula | None = None
     after: Name | None = None
     max_gap: Annotated[Number, Field(gt=0, le=limits.MAX_REAL_BOUND)] | None = None
+    from_: Take | None = Field(default=None, alias="from")
 
     @field_validator("levels", mode="before")
     @classmethod

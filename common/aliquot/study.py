@@ -12,6 +12,8 @@ from pydantic import Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from aliquot import limits
+from aliquot.cohorts.checking import check_cohort, implied_pairs
+from aliquot.cohorts.definition import CodeSet, CodeSets, Cohort, Requirement, Take
 from aliquot.column import Column, Formula, Name, Number, Prose, Whole
 from aliquot.errors import StudyError
 from aliquot.expressions import Expression, ExpressionError, Type
@@ -88,6 +90,8 @@ class Study(Frozen):
         questions: The estimates that the study exists for.
         question_share: The part of the budget that goes to them; the pool has the rest.
         follows: For a follow-up, the digest of the study whose release it asks about.
+        cohort: Which patients of an OMOP or FHIR source are sampled. Each column then has `from`.
+        codes: The code sets that the cohort and the columns name, given as a dictionary.
     """
 
     name: Name
@@ -108,6 +112,8 @@ class Study(Frozen):
     questions: Annotated[tuple[Question, ...], Field(max_length=MAX_QUESTIONS)] = ()
     question_share: Annotated[Number, Field(ge=0.05, le=0.95)] | None = None
     follows: Annotated[str, Field(strict=True, pattern="^[0-9a-f]{64}$")] | None = None
+    cohort: Cohort | None = None
+    codes: CodeSets = ()
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -151,6 +157,14 @@ class Study(Frozen):
                 f"where: the {self.sampler} sampler states its exact row count, which would reveal who is "
                 'in the cohort; set sampler = "table", or remove the key'
             )
+        return self
+
+    @model_validator(mode="after")
+    def _cohort_fits(self) -> Self:
+        check_cohort(self)
+        # Stored as if they had been written out, so that either spelling gives one digest.
+        pairs = tuple(Survival(time=time, event=event) for time, event in implied_pairs(self))
+        object.__setattr__(self, "survival", self.survival + pairs)
         return self
 
     @model_validator(mode="after")
@@ -224,6 +238,11 @@ class Study(Frozen):
         return np.equal(self.expression(self.where, "boolean").evaluate_rows(codes), 1)
 
     @property
+    def selects_patients(self) -> bool:
+        """Whether the study itself decides who is sampled, so that the number of rows must stay private."""
+        return self.where is not None or self.cohort is not None
+
+    @property
     def held_columns(self) -> tuple[Column, ...]:
         """Those that a site's table must hold: all but the ones that `equals` computes."""
         return tuple(column for column in self.columns if column.equals is None)
@@ -288,12 +307,23 @@ def _name_or_number(entries: object, index: int) -> str:
 def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     """One of pydantic's findings, in the study's own terms."""
     location = list(detail["loc"])
-    nested: dict[object, type[Frozen]] = {"gaussian": GaussianSettings, "survival": Survival}
+    nested: dict[object, type[Frozen]] = {
+        "gaussian": GaussianSettings,
+        "survival": Survival,
+        "cohort": Cohort,
+    }
     model = nested.get(location[0], Study) if len(location) > 1 else Study
     parts = []
     if location[:1] == ["columns"] and len(location) > 1 and isinstance(index := location[1], int):
         parts.append(f"column {_name_or_number(fields['columns'], index)}")
-        location, model = location[2:], Column
+        location, model = location[2:], Take if location[2:3] == ["from"] and location[3:] else Column
+    elif location[:2] == ["cohort", "require"] and len(location) > 2 and isinstance(location[2], int):
+        parts.append(f"cohort: requirement {location[2] + 1}")
+        location, model = location[3:], Requirement
+    elif location[:1] == ["codes"] and len(location) > 1 and isinstance(index := location[1], int):
+        names = sorted(map(str, dict(fields["codes"])))
+        parts.append(f"code set {names[index][:40]!r}")
+        location, model = location[2:], CodeSet
     if detail["type"] == "tuple_type" and location in (["rules"], ["survival"]):
         example = 'rules = ["dbp < sbp"]' if location == ["rules"] else "[[survival]], with double brackets"
         return f"{location[0]}: must be a list; write {example}"

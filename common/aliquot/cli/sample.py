@@ -55,7 +55,7 @@ def sample(
     study = Study.load(study_file)
     sampler_for(study)
     check_destination(out, inputs=[table, *filter(None, [told.opt_outs])])
-    with reading.progress(counts=not private_count and study.where is None) as watcher:
+    with reading.progress(counts=not (private_count or study.selects_patients)) as watcher:
         source = settle_from_start(table, told, study)
         result = api.sample(study, source, private_count, site_column)
     found = warnings(watcher.tally, source.settings) if watcher.tally else []

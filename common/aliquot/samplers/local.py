@@ -38,7 +38,7 @@ def run_rounds(
     A study with `where` always has private counts.
     """
     sampler = sampler_for(study).starting_from(start) if start else sampler_for(study)
-    version, private_count = sampler.versions[-1], private_count or study.where is not None
+    version, private_count = sampler.versions[-1], private_count or study.selects_patients
     counts = [rows.count for rows in sites]
     contributions: list[Contribution] = []
     for number in range(1, sampler.rounds(study) + 1):

@@ -128,6 +128,8 @@ def open_chunks(
 
 @contextmanager
 def _open(study: Study, table: object) -> Iterator[tuple[ReadOptions, Grid, str]]:
+    if study.cohort:
+        raise TableError(f"The study {study.name} defines a cohort. Give it an OMOP or FHIR source.")
     if isinstance(table, str | os.PathLike):
         table = settle_from_start(os.fsdecode(table), ReadOptions(), study)
     if isinstance(table, Source):

@@ -45,7 +45,8 @@ class OptOuts:
             ) from None
         except TableError as error:
             raise TableError(f"The opt-out list {path} cannot be used. {error}") from None
-        keys = IdReader(options).keys(pa.array(ids, pa.large_string()))
+        self._ids = IdReader(options)
+        keys = self._ids.keys(pa.array(ids, pa.large_string()))
         # What looks like a title is matched like any id, but counts as one only if the table has it.
         has_title = len(ids) > 1 and not _DIGIT.match(ids[0]) and _DIGIT.match(ids[1])
         self._title = packed(keys[:1][has_id(keys[:1])] if has_title else keys[:0])
@@ -60,6 +61,10 @@ class OptOuts:
     def found(self) -> int:
         """The listed patients that `holds` has met."""
         return int(self._found.sum())
+
+    def lists(self, ids: pa.Array) -> NDArray[np.bool_]:
+        """`holds`, for ids as a source spells them."""
+        return self.holds(self._ids.keys(ids))
 
     def holds(self, keys: Keys) -> NDArray[np.bool_]:
         if not len(self._listed):

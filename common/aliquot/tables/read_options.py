@@ -24,7 +24,7 @@ from aliquot.tables.date_format import compile_format
 from aliquot.tables.text_values import DateOrder, DecimalMark, spell
 from aliquot.toml_file import read_toml
 
-Format = Literal["csv", "parquet", "workbook", "sql", "jsonl", "sas", "xpt", "stata", "spss"]
+Format = Literal["csv", "parquet", "workbook", "sql", "jsonl", "sas", "xpt", "stata", "spss", "omop", "fhir"]
 LeadingZeros = Literal["keep", "restore", "ignore"]
 Partial = Literal["start", "middle", "end", "missing"]
 NamedOrigin = Literal["excel", "excel1904", "sas", "stata", "unix", "r", "spss", "none", "unknown"]
@@ -188,6 +188,10 @@ class ReadOptions(Frozen):
         keep_by: The column of numbers or dates by which a patient's row is chosen.
         keep: Whether that is the row with the "lowest" value, the default, or the "highest".
         columns: A `ColumnMapping` for each of the study's columns that needs one, by name.
+        cdm_schema: The schema of an OMOP database; by default the only one that has its tables.
+        vocabulary_schema: The schema of its vocabulary, or the folder, where that is another.
+        vocabulary: "complete" declares that the vocabulary was not cut down to the codes that patients have.
+        systems: A source's own names or URIs for code systems, each with the name that studies use.
     """
 
     version: Literal[1] = 1
@@ -220,6 +224,10 @@ class ReadOptions(Frozen):
     keep_by: Text | None = None
     keep: Literal["lowest", "highest"] | None = None
     columns: dict[str, ColumnMapping] = Field(default_factory=dict)
+    cdm_schema: Text | None = None
+    vocabulary_schema: Text | None = None
+    vocabulary: Literal["complete", "partial"] | None = None
+    systems: dict[str, Text] = Field(default_factory=dict)
 
     @field_validator("encoding")
     @classmethod

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field
 from aliquot.errors import TableError
 from aliquot.frozen import Frozen
 from aliquot.study import Study
-from aliquot.tables.formats import describe_format, open_grid
+from aliquot.tables.formats import describe_format, is_url, open_grid
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.opt_outs import OptOuts
@@ -35,6 +35,7 @@ class Source(Frozen):
         patients: Likewise the patients, after opt-outs and the mapping's `where`; None without an id.
         bare_numbers: The columns that held numbers which could be day numbers, for later studies.
         notices: The warnings that its rows gave when it was settled.
+        contents: For an OMOP or FHIR source, the kinds of record and the parts of a vocabulary that it had.
     """
 
     model_config = ConfigDict(hide_input_in_errors=True)
@@ -49,6 +50,16 @@ class Source(Frozen):
     patients: int | None = Field(default=None, repr=False)
     bare_numbers: tuple[str, ...] = Field(default=(), repr=False)
     notices: tuple[str, ...] = Field(default=(), repr=False)
+    contents: tuple[str, ...] = ()
+
+    @property
+    def data_model(self) -> str | None:
+        """Either "omop" or "fhir" for a source of cohorts, and None for a table."""
+        return self.settings.format if self.settings.format in ("omop", "fhir") else None
+
+    @property
+    def is_database(self) -> bool:
+        return self.settings.format == "sql" or (self.settings.format == "omop" and is_url(self.location))
 
     @property
     def patient_id(self) -> str | None:
@@ -57,7 +68,7 @@ class Source(Frozen):
     @property
     def name(self) -> str:
         """The path, or the database's address without credentials."""
-        if self.settings.format != "sql":
+        if not self.is_database:
             return self.location
         from aliquot.tables.formats.database import public_url
 

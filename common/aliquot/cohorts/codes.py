@@ -1,0 +1,75 @@
+"""How a code is written: `SYSTEM:code`, `SYSTEM:prefix*` or `OMOP:id`."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+OMOP = "omop"
+_CONCEPT_ID = re.compile(r"-?[1-9][0-9]{0,18}")
+
+
+def system_key(system: str) -> str:
+    return system.strip().casefold()
+
+
+def is_icd(system: str) -> bool:
+    return system_key(system).startswith("icd")
+
+
+def code_key(system: str, code: str) -> str:
+    """Exports write ICD codes with and without the dot, and in either case. Other codes match exactly."""
+    return code.strip().replace(".", "").upper() if is_icd(system) else code.strip()
+
+
+class Code(NamedTuple):
+    """A code or a prefix, in the one spelling by which it is matched."""
+
+    system: str
+    code: str
+    is_prefix: bool = False
+
+    @classmethod
+    def parse(cls, text: str, *, whole_system: bool = False) -> Self:
+        """Raises ValueError. `whole_system` admits `SYSTEM:*`."""
+        system, _, code = text.partition(":")
+        is_prefix = code.endswith("*")
+        parsed = cls(system_key(system), code_key(system, code.removesuffix("*")), is_prefix)
+        if is_prefix and not parsed.code and whole_system and parsed.system:
+            return parsed
+        if not (parsed.system and parsed.code) or "*" in parsed.system + parsed.code:
+            raise ValueError(
+                f'{text!r} is not a code; write it as "SNOMED:74474003", "ICD10CM:K92*" or "OMOP:192671"'
+            )
+        is_id = _CONCEPT_ID.fullmatch(parsed.code) and -(2**63) < int(parsed.code) < 2**63
+        if parsed.system == OMOP and (is_prefix or not is_id):
+            raise ValueError(f'{text!r} is not a concept id; give a whole number but 0, as in "OMOP:192671"')
+        return parsed
+
+    def covers(self, other: "Code") -> bool:
+        """Whether all that `other` matches as listed, this matches too."""
+        if self.system != other.system:
+            return False
+        return other.code.startswith(self.code) if self.is_prefix else self == other
+
+
+class CodeIndex:
+    """Codes and prefixes, each with some bits. A look-up takes no longer for there being many."""
+
+    def __init__(self, entries: Iterable[tuple[Code, int]]) -> None:
+        self.bits: dict[Code, int] = {}
+        for code, bits in entries:
+            self.bits[code] = self.bits.get(code, 0) | bits
+        self.systems = {code.system for code in self.bits}
+        self._lengths = sorted({len(code.code) for code in self.bits if code.is_prefix})
+
+    def find(self, system: str, code: str) -> int:
+        """The bits of every entry that matches a record's code."""
+        if (system := system_key(system)) not in self.systems:
+            return 0
+        code = code_key(system, code)
+        found = self.bits.get(Code(system, code), 0)
+        for length in self._lengths:
+            if length > len(code):
+                break
+            found |= self.bits.get(Code(system, code[:length], True), 0)
+        return found
