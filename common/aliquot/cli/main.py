@@ -1,18 +1,20 @@
 """The `aliquot` command. Packages add commands by entry point, and only the one asked for is imported."""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib.metadata import EntryPoint, entry_points
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from aliquot import __version__
+from aliquot.cli.completion import finished_words
 from aliquot.errors import AliquotError
 
 _ORDER = "demo simulate plan check sample report site server study release join download token verify"
-_GROUP_HELP = {"study": "Draft, open, follow and close a study (curator), or ask a follow-up of one."}
+_GROUP_HELP = {"study": "Draft, propose, open and follow a study (curator), or ask a follow-up of one."}
 
 
 def _show_version(asked: bool) -> None:
@@ -46,11 +48,14 @@ def _commands_for(arguments: Sequence[str]) -> list[EntryPoint]:
     return commands
 
 
-def build_app(arguments: Sequence[str]) -> typer.Typer:
+def _unloaded() -> None:
+    pass
+
+
+def build_app(arguments: Sequence[str], *, only_named: bool = False) -> typer.Typer:
+    """With `only_named`, a command that the arguments do not name has its name alone, and is not imported."""
     # Markup is off so that users' text in help and errors stays text.
-    app = typer.Typer(
-        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-    )
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     groups: dict[str, typer.Typer] = {"": app}
     for entry in _commands_for(arguments):
@@ -58,12 +63,20 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
         if group not in groups:
             groups[group] = typer.Typer(no_args_is_help=True, help=_GROUP_HELP.get(group))
             app.add_typer(groups[group], name=group)
-        command = entry.load()
+        words = entry.name.split(".")
+        command = _unloaded if only_named and words != list(arguments[: len(words)]) else entry.load()
         if isinstance(command, typer.Typer):
             groups[group].add_typer(command, name=name)
         else:
             groups[group].command(name)(command)
     return app
+
+
+def _summarise(group: Any) -> None:
+    """List each command by its whole first sentence, which Typer would cut at the end of one line."""
+    for command in getattr(group, "commands", {}).values():
+        command.short_help = " ".join(re.split(r"(?<=\.)\s", command.help or "", maxsplit=1)[0].split())
+        _summarise(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -73,7 +86,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
-        build_app(arguments)(arguments, prog_name="aliquot")
+        typed = finished_words()
+        app = build_app(arguments) if typed is None else build_app(typed, only_named=True)
+        command = typer.main.get_command(app)
+        _summarise(command)
+        command(arguments, prog_name="aliquot")
     except KeyboardInterrupt:
         sys.exit(130)
     except AliquotError as error:
