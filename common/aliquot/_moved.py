@@ -140,9 +140,9 @@ MOVED = {
     "aliquot_server.store.tokens:MOST_TOKENS_A_HOLDER": ":MAX_TOKENS_PER_HOLDER",
     "aliquot_server.studies.upload_checks:Intake": ":UploadValidator",
     "aliquot_server.tls": "aliquot_server.runtime.serve",
-    "aliquot_server.web.guard": "aliquot_server.web.security_headers",
+    "aliquot.web.security_headers:Guard": ":SecurityHeaders",
+    "aliquot_server.web.guard": "aliquot.web.security_headers",
     "aliquot_server.web.request_context:Visit": ":RequestContext",
-    "aliquot_server.web.security_headers:Guard": ":SecurityHeaders",
     "aliquot_server.web.visit": "aliquot_server.web.request_context",
 }
 

@@ -1,7 +1,7 @@
 """The web site.
 
 server.py  app.py                        the listener and the routes
-request_context.py  security_headers.py  what every request passes through
+request_context.py                       what every request passes through
 signing_in.py  forms.py                  sessions, and what a posted form must pass
 catalogue.py  files.py                   a researcher's pages, and downloads
 forest.py  asking.py                     answers as forest plots, and proposing a follow-up

@@ -10,6 +10,9 @@ from aliquot.expressions import quote_name
 from aliquot.release.follow_ups import FollowUp
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
+from aliquot.web.wording import allowed_values as allowed_values
+from aliquot.web.wording import day as day
+from aliquot.web.wording import moment as moment
 from aliquot_server.releases import readme
 from aliquot_server.store.database import Row
 from aliquot_server.store.schema import Phase
@@ -55,15 +58,6 @@ def in_expression(column: Column) -> str:
     return quote_name(column.name)
 
 
-def allowed_values(column: Column) -> str:
-    if column.type == "boolean":
-        return "true, false"
-    low, high = (f"{bound:,}" if isinstance(bound, int) else str(bound) for bound in (column.min, column.max))
-    if column.min is None:
-        return "any" if column.max is None else f"up to {high}"
-    return f"from {low}" if column.max is None else f"{low} to {high}"
-
-
 def stage(study: Row) -> tuple[str, str]:
     """Where a study stands, and the tone of its badge."""
     if study.phase == Phase.COLLECTING:
@@ -73,14 +67,6 @@ def stage(study: Row) -> tuple[str, str]:
     if study.phase == Phase.REVIEW:
         return "Held for review", "warn"
     return ("Released", "good") if study.version else ("Failed", "bad")
-
-
-def day(time: dt.datetime) -> str:
-    return f"{time.day} {time:%b %Y}"
-
-
-def moment(time: dt.datetime) -> str:
-    return f"{day(time)}, {time:%H:%M} UTC"
 
 
 def ago(time: dt.datetime | None) -> str:
