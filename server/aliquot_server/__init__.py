@@ -5,6 +5,7 @@ authority.py           its certificate authority
 backup.py              backup and restore
 encryption.py          a passphrase on the CA's key or a backup
 errors.py  metrics.py  its refusals, and what it counts
+notifications.py       what the curator is told by mail or webhook
 runtime/               the servers and the scheduler
 services/              the gRPC calls
 studies/               checking uploads, showing progress, closing a round

@@ -7,7 +7,10 @@ import json
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
+from aliquot.notifications import delivery, dispatcher
+from aliquot.notifications.events import compose
 from aliquot_server.simulation.processes import free_ports
 from support.site import eventually
 
@@ -82,3 +85,21 @@ def webhook():
         finally:
             server.may_answer.set()
             server.shutdown()
+
+
+def deliver_in_this_process(monkeypatch):
+    """The same sending, without the two seconds that each new process takes to load Apprise."""
+
+    class Delivered:
+        process, give_up = SimpleNamespace(poll=lambda: 0, send_signal=lambda _: None), 0
+
+        def __init__(self, home, messages):
+            self.outcomes = [
+                delivery.deliver(each.destination.url, *compose(each.events)) for each in messages
+            ]
+
+        def end(self, patience):
+            return self.outcomes
+
+    monkeypatch.setattr(dispatcher, "_Delivery", Delivered)
+    monkeypatch.setattr(dispatcher, "LOOK_SECONDS", 0.05)

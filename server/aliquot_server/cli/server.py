@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from aliquot.cli.notify import notify_commands
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.clock import utc_now
@@ -316,3 +317,6 @@ def restore(
         "Before you start it, repeat what was done since the backup: revocations of members and tokens, "
         "changes of access, and withdrawals."
     )
+
+
+app.add_typer(notify_commands("server", "aliquot_server.notifications:events_at"), name="notify")

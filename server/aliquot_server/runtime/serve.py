@@ -27,6 +27,7 @@ from aliquot.wire.channel import KEEPALIVE_MS
 from aliquot.wire.v1 import curator_pb2_grpc, membership_pb2_grpc, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.home import CoordinatorHome
+from aliquot_server.notifications import notifying
 from aliquot_server.runtime.scheduler import Scheduler
 from aliquot_server.services.auth import Authenticator
 from aliquot_server.services.curator import CuratorService
@@ -66,6 +67,7 @@ async def serving(
     coordinator.refresh_local_curator()
     async with AsyncExitStack() as stack:
         scratch = stack.enter_context(scratch_folder(coordinator.home))
+        stack.enter_context(notifying(coordinator))
         authenticator, wakeup, checks = (
             Authenticator(coordinator.database),
             PollWakeup(),

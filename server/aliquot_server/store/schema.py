@@ -292,3 +292,12 @@ downloads = sa.Table(
     sa.Column("started_at", Moment, nullable=False),
     sa.Column("finished_at", Moment),
 )
+
+# Rows of `aliquot.notifications.dispatcher.Sent`. The primary key lets only one replica send an event.
+notifications = sa.Table(
+    "notifications",
+    metadata,
+    sa.Column("destination", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("sent_at", sa.Float, nullable=False),
+)

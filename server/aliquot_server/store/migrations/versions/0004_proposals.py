@@ -9,6 +9,7 @@ down_revision = "0003"
 
 def upgrade() -> None:
     _proposals()
+    _notifications()
 
 
 def _proposals() -> None:
@@ -39,4 +40,13 @@ def _proposals() -> None:
         sa.Column("terms_digest", sa.Text(), nullable=False),
         sa.Column("answer", sa.LargeBinary(), nullable=False),
         sa.Column("confirmed", sa.Boolean(), nullable=False),
+    )
+
+
+def _notifications() -> None:
+    op.create_table(
+        "notifications",
+        sa.Column("destination", sa.Text(), primary_key=True),
+        sa.Column("key", sa.Text(), primary_key=True),
+        sa.Column("sent_at", sa.Float(), nullable=False),
     )
