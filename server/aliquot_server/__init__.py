@@ -1,5 +1,7 @@
 """A curator's coordinator: it collects samples, pools them and serves releases.
 
+curator.py             the public class Curator, which the commands use
+administration.py      what a curator does to members, tokens and releases
 home.py  config.py     its folder, and the settings in it
 authority.py           its certificate authority
 backup.py              backup and restore

@@ -21,7 +21,7 @@ from aliquot.wire.invite import Invite
 from aliquot_server.authority import Authority
 from aliquot_server.config import CONFIG_FILE, Config
 from aliquot_server.store import members, migrations
-from aliquot_server.store.database import Database
+from aliquot_server.store.database import Connection, Database
 
 LOCAL_CURATOR = "curator"
 
@@ -91,15 +91,25 @@ class CoordinatorHome:
         valid_for: dt.timedelta,
         access_for: dt.timedelta | None = None,
     ) -> list[Invite]:
+        with self.database.write() as connection:
+            return self.add_invites(connection, names, role, valid_for, access_for)
+
+    def add_invites(
+        self,
+        connection: Connection,
+        names: Sequence[str],
+        role: Role,
+        valid_for: dt.timedelta,
+        access_for: dt.timedelta | None,
+    ) -> list[Invite]:
         if LOCAL_CURATOR in names:
             raise AliquotError(
                 f"The name {LOCAL_CURATOR!r} belongs to the coordinator's own home. Choose another."
             )
         now = utc_now()
-        with self.database.write() as connection:
-            tokens = members.add_invites(
-                connection, names, role, now + valid_for, now + access_for if access_for else None
-            )
+        tokens = members.add_invites(
+            connection, names, role, now + valid_for, now + access_for if access_for else None
+        )
         return [
             Invite(
                 host=self.config.host,
@@ -115,13 +125,16 @@ class CoordinatorHome:
         ]
 
     def revoke(self, name: str) -> None:
+        with self.database.write() as connection:
+            self.revoke_member(connection, name)
+
+    def revoke_member(self, connection: Connection, name: str) -> None:
         if name == LOCAL_CURATOR:
             raise AliquotError(
-                f"{name!r} is this home's own identity. To change its key, delete {self.home / 'identity'}; "
-                "the running coordinator makes a new one."
+                f"{name!r} is the coordinator's own identity. To change its key, delete the folder identity "
+                "in the coordinator's home; the running coordinator makes a new one."
             )
-        with self.database.write() as connection:
-            members.revoke(connection, name)
+        members.revoke(connection, name)
 
     def refresh_local_curator(self) -> None:
         """Keep the home's own certificate fresh, so that `study` and `download` always work from it."""

@@ -7,3 +7,16 @@ follow_ups.py         `aliquot study questions`, `accept` and `decline`
 release.py            `aliquot release`: access, tokens and withdrawal
 demo.py  simulate.py  a whole federation on one machine
 """
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aliquot_server.curator import Curator
+
+
+def curator_of(home: Path) -> "Curator":
+    """Imported late, so that help and completion do not load gRPC."""
+    from aliquot_server.curator import Curator
+
+    return Curator(home)

@@ -1,6 +1,7 @@
-"""`aliquot server`: commands that work on the coordinator's own home."""
+"""`aliquot server`: the coordinator's own home, and its members."""
 
 import contextlib
+import datetime as dt
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,10 +10,9 @@ import typer
 from aliquot.cli.notify import notify_commands
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
-from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.wire.certificates import Role, fingerprint
-from aliquot_server.cli import passphrase
+from aliquot_server.cli import curator_of, passphrase
 from aliquot_server.cli.passphrase import PassphraseFile
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Set up and run a coordinator (curator).")
 
 _MAX_INVITES = 100_000
+_MAX_NAMED = 10
 _NEW_SOURCES = f"--new-passphrase-file, set {passphrase.NEW_VARIABLE}"
 DatabaseUrl = Annotated[
     str | None,
@@ -173,9 +174,16 @@ def invite(
 
     Example: aliquot server invite north --role site --home hub
     """
-    names = [f"{name}-{number}" for number in range(1, count + 1)] if count else [name]
+    from aliquot.wire.invite import Invite
+
     lasts = parse_duration(access_for, "--access-for") if access_for else None
-    invites = _open(home).invite(names, role, parse_duration(expires, "--expires"), lasts)
+    curator, life = curator_of(home), parse_duration(expires, "--expires")
+    texts = (
+        curator.invite_batch(name, count, role, expires=life, access_for=lasts)
+        if count
+        else [curator.invite(name, role, expires=life, access_for=lasts)]
+    )
+    invites = list(map(Invite.decode, texts))
     if as_json:
         described = [
             {"invite": each.encode(), "name": each.name, "role": role, "expires": each.expires_at.isoformat()}
@@ -197,30 +205,26 @@ def members(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
     Example: aliquot server members --home hub
     """
-    from aliquot_server.store.members import ends_at, list_members, standing
-
-    with _open(home).database.read() as connection:
-        rows = list_members(connection)
-    listed = []
-    for row in rows:
-        ends = ends_at(row)
-        listed.append(
+    found = {
+        key: [
             {
-                "name": row.name,
-                "role": row.role,
-                "standing": standing(row.revoked_at, ends, utc_now()),
-                "last_seen": row.last_seen_at and row.last_seen_at.isoformat(timespec="seconds"),
-                "expires": ends.isoformat(timespec="seconds"),
-                "software": row.software_version,
+                name: value.isoformat(timespec="seconds") if isinstance(value, dt.datetime) else value
+                for name, value in record.items()
             }
-        )
+            for record in records
+        ]
+        for key, records in curator_of(home).members().items()
+    }
     if as_json:
-        print_json({"members": listed})
-    else:
-        print_table(
-            ["Name", "Role", "Standing", "Last seen", "Expires", "Software"],
-            (list(each.values()) for each in listed),
-        )
+        print_json(found)
+        return
+    print_table(
+        ["Name", "Role", "Standing", "Last seen", "Expires", "Software"],
+        (list(each.values()) for each in found["members"]),
+    )
+    if waiting := [each["name"] for each in found["invites"]]:
+        more = f" and {len(waiting) - _MAX_NAMED:,} more" if len(waiting) > _MAX_NAMED else ""
+        print_note(f"Invited, and not yet joined: {', '.join(waiting[:_MAX_NAMED])}{more}.")
 
 
 @app.command()
@@ -231,7 +235,7 @@ def revoke(
 
     Example: aliquot server revoke north --home hub
     """
-    _open(home).revoke(name)
+    curator_of(home).revoke(name)
     print(
         f"Revoked {name}. What it has contributed is kept; `aliquot study revise --exclude` leaves that out."
     )

@@ -29,6 +29,7 @@ from aliquot_server import metrics
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.notifications import notifying
 from aliquot_server.runtime.scheduler import Scheduler
+from aliquot_server.services.admin import add_admin_service
 from aliquot_server.services.auth import Authenticator
 from aliquot_server.services.curator import CuratorService
 from aliquot_server.services.membership import EnrolmentService, MemberService
@@ -81,6 +82,7 @@ async def serving(
         site_pb2_grpc.add_SiteServiceServicer_to_server(SiteService(authenticator, wakeup, scratch), members)
         curator_pb2_grpc.add_CuratorServiceServicer_to_server(CuratorService(authenticator), members)
         add_release_service(members, coordinator, authenticator)
+        add_admin_service(members, coordinator, authenticator)
         enrolment = _server(MAX_ENROLMENT_BYTES, MAX_OPEN_ENROLMENTS, ("grpc.max_connection_idle_ms", 30_000))
         membership_pb2_grpc.add_EnrolmentServiceServicer_to_server(EnrolmentService(coordinator), enrolment)
 

@@ -5,5 +5,6 @@ membership.py   enrolment and renewal
 site.py         a site's polls and uploads
 poll_wakeup.py  wakes a waiting poll
 curator.py      opening and steering a study
+admin.py        members, access and withdrawal
 releases.py     downloads and tokens
 """

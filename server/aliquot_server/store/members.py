@@ -99,6 +99,13 @@ def standing(revoked: object, end: dt.datetime | None, now: dt.datetime) -> Stan
     return "revoked" if revoked else "expired" if end is not None and end <= now else "active"
 
 
+def standing_of(member: Row) -> Standing | Literal["not connected"]:
+    """As the curator is told. A site that has joined has not connected until its daemon polls."""
+    found = standing(member.revoked_at, ends_at(member), utc_now())
+    has_not_polled = member.role == Role.SITE and member.software_version is None
+    return "not connected" if found == "active" and has_not_polled else found
+
+
 def in_good_standing(row: Row) -> Member:
     """Raise NotAuthenticated for a member who is revoked or whose access has ended."""
     again = "Ask the curator for a new invite and run `aliquot join INVITE` with the same --home."
@@ -233,6 +240,13 @@ def revoke(connection: Connection, name: str) -> None:
 
 def list_members(connection: Connection) -> Sequence[Row]:
     return connection.execute(sa.select(members).order_by(members.c.role, members.c.name)).all()
+
+
+def unused_invites(connection: Connection, limit: int | None = None) -> Sequence[Row]:
+    query = sa.select(invites.c.name, invites.c.role, invites.c.expires_at).where(
+        invites.c.used_by_key.is_(None), invites.c.expires_at > utc_now()
+    )
+    return connection.execute(query.order_by(invites.c.role, invites.c.name).limit(limit)).all()
 
 
 def _check_member_name(name: str) -> None:

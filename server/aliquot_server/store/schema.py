@@ -270,6 +270,8 @@ tokens = sa.Table(
     sa.Column("issued_at", Moment, nullable=False),
     sa.Column("expires_at", Moment, nullable=False),
     sa.Column("revoked_at", Moment),
+    # A browser that signs in with it may make a curator's changes.
+    sa.Column("manages", sa.Boolean, nullable=False, server_default=sa.false()),
 )
 
 sessions = sa.Table(

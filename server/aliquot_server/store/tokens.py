@@ -20,6 +20,7 @@ from aliquot_server.store.members import token_digest
 from aliquot_server.store.schema import members, sessions, tokens
 
 MAX_LIFETIME = dt.timedelta(days=365)
+MAX_MANAGING_LIFETIME = dt.timedelta(days=90)
 SESSION_LIFE = dt.timedelta(hours=12)
 MAX_TOKENS_PER_HOLDER = 100
 MAX_SESSIONS_PER_TOKEN = 20
@@ -42,13 +43,24 @@ class Issued:
     expires_at: dt.datetime
 
 
-def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timedelta) -> Issued:
-    """For a member, with the member's role; for any other name, as a guest researcher."""
+def issue(
+    connection: Connection, token: Token, holder: str, valid_for: dt.timedelta, *, manages: bool = False
+) -> Issued:
+    """For a member, with the member's role; for any other name, as a guest researcher.
+
+    Tokens end up in scripts, so even a curator's only reads unless it is issued as one that `manages`.
+    """
     if not dt.timedelta() < valid_for <= MAX_LIFETIME:
         raise AliquotError(f"A token lasts for at most {MAX_LIFETIME.days} days. Ask for a time within that.")
     check_holder(holder)
     now, member = utc_now(), member_store.find(connection, holder)
     expires_at = now + valid_for
+    if manages and (member is None or member.role != Role.CURATOR):
+        raise NotAllowed(f"{holder!r} is not a curator, and only a curator's token can manage.")
+    if manages and valid_for > MAX_MANAGING_LIFETIME:
+        raise AliquotError(
+            f"A token that manages lasts for at most {MAX_MANAGING_LIFETIME.days} days. Ask for less."
+        )
     if member is not None:
         if member_store.in_good_standing(member).role == Role.SITE:
             raise NotAllowed(f"{holder!r} is a site, and only researchers and curators hold tokens.")
@@ -63,6 +75,7 @@ def issue(connection: Connection, token: Token, holder: str, valid_for: dt.timed
         holder_enrolled_at=None if member is None else member.enrolled_at,
         issued_at=now,
         expires_at=expires_at,
+        manages=manages,
     )
     return Issued(connection.execute(insert.returning(tokens.c.id)).scalar_one(), token.encode(), expires_at)
 
@@ -122,6 +135,12 @@ def reader_of_token(connection: Connection, text: str) -> Reader:
     return _reader(_presented(connection, text), "token")
 
 
+def session_manages(connection: Connection, secret: str) -> bool:
+    """Whether a browser may make a curator's changes."""
+    token = _token_of_session(connection, secret)
+    return token is not None and token.manages and token.role == Role.CURATOR
+
+
 def open_session(connection: Connection, text: str) -> str:
     """The secret for a browser's cookie. The session never outlives its token."""
     token, secret, now = _presented(connection, text), secrets.token_urlsafe(32), utc_now()
@@ -140,11 +159,16 @@ def open_session(connection: Connection, text: str) -> str:
 
 def reader_of_session(connection: Connection, secret: str) -> Reader | None:
     """None once the session or its token has ended."""
+    token = _token_of_session(connection, secret)
+    return None if token is None else _reader(token, "browser, token")
+
+
+def _token_of_session(connection: Connection, secret: str) -> Row | None:
     query = _WITH_HOLDER.join(sessions, sessions.c.token_id == tokens.c.id).where(
         sessions.c.digest == token_digest(secret), sessions.c.expires_at > utc_now()
     )
     token = connection.execute(query).first()
-    return None if token is None or state_of(token) != "active" else _reader(token, "browser, token")
+    return token if token is not None and state_of(token) == "active" else None
 
 
 def close_session(connection: Connection, secret: str) -> None:

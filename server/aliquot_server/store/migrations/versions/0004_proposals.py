@@ -9,6 +9,8 @@ down_revision = "0003"
 
 def upgrade() -> None:
     _proposals()
+    # Tokens issued before now go on only reading.
+    op.add_column("tokens", sa.Column("manages", sa.Boolean(), nullable=False, server_default=sa.false()))
     _notifications()
 
 
