@@ -2,6 +2,7 @@
 
 - `policy`, `accounting`, `authorisation`: what a table allows, how costs add, and whether to draw now.
 - `counts`, `origins`, `holds`: exact or private count; where a table comes from; samples held back.
+- `proposals`: the answer to a study that is only proposed. `calling`: how often the site calls.
 - `ledger/`: the durable record of tables, requests, spends and samples.
 - `sources`: the only module through which the daemon opens a table.
 - `connection`: every call to the coordinator. `reconcile` compares its receipts with the ledger.

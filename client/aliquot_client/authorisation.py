@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from aliquot.wire.v1 import site_pb2
-from aliquot_client import counts
+from aliquot_client import calling, counts
 from aliquot_client.accounting import Budget, Cost
 from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spends
 from aliquot_client.ledger.outbox import SampleFacts
@@ -102,13 +102,22 @@ def _check_size(ledger: Ledger, request: Request, table: offered_tables.Table) -
     return None
 
 
-def _check_approval(request: Request, table: offered_tables.Table) -> Authorisation | None:
+def approval_ends(ledger: Ledger, request: Request, table: offered_tables.Table) -> float:
+    """A site that calls now and then has until its next call to begin, and two calls for each round.
+
+    Otherwise it could pay for a study on the approval's last night, and be barred from finishing it.
+    """
+    calls = 2 * request.rounds if spends.times_paid(ledger, request.digest) else 1
+    return request.decided_at + table.policy.approval_days * _DAY_SECONDS + calls * calling.interval(ledger)
+
+
+def _check_approval(ledger: Ledger, request: Request, table: offered_tables.Table) -> Authorisation | None:
     if request.decision != Decision.APPROVED:
-        pending = Authorisation(Outcome.PENDING, site_pb2.REASON_AWAITING_APPROVAL)
+        pending = Authorisation(Outcome.PENDING, site_pb2.REASON_AWAITING_APPROVAL, request.lapsed)
         return None if table.policy.auto_approve else pending
     days = table.policy.approval_days
     # An approval from the future was given while the clock was wrong, and must not last until then.
-    if -_DAY_SECONDS < time.time() - request.decided_at < days * _DAY_SECONDS:
+    if request.decided_at - _DAY_SECONDS < time.time() < approval_ends(ledger, request, table):
         return None
     note = f"Its approval has expired: one lasts for {days:g} days. Approve it again if it should go on."
     return Authorisation(Outcome.PENDING, site_pb2.REASON_AWAITING_APPROVAL, note)
@@ -118,7 +127,7 @@ def authorise(ledger: Ledger, request: Request) -> Authorisation:
     if barred := check_permission(ledger, request) or check_budget(ledger, request):
         return barred
     table = offered_tables.get(ledger, request.table_name)
-    if barred := _check_size(ledger, request, table) or _check_approval(request, table):
+    if barred := _check_size(ledger, request, table) or _check_approval(ledger, request, table):
         return barred
     if table.paused:
         return Authorisation(Outcome.PAUSED, note=table.paused)

@@ -51,6 +51,8 @@ class CoordinatorConnection:
         self.identity = load_site_identity(home)
         self.understood = RELEASED
         """The reasons and receipt fields that the coordinator announced in its last poll."""
+        self.calls_every = 0
+        """The seconds between calls that each poll announces."""
 
     def hang_up(self) -> None:
         if self._channel is not None:
@@ -70,7 +72,9 @@ class CoordinatorConnection:
 
     def poll(self, cursor: str, wait: int, give_up: Callable[[], bool]) -> site_pb2.PollResponse | None:
         """A long poll; None if `give_up` ends it."""
-        request = site_pb2.PollRequest(cursor=cursor, wait_seconds=wait, software=own_software())
+        request = site_pb2.PollRequest(
+            cursor=cursor, wait_seconds=wait, software=own_software(), calls_every_seconds=self.calls_every
+        )
         call = self._stub.Poll.future(request, timeout=wait + CALL_SECONDS)
         done = threading.Event()
         call.add_done_callback(lambda _: done.set())
@@ -96,6 +100,16 @@ class CoordinatorConnection:
     def reply(self, digest: str, round: int, reason: "site_pb2.Reason.ValueType") -> None:
         request = site_pb2.ReplyRequest(study_digest=digest, round=round, reason=reason)
         self._stub.Reply(request, timeout=CALL_SECONDS)
+
+    def fetch_proposal(self, digest: str) -> site_pb2.FetchProposalResponse:
+        request = site_pb2.FetchProposalRequest(study_digest=digest)
+        return self._stub.FetchProposal(request, timeout=CALL_SECONDS)
+
+    def answer_proposal(self, digest: str, terms_digest: str, answer: site_pb2.ProposalAnswer) -> None:
+        request = site_pb2.AnswerProposalRequest(
+            study_digest=digest, terms_digest=terms_digest, answer=answer
+        )
+        self._stub.AnswerProposal(request, timeout=CALL_SECONDS)
 
     def upload(self, receipt: bytes, chunks: Sequence[bytes]) -> None:
         stub = self._stub

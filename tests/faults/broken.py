@@ -298,6 +298,8 @@ def exact_count_is_a_live_feed():
 @caught_by(_COUNTS + "test_approving_again_renews_an_expired_approval")
 def approval_never_expires():
     def wrap(check):
-        return lambda request, table: None if request.decision == "approved" else check(request, table)
+        return lambda ledger, request, table: (
+            None if request.decision == "approved" else check(ledger, request, table)
+        )
 
     replace("aliquot_client.authorisation:_check_approval", wrap)

@@ -1,11 +1,12 @@
 """`aliquot site`: the daemon and its controls."""
 
+import math
 import os
 from typing import Annotated
 
 import typer
 
-from aliquot.cli.options import DEFAULT_HOME, Home
+from aliquot.cli.options import DEFAULT_HOME, Home, parse_duration
 from aliquot_client.cli import site_records, site_requests, site_tables
 from aliquot_client.cli.join import join
 
@@ -25,6 +26,14 @@ def run(
         ),
     ] = 10,
     home: Home = DEFAULT_HOME,
+    calls_every: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="How often a scheduled job runs this, such as 1d, so that rounds wait for the site. "
+            "It is remembered; 0 forgets it.",
+        ),
+    ] = None,
 ) -> None:
     """Run the daemon: take requests, sample approved ones, and send only the synthetic rows.
 
@@ -37,14 +46,23 @@ def run(
     from aliquot.logs import configure_logging
     from aliquot_client.daemon import loop
 
+    seconds = None
+    if calls_every is not None:
+        seconds = (
+            0
+            if calls_every == "0"
+            else math.ceil(parse_duration(calls_every, "--calls-every").total_seconds())
+        )
     configure_logging()
-    loop.run(home, once=once, wait=wait)
+    loop.run(home, once=once, wait=wait, calls_every=seconds)
 
 
 app.command("join")(join)
 app.command("add-table")(site_tables.add_table)
 app.command("run")(run)
 app.command("status")(site_requests.status)
+app.command("check")(site_requests.check)
+app.command("tell")(site_requests.tell)
 app.command("approve")(site_requests.approve)
 app.command("reject")(site_requests.reject)
 app.command("send-held")(site_requests.send_held)

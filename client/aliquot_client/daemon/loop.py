@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,8 +14,9 @@ from aliquot.safe_text import one_line
 from aliquot.wire.causes import why_shut_out
 from aliquot.wire.channel import STARTUP_SECONDS, explain
 from aliquot.wire.v1 import site_pb2
+from aliquot_client import calling
 from aliquot_client.connection import CoordinatorConnection, how_to_rejoin
-from aliquot_client.daemon import sending
+from aliquot_client.daemon import proposals, sending
 from aliquot_client.daemon.drawing import Job, run_job
 from aliquot_client.daemon.offers import OfferHandler, well_formed
 from aliquot_client.daemon.reply_delay import finish_interrupted_delay
@@ -29,7 +29,7 @@ from aliquot_client.daemon.signals_and_retries import (
     stopping_on_signals,
 )
 from aliquot_client.home import EARLIER_KEYS_NOTE, TROUBLE_NOTE, sole_daemon
-from aliquot_client.ledger import Ledger, audit, integrity, outbox
+from aliquot_client.ledger import Ledger, audit, integrity, outbox, requests
 from aliquot_client.reconcile import unknown_receipts
 
 _POLL_SECONDS = 50
@@ -38,8 +38,11 @@ _MIN_POLL_GAP = 0.2
 _MAX_BACKOFF = 30
 
 
-def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
-    """Serve until SIGTERM; with `once`, until nothing is left to do but wait longer than `wait` seconds."""
+def run(home: Path, *, once: bool = False, wait: float = 0, calls_every: int | None = None) -> None:
+    """Serve until SIGTERM; with `once`, until nothing is left to do but wait longer than `wait` seconds.
+
+    `calls_every` is the seconds between runs, which the site remembers and tells the coordinator.
+    """
     connection = CoordinatorConnection(home)
     with (
         suppress(Stop),
@@ -47,6 +50,9 @@ def run(home: Path, *, once: bool = False, wait: float = 0) -> None:
         sole_daemon(home),
         integrity.open_checked(home, create=True, every_page=True) as ledger,
     ):
+        if calls_every is not None:
+            calling.set_interval(ledger, calls_every)
+        connection.calls_every = calling.interval(ledger)
         log_event("started", site=connection.identity.name, coordinator=str(connection.identity.address))
         try:
             Daemon(ledger, connection, wait if once else None).serve()
@@ -60,6 +66,7 @@ class Daemon:
         self._ledger, self._connection, self._patience = ledger, link, patience
         self._retries = Retries()
         self._offers = OfferHandler(ledger, link, self._retries)
+        self._proposals = proposals.ProposalHandler(ledger, link, self._retries)
         self._changes = ledger.outside_changes
         self._failures = 0
         self._last_contact = self._last_work = time.monotonic()
@@ -91,8 +98,7 @@ class Daemon:
             if response is None:
                 wait = 0
                 continue
-            cursor, offers = response.cursor[:1_000], well_formed(response.offers)
-            job = self._answer(offers)
+            cursor, job = response.cursor[:1_000], self._answer(response)
             if job:
                 self._draw(job)
             self._note_contact()
@@ -102,10 +108,21 @@ class Daemon:
             if not job:
                 sleep_until(next_poll)
 
-    def _answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
+    def _answer(self, response: site_pb2.PollResponse) -> Job | None:
+        offers = well_formed(response.offers)
+        proposed = proposals.well_formed(response, {offer.study_digest for offer in offers})
         unsent = [sample.drawn.key[:2] for sample in sending.waiting(self._ledger)]
-        self._retries.keep_only({*unsent, *((offer.study_digest, offer.round) for offer in offers)})
-        return self._offers.answer(offers)
+        rounds = [(offer.study_digest, offer.round) for offer in offers]
+        self._retries.keep_only({*unsent, *rounds, *map(proposals.key_of, proposed)})
+        job = self._offers.answer(offers, [each.study_digest for each in proposed])
+        endings = proposals.endings_of(response)
+        requests.note_endings(self._ledger, endings)
+        self._unfinished -= endings.keys()
+        # An approval may complete the quorum, and the first round then follows at once.
+        if approved := self._proposals.answer(proposed) - self._unfinished:
+            self._unfinished |= approved
+            self._last_work = time.monotonic()
+        return job
 
     def _draw(self, job: Job) -> None:
         self._compare_receipts()

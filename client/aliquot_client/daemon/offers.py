@@ -4,7 +4,7 @@ import datetime as dt
 import logging
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import grpc
 from pydantic import ValidationError
@@ -17,6 +17,7 @@ from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.compatibility import reason_for, version_of
+from aliquot.wire.proposals import MAX_PURPOSE_LENGTH, terms_digest
 from aliquot.wire.v1 import site_pb2
 from aliquot_client.authorisation import (
     Authorisation,
@@ -33,12 +34,13 @@ from aliquot_client.daemon.signals_and_retries import Retries, heed_stop
 from aliquot_client.home import FLOOD_NOTE
 from aliquot_client.ledger import Ledger, audit, outbox, requests
 from aliquot_client.ledger.outbox import OutboxSample, State
-from aliquot_client.ledger.requests import Request
+from aliquot_client.ledger.requests import Request, Terms
 
 MAX_OFFERS = 1_000
 MAX_HELD_REQUESTS = 200
 MAX_NEW_REQUESTS_A_DAY = 1_000
 _DAY_SECONDS = 86_400
+_Fetched = site_pb2.FetchResponse | site_pb2.FetchProposalResponse
 # What the coordinator is told of a round that is paid for and will never have a sample.
 _WITHOUT_ROWS = {
     State.TOO_FEW_ROWS: site_pb2.REASON_TOO_FEW_ROWS,
@@ -49,16 +51,64 @@ _WITHOUT_ROWS = {
 
 def well_formed(offers: Sequence[site_pb2.Offer]) -> list[site_pb2.Offer]:
     distinct = {(offer.study_digest, offer.round): offer for offer in offers[:MAX_OFFERS]}
-    return [offer for offer in distinct.values() if re.fullmatch("[0-9a-f]{64}", offer.study_digest)]
+    return [offer for offer in distinct.values() if is_digest(offer.study_digest)]
+
+
+def is_digest(text: str) -> bool:
+    return bool(re.fullmatch("[0-9a-f]{64}", text))
+
+
+def name_of(reason: "site_pb2.Reason.ValueType") -> str:
+    return site_pb2.Reason.Name(reason).removeprefix("REASON_").lower()
+
+
+def has_room(ledger: Ledger, *, is_new: bool) -> bool:
+    too_many = requests.count_held(ledger) >= MAX_HELD_REQUESTS or (
+        is_new and requests.count_since(ledger, time.time() - _DAY_SECONDS) >= MAX_NEW_REQUESTS_A_DAY
+    )
+    if too_many and ledger.note(FLOOD_NOTE) != (today := str(dt.datetime.now(dt.UTC).date())):
+        with ledger.transaction():
+            ledger.set_note(FLOOD_NOTE, today)
+            audit.record(ledger, "too_many_requests")
+        log_event("too_many_requests", logging.WARNING)
+    return not too_many
+
+
+def take_in(ledger: Ledger, digest: str, fetched: _Fetched, asked_by: str) -> Authorisation | None:
+    """Record a study that is offered or proposed. Returns the refusal of one that is not valid."""
+    opened_by = one_line(asked_by, limits.MAX_NAME_LENGTH)
+    try:
+        study = _study_of(fetched, digest)
+        rounds = sampler_for(study).rounds(study)
+    except Exception as error:
+        answer = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
+        if _is_from_a_later_aliquot(fetched.study):
+            answer = refusal(site_pb2.REASON_NEEDS_UPGRADE, f"It may need a newer Aliquot. {answer.note}")
+        requests.add_invalid(ledger, digest, answer.note, opened_by)
+        return answer
+    requests.add(ledger, study, rounds, opened_by, deadline_of(fetched))
+    log_event("requested", study=study.name, study_digest=digest, opened_by=opened_by)
+    return None
+
+
+def terms_of(fetched: _Fetched) -> Terms:
+    if not fetched.HasField("terms"):
+        return Terms()
+    terms = fetched.terms
+    access = terms.access if terms.access in requests.ACCESSES else ""
+    return Terms(terms_digest(terms), access, one_line(terms.purpose, MAX_PURPOSE_LENGTH))
 
 
 class OfferHandler:
     def __init__(self, ledger: Ledger, link: CoordinatorConnection, retries: Retries) -> None:
         self._ledger, self._connection, self._retries = ledger, link, retries
 
-    def answer(self, offers: Sequence[site_pb2.Offer]) -> Job | None:
-        """Give every reply that needs no reading, and return the first round that may be drawn."""
-        requests.note_offers(self._ledger, {offer.study_digest for offer in offers})
+    def answer(self, offers: Sequence[site_pb2.Offer], proposed: Collection[str] = ()) -> Job | None:
+        """Give every reply that needs no reading, and return the first round that may be drawn.
+
+        `proposed` has the digests of the studies that are on offer as proposals.
+        """
+        requests.note_offers(self._ledger, {*proposed, *(offer.study_digest for offer in offers)})
         job = None
         for offer in offers:
             heed_stop()
@@ -76,13 +126,17 @@ class OfferHandler:
     def _answer(self, offer: site_pb2.Offer, *, may_draw: bool) -> Job | None:
         request, fetched = requests.find(self._ledger, offer.study_digest), None
         if request is None or request.content is None:
-            if not self._has_room(is_new=request is None):
+            if not has_room(self._ledger, is_new=request is None):
                 self._tell(offer, site_pb2.REASON_POLICY)
                 return None
             fetched = self._connection.fetch(offer)
             request = self._take_in(offer, fetched)
             if request is None:
                 return None
+        elif request.is_proposal or request.terms_digest != offer.terms_digest:
+            fetched = self._connection.fetch(offer)
+            requests.update(self._ledger, request.digest, deadline=deadline_of(fetched))
+            request = self._note_terms(offer, fetched)
         sample = outbox.find(self._ledger, request.digest, offer.round)
         if sample and sample.state != State.COUNTED:
             self._answer_again(offer, request, sample)
@@ -92,42 +146,28 @@ class OfferHandler:
             return self._job(offer, request, fetched or self._connection.fetch(offer))
         return None
 
-    def _has_room(self, *, is_new: bool) -> bool:
-        too_many = requests.count_held(self._ledger) >= MAX_HELD_REQUESTS or (
-            is_new
-            and requests.count_since(self._ledger, time.time() - _DAY_SECONDS) >= MAX_NEW_REQUESTS_A_DAY
-        )
-        if too_many and self._ledger.note(FLOOD_NOTE) != (today := str(dt.datetime.now(dt.UTC).date())):
-            with self._ledger.transaction():
-                self._ledger.set_note(FLOOD_NOTE, today)
-                audit.record(self._ledger, "too_many_requests")
-            log_event("too_many_requests", logging.WARNING)
-        return not too_many
-
     def _take_in(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request | None:
         """Record the study; or refuse it and return None."""
-        digest, opened_by = offer.study_digest, one_line(fetched.opened_by, limits.MAX_NAME_LENGTH)
-        try:
-            study = _study_of(fetched, digest)
-            rounds = sampler_for(study).rounds(study)
-        except Exception as error:
-            answer = refusal(site_pb2.REASON_INVALID_STUDY, _finding(error))
-            if _is_from_a_later_aliquot(fetched.study):
-                answer = refusal(site_pb2.REASON_NEEDS_UPGRADE, f"It may need a newer Aliquot. {answer.note}")
-            requests.add_invalid(self._ledger, digest, answer.note, opened_by)
-            self._retries.postpone((digest, offer.round))
-            if request := requests.find(self._ledger, digest):
-                self._reply(offer, request, answer, once=True)
-            return None
-        requests.add(self._ledger, study, rounds, opened_by, _deadline_of(fetched))
-        log_event("requested", study=study.name, study_digest=digest, opened_by=opened_by)
-        return requests.find(self._ledger, digest)
+        refused = take_in(self._ledger, offer.study_digest, fetched, fetched.opened_by)
+        request = self._note_terms(offer, fetched)
+        if refused:
+            self._retries.postpone((request.digest, offer.round))
+            self._reply(offer, request, refused, once=True)
+        return None if refused else request
+
+    def _note_terms(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request:
+        return requests.note_terms(self._ledger, offer.study_digest, terms_of(fetched), is_proposal=False)
 
     def _job(self, offer: site_pb2.Offer, request: Request, fetched: site_pb2.FetchResponse) -> Job | None:
         if check_version(self._ledger, request.digest, version_of(fetched)):
             # An honest coordinator may not know what this site has paid under, and gives that when asked.
             paid = outbox.of_study(self._ledger, request.digest)[0].drawn.sampler_version
             fetched = self._connection.fetch(offer, paid)
+        # The terms that come with the round count, whatever the offer said of them.
+        request = self._note_terms(offer, fetched)
+        if (answer := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
+            self._reply(offer, request, answer)
+            return None
         round, reason = Round(offer.round, fetched.hints, version_of(fetched)), site_pb2.REASON_INVALID_STUDY
         try:
             study = _study_of(fetched, request.digest)
@@ -173,13 +213,7 @@ class OfferHandler:
         self._tell(offer, answer.reason)
 
     def _record(self, request: Request, answer: Authorisation) -> None:
-        reason = site_pb2.Reason.Name(answer.reason).removeprefix("REASON_").lower()
-        facts = {
-            "study": request.name,
-            "study_digest": request.digest,
-            "reason": reason,
-            "note": answer.note,
-        }
+        facts = {**request.names, "reason": name_of(answer.reason), "note": answer.note}
         with self._ledger.transaction():
             requests.update(self._ledger, request.digest, reply=answer.reason, reply_note=answer.note)
             audit.record(self._ledger, "replied", **facts)
@@ -191,7 +225,7 @@ class OfferHandler:
             self._connection.reply(offer.study_digest, offer.round, reason)
 
 
-def _study_of(fetched: site_pb2.FetchResponse, digest: str) -> Study:
+def _study_of(fetched: _Fetched, digest: str) -> Study:
     study = Study.from_bytes(fetched.study)
     if study.digest != digest:
         raise StudyError("The study that the coordinator sent is not the one that it offered.")
@@ -218,7 +252,7 @@ def _finding(error: Exception) -> str:
     return f"It cannot be checked ({type(error).__name__})."
 
 
-def _deadline_of(fetched: site_pb2.FetchResponse) -> str:
+def deadline_of(fetched: _Fetched) -> str:
     try:
         return fetched.deadline.ToJsonString() if fetched.HasField("deadline") else ""
     except (ValueError, OverflowError):

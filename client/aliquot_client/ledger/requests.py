@@ -1,21 +1,24 @@
 """The studies that a site has been asked for, and what it decided."""
 
+import json
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from aliquot.study import Study
 from aliquot_client.accounting import Cost, gaussian_mu
-from aliquot_client.ledger import audit
+from aliquot_client.ledger import audit, spends
 from aliquot_client.ledger.database import Ledger
 
 SHORT_DIGEST = 12
 # As `unfit_revision`: the refusal was paid for, and no change to the table lifts it.
 FOR_GOOD = -1
+# Who may download a release, from the fewest to the most.
+ACCESSES = ("listed", "invited", "public")
 _Found = TypeVar("_Found")
 
 
@@ -23,6 +26,23 @@ class Decision(StrEnum):
     NONE = ""
     APPROVED = "approved"
     REJECTED = "rejected"
+
+
+class Stage(StrEnum):
+    DIRECT = ""
+    """It was never proposed to this site."""
+    PROPOSED = "proposed"
+    OPENED = "opened"
+    """It was proposed, and a round has been offered since."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is approved besides the study, in the coordinator's word. All empty where it states none."""
+
+    digest: str = ""
+    access: str = ""
+    purpose: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,6 +74,31 @@ class Request:
     """None for an invalid study, and for one that was withdrawn unanswered."""
     decided_at: float = 0.0
     """By the site's own clock."""
+    decided_by: str = ""
+    reference: str = ""
+    decision_note: str = ""
+    stage: str = Stage.DIRECT
+    ended: str = ""
+    """Either "cancelled" or "superseded", as the coordinator tells it; empty otherwise."""
+    terms_digest: str = ""
+    access: str = ""
+    purpose: str = ""
+    lapsed: str = ""
+    """Why an approval that it had no longer holds."""
+    told_missing: tuple[str, ...] = ()
+    """The missing columns that the steward lets the coordinator know of."""
+    rough_size: int = 0
+    answer: str = ""
+    """The last answer to it as a proposal that the audit log has, as JSON."""
+
+    @property
+    def is_proposal(self) -> bool:
+        return self.stage == Stage.PROPOSED
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """How the audit log and the daemon's log refer to it."""
+        return {"study": self.name, "study_digest": self.digest}
 
     @cached_property
     def study(self) -> Study:
@@ -83,6 +128,10 @@ def _parse(ledger: Ledger, row: sqlite3.Row) -> Request:
     if fields["decision"] not in set(Decision):
         raise ledger.damaged("holds a decision that cannot be read")
     fields |= {"decision": Decision(row["decision"]), "offered": bool(row["offered"])}
+    try:
+        fields["told_missing"] = tuple(json.loads(row["told_missing"]))
+    except (ValueError, TypeError):
+        raise ledger.damaged("holds a request that cannot be read") from None
     return Request(content=fields.pop("study"), **fields)
 
 
@@ -146,10 +195,56 @@ def update(ledger: Ledger, digest: str, **fields: object) -> None:
     ledger.run(f"UPDATE requests SET {assignments} WHERE digest = ?", *fields.values(), digest)
 
 
-def decide(ledger: Ledger, request: Request, decision: Decision, by: str) -> None:
+def decide(
+    ledger: Ledger, request: Request, decision: Decision, by: str, reference: str = "", note: str = ""
+) -> None:
+    kept = {"decided_by": by, "reference": reference, "decision_note": note, "lapsed": ""}
+    grounds = {"reference": reference, "note": note, "access": request.access, "purpose": request.purpose}
     with ledger.transaction():
-        update(ledger, request.digest, decision=decision.value, decided_at=time.time(), reply=0)
-        audit.record(ledger, decision.value, study=request.name, study_digest=request.digest, by=by)
+        update(ledger, request.digest, decision=decision.value, decided_at=time.time(), reply=0, **kept)
+        stated = {key: text for key, text in grounds.items() if text}
+        audit.record(ledger, decision.value, **request.names, by=by, **stated)
+
+
+def end_approval(ledger: Ledger, request: Request, why: str) -> None:
+    """Within the caller's transaction. A rejection stays."""
+    if request.decision == Decision.APPROVED:
+        update(ledger, request.digest, decision=Decision.NONE.value, lapsed=why)
+        audit.record(ledger, "approval_lapsed", **request.names, why=why)
+
+
+def note_terms(ledger: Ledger, digest: str, terms: Terms, *, is_proposal: bool) -> Request:
+    """Record how a known study is now put to the site. An approval holds only for the terms that it saw."""
+    with ledger.transaction():
+        request = find(ledger, digest)
+        assert request is not None
+        if not _approval_covers(ledger, request, terms):
+            end_approval(ledger, request, "Its purpose, or who may download it, changed after the approval.")
+        stage = Stage.PROPOSED if is_proposal else Stage.OPENED if request.stage else Stage.DIRECT
+        if (request.stage, request.terms_digest) != (stage, terms.digest):
+            fields = {"terms_digest": terms.digest, "access": terms.access, "purpose": terms.purpose}
+            update(ledger, digest, stage=stage.value, **fields)
+        return find(ledger, digest) or request
+
+
+def _approval_covers(ledger: Ledger, request: Request, terms: Terms) -> bool:
+    # With no terms, the steward was told to take it that anyone may download.
+    if request.terms_digest in ("", terms.digest):
+        return True
+    # Stopping a study that is paid for, because fewer may now download it, would only waste the spend.
+    narrower = ACCESSES[: ACCESSES.index(request.access)] if request.access in ACCESSES else ()
+    is_paid = bool(spends.times_paid(ledger, request.digest))
+    return is_paid and terms.purpose == request.purpose and terms.access in narrower
+
+
+def note_endings(ledger: Ledger, endings: Mapping[str, str]) -> None:
+    """`endings` says of each digest that is no longer on offer how it ended."""
+    for digest, ending in endings.items():
+        if ledger.run("SELECT 1 FROM requests WHERE digest = ? AND NOT offered AND ended = ''", digest):
+            with ledger.transaction():
+                if request := find(ledger, digest):
+                    end_approval(ledger, request, f"It was {ending} after the approval.")
+                update(ledger, digest, ended=ending)
 
 
 def note_offers(ledger: Ledger, offered: set[str]) -> None:
@@ -160,7 +255,7 @@ def note_offers(ledger: Ledger, offered: set[str]) -> None:
         return
     with ledger.transaction():
         for digest in returned:
-            update(ledger, digest, offered=True)
+            update(ledger, digest, offered=True, ended="")
         for digest in before - offered:
             update(ledger, digest, offered=False)
         ledger.run(

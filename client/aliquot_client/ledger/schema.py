@@ -122,6 +122,25 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
             ORDER BY number DESC
         ), 0)""",
     ),
+    3: (
+        "ALTER TABLE requests ADD COLUMN stage TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN ended TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN terms_digest TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN access TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN purpose TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN lapsed TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN told_missing TEXT NOT NULL DEFAULT '[]'",
+        "ALTER TABLE requests ADD COLUMN rough_size INTEGER NOT NULL DEFAULT 0",
+        "ALTER TABLE requests ADD COLUMN answer TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN reference TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN decision_note TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN decided_by TEXT NOT NULL DEFAULT ''",
+        """UPDATE requests SET decided_by = coalesce((
+            SELECT json_extract(details, '$.by') FROM audit
+            WHERE event = requests.decision AND json_extract(details, '$.study_digest') = requests.digest
+            ORDER BY number DESC
+        ), '')""",
+    ),
 }
 
 FORMAT = max(MIGRATIONS)

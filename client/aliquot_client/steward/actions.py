@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pydantic import TypeAdapter
@@ -10,10 +9,10 @@ from pydantic import TypeAdapter
 from aliquot.column import Name
 from aliquot.errors import AliquotError
 from aliquot_client import holds, sources
-from aliquot_client.authorisation import check_budget, check_permission
+from aliquot_client.authorisation import check_permission
 from aliquot_client.ledger import Ledger, audit, offered_tables, outbox, requests, spends, witness
 from aliquot_client.ledger.outbox import SampleFacts, State
-from aliquot_client.ledger.requests import Decision, Request
+from aliquot_client.ledger.requests import Decision
 from aliquot_client.policy import Policy
 from aliquot_client.steward import shared_budgets
 from aliquot_client.steward.exports import of_one_study, samples_named
@@ -188,55 +187,3 @@ def decide_held(ledger: Ledger, study: str, round: int | None, by: str, *, send:
                 )
             outbox.release(ledger, each, sources.stamp(offered_tables.get(ledger, each.table_name)))
     return drawn
-
-
-def named_requests(ledger: Ledger, study: str) -> list[Request]:
-    found = requests.matching(study, requests.every(ledger), lambda request: (request.digest, request.name))
-    if not found:
-        raise AliquotError(
-            f"This site has no request {study!r}. `aliquot site status` lists them; they arrive while "
-            "`aliquot site run` is running."
-        )
-    return found
-
-
-def request_to_decide(ledger: Ledger, study: str, decision: Decision) -> Request:
-    """A name must leave no doubt: the coordinator could swap a study after the steward has read it."""
-    found = named_requests(ledger, study)
-    # One that was refused and withdrawn is not one that the steward can mean.
-    undecided = [r for r in found if r.decision == Decision.NONE and (r.offered or not r.reply_note)]
-    if decision == Decision.REJECTED:
-        # Otherwise a namesake would take the rejection, and the study that is under way would go on.
-        undecided += [request for request in found if _is_under_way(ledger, request)]
-    candidates = undecided or [request for request in found if request.offered] or found
-    if len(candidates) > 1:
-        digests = ", ".join(r.short_digest + " withdrawn" * (not r.offered) for r in candidates[-10:])
-        raise AliquotError(
-            f"{len(candidates)} different studies go by {study!r} ({digests}). "
-            "Read them with `aliquot site status --all`, then give the digest in place of the name."
-        )
-    return candidates[0]
-
-
-def _is_under_way(ledger: Ledger, request: Request) -> bool:
-    """Approved, with its last round yet to leave."""
-    last = outbox.find(ledger, request.digest, request.rounds)
-    is_to_come = last is None or last.state in (State.COUNTED, State.READY, State.HELD)
-    return request.decision == Decision.APPROVED and is_to_come
-
-
-def check_approvable(ledger: Ledger, request: Request) -> None:
-    if request.content is None and not request.invalid:
-        raise AliquotError(f"The study {request.name!r} is no longer on offer. Ask the curator to open it.")
-    undecided = replace(request, decision=Decision.NONE)
-    if barred := check_permission(ledger, undecided) or check_budget(ledger, undecided):
-        raise AliquotError(
-            f"The study {request.name or request.short_digest!r} cannot be approved. {barred.note} "
-            "Ask the curator to change it, or see `aliquot site policy`."
-        )
-
-
-def approve(ledger: Ledger, request: Request, by: str) -> None:
-    with ledger.transaction():
-        check_approvable(ledger, requests.find(ledger, request.digest) or request)
-        requests.decide(ledger, request, Decision.APPROVED, by)

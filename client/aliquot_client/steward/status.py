@@ -1,5 +1,6 @@
 """A site's state as plain data: what `--json` prints, and what `status_text` puts into words."""
 
+import datetime as dt
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,16 +12,16 @@ from aliquot.study import Column, Study
 from aliquot.wire.identity import Identity, has_joined
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
-from aliquot_client import counts, holds
+from aliquot_client import calling, counts, holds, proposals
 from aliquot_client.accounting import Budget, Cost, attacker_success
-from aliquot_client.authorisation import Outcome, authorise, check_permission
+from aliquot_client.authorisation import Outcome, approval_ends, authorise, check_permission
 from aliquot_client.connection import how_to_rejoin, load_site_identity
 from aliquot_client.home import EARLIER_KEYS_NOTE, FLOOD_NOTE, TROUBLE_NOTE, is_running
 from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spends
 from aliquot_client.ledger.offered_tables import Table
 from aliquot_client.ledger.outbox import OutboxSample, State
 from aliquot_client.ledger.requests import Decision, Request
-from aliquot_client.steward import warnings
+from aliquot_client.steward import terms, warnings
 
 Facts = dict[str, Any]
 
@@ -32,6 +33,7 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
         "coordinator": identity and str(identity.address),
         "certificate_expires": identity and identity.certificate.not_valid_after_utc.isoformat(),
         "daemon_running": ledger is not None and is_running(home),
+        "calls_every_seconds": calling.interval(ledger) if ledger else 0,
         "notices": _identity_notices(identity),
         "cap": None,
         "unassigned_spends": [],
@@ -137,6 +139,16 @@ def _was_drawn_per_row(ledger: Ledger, name: str) -> bool:
     )
 
 
+def waiting_requests(ledger: Ledger) -> list[Request]:
+    """Those on offer that await the steward's approval. Samples that are held back are not among them."""
+    return [
+        request
+        for request in requests.every(ledger)
+        if request.offered
+        and _state_of(ledger, request, outbox.of_study(ledger, request.digest))[0] == Outcome.PENDING
+    ]
+
+
 def request_facts(ledger: Ledger, request: Request) -> Facts:
     samples = outbox.of_study(ledger, request.digest)
     state, note = _state_of(ledger, request, samples)
@@ -150,6 +162,13 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "deadline": request.deadline or None,
         "table": request.table_name,
         "rounds": request.rounds,
+        "proposal": request.is_proposal,
+        "terms_digest": request.terms_digest,
+        "purpose": request.purpose,
+        "access": request.access or None,
+        "audience": terms.audience_in_words(request.access),
+        "decision": _decision_facts(ledger, request),
+        "rough_size": request.rough_size or None,
         "paid": bool(samples),
         "samples": [
             sample_facts(replace(sample, state=State.HELD) if holds.is_held(ledger, sample) else sample)
@@ -167,11 +186,23 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
             "codes",
             "questions",
             "follows",
+            "column_terms",
+            "definition",
+            "selects_patients",
+            "missing_columns",
+            "missing_columns_told",
         )
         return facts | dict.fromkeys((*unknown, "mu", "where", "ties", "exact_count", "cap", "warnings"))
     study, table = request.study, offered_tables.find(ledger, request.table_name)
+    told = proposals.answer_to(ledger, request).missing if request.is_proposal else ()
     return facts | {
         "description": study.description,
+        "purpose": request.purpose or study.description,
+        "column_terms": [terms.column_terms(column) for column in study.columns],
+        "definition": terms.definition(study),
+        "selects_patients": study.selects_patients,
+        "missing_columns": table and proposals.missing_columns(table, study),
+        "missing_columns_told": [study.column_names[place - 1] for place in told],
         "sampler": study.sampler,
         "columns": study.column_names,
         "epsilon": study.epsilon,
@@ -190,6 +221,25 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "cap": cap_facts(ledger),
         "warnings": list(warnings.about_epsilon(study.epsilon)),
     }
+
+
+def _decision_facts(ledger: Ledger, request: Request) -> Facts | None:
+    if request.decision == Decision.NONE:
+        return None
+    table = offered_tables.find(ledger, request.table_name)
+    ends = approval_ends(ledger, request, table) if table and request.decision == Decision.APPROVED else None
+    return {
+        "decision": request.decision,
+        "by": request.decided_by,
+        "time": _time(request.decided_at),
+        "expires": ends and _time(ends),
+        "reference": request.reference,
+        "note": request.decision_note,
+    }
+
+
+def _time(moment: float) -> str:
+    return dt.datetime.fromtimestamp(moment, dt.UTC).isoformat(timespec="seconds")
 
 
 def _codes_in_words(column: Column) -> Iterator[str]:
@@ -222,7 +272,11 @@ def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> 
         return "sent", ""
     if request.decision == Decision.REJECTED:
         return Outcome.REJECTED, ""
+    if request.ended:
+        return request.ended, "What it cost stays spent." if samples else "Nothing was spent."
     if request.content is None and not request.invalid:
+        if request.decision == Decision.APPROVED and not request.reply_note:
+            return "withdrawn", "Your approval still holds if it is offered again. Reject it to end that."
         return (Outcome.REFUSED, request.reply_note) if request.reply_note else ("withdrawn", "")
     if last and last.state == State.READY and not check_permission(ledger, request):
         return "sending", "The sample is drawn and paid for, and goes out at the reply time."
@@ -233,7 +287,9 @@ def _state_of(ledger: Ledger, request: Request, samples: list[OutboxSample]) -> 
     is_over = last and not last.has_rows and last.state != State.COUNTED
     if last and is_over and last.drawn.round == request.rounds:
         return last.state, f"{last.note} It is paid for and cannot be drawn again.".lstrip()
-    answer = authorise(ledger, request)
+    answer = (
+        proposals.answer_to(ledger, request).verdict if request.is_proposal else authorise(ledger, request)
+    )
     if answer.outcome == Outcome.ALLOWED and request.bad_round:
         return Outcome.REFUSED, request.bad_round
     return answer.outcome, answer.note

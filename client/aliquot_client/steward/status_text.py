@@ -6,7 +6,10 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
 from aliquot.privacy.risk import percent_rounded_up
+from aliquot_client import proposals
 from aliquot_client.accounting import Budget, Cost, attacker_success
+from aliquot_client.steward.decisions import no_header
+from aliquot_client.steward.request_check import CAUTION, RequestCheck
 from aliquot_client.steward.status import Facts
 
 _WIDTH, _LABEL_WIDTH = 100, 12
@@ -25,12 +28,23 @@ _WITHOUT_ROWS = {
 }
 
 
-def _field(label: str, text: str) -> str:
+class Field(str):
+    """A labelled line as a terminal shows it, which keeps its parts for a page to lay out."""
+
+    label: str
+    text: str
+
+
+def _field(label: str, text: str) -> Field:
     """Wrapped under its label, so that no requester's text can begin a line of its own."""
     first = f"  {label:<{_LABEL_WIDTH}}"
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+    field = Field(
+        textwrap.fill(
+            text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+        )
     )
+    field.label, field.text = label, text
+    return field
 
 
 def _amount(facts: Facts, suffix: str = "") -> Cost:
@@ -158,32 +172,97 @@ def policy_lines(table: Facts) -> Iterator[str]:
 def request_lines(request: Facts, table: Facts | None, *, deciding: bool = False) -> Iterator[str]:
     state = _STATES.get(request["state"], f"was {request['state']}")
     name = f"{request['study']!r} " if request["study"] else ""
-    yield f"Study {name}({request['digest'][:12]}) {state}"
+    yield f"{'Proposed study' if request['proposal'] else 'Study'} {name}({request['digest'][:12]}) {state}"
     if request["note"]:
         yield _field("Note", request["note"])
     yield _field("Asked by", f"{request['opened_by']!r}, according to the coordinator")
     if request["columns"] is not None:
-        yield from _terms(request, table)
+        yield from _terms(request, table, in_full=deciding or request["state"] == "pending")
+    if decision := request["decision"]:
+        yield from _decision_lines(decision)
     for sample in request["samples"]:
         yield _field(f"Round {sample['round']}", sample_summary(sample))
     digest = request["digest"][:12]
     if request["state"] == "held":
         yield _field("To decide", f"aliquot site send-held {digest}, or aliquot site discard-held {digest}")
     if request["state"] == "pending" and not deciding:
+        yield check_line(request)
         yield _field("To decide", f"aliquot site approve {digest}, or aliquot site reject {digest}")
 
 
-def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
+def check_line(request: Facts) -> str:
+    return _field(
+        "To check", f"aliquot site check {request['digest'][:12]} shows how your table reads for it"
+    )
+
+
+def check_paragraphs(checked: RequestCheck) -> Iterator[str]:
+    """To follow the report, so that the alarms are the last thing on the screen."""
+    yield textwrap.fill(checked.withheld or CAUTION, _WIDTH)
+    if checked.alarms:
+        lines = (_field("WARNING", f"{alarm.column!r}: {alarm.message}") for alarm in checked.alarms)
+        advice = (
+            "Approving now would spend budget on wrong values. Give `aliquot site refresh-table` a mapping "
+            "that mends them, or ask the curator to amend the study."
+        )
+        yield "\n".join(["!" * _WIDTH, *lines, _field("", advice), "!" * _WIDTH])
+    elif checked.was_read:
+        yield "No column is mostly unreadable or clamped."
+
+
+def _minute(time: str) -> str:
+    return time[:16].replace("T", " ") + " UTC"
+
+
+def _decision_lines(decision: Facts) -> Iterator[str]:
+    until = f", until {_minute(decision['expires'])}" if decision["expires"] else ""
+    yield _field(
+        decision["decision"].capitalize(), f"by {decision['by']} at {_minute(decision['time'])}{until}"
+    )
+    if decision["reference"]:
+        yield _field("Reference", decision["reference"])
+    if decision["note"]:
+        yield _field("Your note", decision["note"])
+
+
+def definition_lines(request: Facts) -> Iterator[str]:
+    for number, sentence in enumerate(request["definition"]):
+        yield _field("" if number else "Selects", sentence)
+
+
+def _rehearsal_lines(request: Facts, table: Facts) -> Iterator[str]:
+    missing, told = request["missing_columns"], request["missing_columns_told"]
+    if missing is None:
+        yield _field("Header", no_header(table["name"]))
+    elif missing != told:
+        tell = f"aliquot site tell {request['digest'][:12]} --missing-columns"
+        advice = f" The curator does not know that; {tell} says so." * request["proposal"]
+        yield _field("MISSING", proposals.lacks(missing) + advice)
+    if request["proposal"]:
+        yield _field(
+            "Proposal",
+            "Nothing is drawn or spent until the curator opens it. An approval then holds for this very "
+            "study, purpose and audience, and you are not asked again.",
+        )
+
+
+def _terms(request: Facts, table: Facts | None, *, in_full: bool) -> Iterator[str]:
     if request["description"]:
         yield _field("They say", f'"{request["description"]}"')
+    if request["purpose"] != request["description"] or not request["purpose"]:
+        yield _field("Purpose", f'"{request["purpose"]}"' if request["purpose"] else "not stated")
+    yield _field("Audience", f"Who may download: {request['audience']}.")
     rounds = f"{request['rounds']} rounds" if request["rounds"] > 1 else "one round"
     if first := request["follows"]:
         yield _field("Follows", _followed_in_words(first))
     rows = "synthetic rows that carry only the answers," if first else "synthetic rows"
     yield _field("Wants", f"{rows} from the table {request['table']}: sampler {request['sampler']}, {rounds}")
     yield _field("Columns", ", ".join(request["columns"]))
+    for number, column in enumerate(request["column_terms"] if in_full else ()):
+        yield _field("" if number else "Values", f"{column['name']!r}: {column['words']}")
     for number, sentence in enumerate(request["codes"]):
         yield _field("" if number else "Codes", sentence)
+    yield from definition_lines(request)
     if request["where"]:
         yield _field("Only where", request["where"])
     for number, sentence in enumerate(request["ties"]):
@@ -193,6 +272,10 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
         yield _field("Question", f"{question['name']!r}: {question['words']}{why}")
     cost = _amount(request)
     yield _field("Cost", f"{cost}, once for the whole study" + (" (paid)" if request["paid"] else ""))
+    if request["missing_columns_told"]:
+        yield _field("Told", f"that the table lacks {', '.join(request['missing_columns_told'])}")
+    if request["rough_size"]:
+        yield _field("Told", f"a rough size of {request['rough_size']:,}, as you gave it")
     is_open = request["state"] in ("pending", "approved", "rejected", "paused")
     if request["paid"] or table is None or not is_open:
         return
@@ -216,7 +299,8 @@ def _terms(request: Facts, table: Facts | None) -> Iterator[str]:
         _field("Warning", warning) for warning in dict.fromkeys(request["warnings"] + table["warnings"])
     )
     if request["deadline"]:
-        yield _field("Answer by", request["deadline"][:16].replace("T", " ") + " UTC")
+        yield _field("Answer by", _minute(request["deadline"]))
+    yield from _rehearsal_lines(request, table)
 
 
 def _followed_in_words(first: Facts) -> str:
@@ -243,7 +327,7 @@ def _count_sent(request: Facts, table: Facts) -> str:
     unit = table["unit"]
     is_covered = not table["exact_count_told"]
     if not request["exact_count"]:
-        which = "that meet the condition" if request["where"] else "in the table"
+        which = "that meet the condition" if request["selects_patients"] else "in the table"
         ended = f" An exact count has been given before, so an added or removed {unit} is no longer hidden."
         return (
             f"the number of {unit}s {which}, with noise. If that number is too low for the policy, no rows "
@@ -287,6 +371,9 @@ def unassigned_lines(spend: Facts) -> Iterator[str]:
 def site_paragraphs(site: Facts, *, everything: bool) -> Iterator[str]:
     if site["site"]:
         daemon = "running" if site["daemon_running"] else "not running; start it with `aliquot site run`"
+        if every := site["calls_every_seconds"]:
+            state = "running" if site["daemon_running"] else "not running"
+            daemon = f"{state}; the coordinator is told that this site calls every {every / 3_600:.3g} h"
         yield "\n".join(
             [
                 f"Site {site['site']}",

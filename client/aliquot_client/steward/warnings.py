@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from aliquot_client import counts, sources
+from aliquot_client import counts, proposals, sources
 from aliquot_client.ledger import Ledger, requests, spends
 from aliquot_client.ledger.offered_tables import Table
 
@@ -68,6 +68,8 @@ def about_table(ledger: Ledger, table: Table) -> Iterator[str]:
             f"It shares a budget with {barring}, which has --private-count-only, so studies that would get "
             "this table's exact count are refused. Run `aliquot site policy --no-exact-count` on this one."
         )
+    if policy.auto_approve and proposals.has_too_many_guesses(ledger, table):
+        yield proposals.TOO_MANY_GUESSES
     if not barring and counts.free_refusals(ledger, table) >= counts.MAX_FREE_REFUSALS:
         yield (
             f"{counts.MAX_FREE_REFUSALS} studies found it too small, which may be a way to learn its size. "

@@ -61,7 +61,7 @@ def check(
         file_read = {"location": source.name, "settings": source.settings.to_dict()}
         print_json({"study": study.name, **dataclasses.asdict(report), "file": file_read})
         return
-    _print_report(source, report)
+    print_report(source, report)
     if save and saved:
         _print_saved(saved, save)
 
@@ -74,7 +74,7 @@ def _print_saved(saved: "SavedMapping", path: Path) -> None:
         print(f"Shown by no cell, so not stored: {left_open}. Each use looks again, unless you give them.")
 
 
-def _print_report(source: "Source", report: "Report") -> None:
+def print_report(source: "Source", report: "Report") -> None:
     unit = "patients" if source.patient_id else "rows"
     print(f"{source.describe()}\n{report.rows:,} {unit}. These figures are exact: keep them at the site.\n")
     counts = ("read", "missing", "unknown", "clamped")

@@ -30,7 +30,7 @@ _OLDER_REASONS = {
 def own_software() -> site_pb2.Software:
     """For a site's poll."""
     major, minor, patch = map(int, re.findall(r"\d+", __version__)[:3])
-    software = site_pb2.Software(major=major, minor=minor, patch=patch)
+    software = site_pb2.Software(major=major, minor=minor, patch=patch, answers_proposals=True)
     for name, versions in SAMPLER_VERSIONS.items():
         software.samplers.add(sampler=name, versions=versions)
     return software

@@ -1,0 +1,89 @@
+"""How a table reads against the very study that is on offer. The result is exact, and is never sent."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from aliquot.errors import AliquotError
+from aliquot.study import Column, Study
+from aliquot_client import sources
+from aliquot_client.ledger import Ledger, audit, offered_tables
+from aliquot_client.ledger.requests import Request
+from aliquot_client.steward.decisions import check_on_offer
+
+if TYPE_CHECKING:
+    from aliquot.tables import Source
+    from aliquot.tables.check.run import Report
+
+CAUTION = (
+    "What you see here is exact. Use it to find faults of format and unit. A decision that turns on a few "
+    "patients tells the coordinator about them, and is outside the guarantee."
+)
+_WHOLE_TABLE = (
+    "This study selects patients, so no figure is shown: your decision could reveal one of them. The whole "
+    "table was read, without the condition, and only for columns that are mostly wrong."
+)
+_NOT_READ = "This study selects patients, so nothing was read: your decision could reveal one of them."
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A column that would be sampled wrongly. The message holds no figure and no cell."""
+
+    column: str
+    kind: str
+    """One of "unreadable", "empty", "clamped" and "units"."""
+    message: str
+
+
+@dataclass(frozen=True)
+class RequestCheck:
+    source: "Source"
+    alarms: list[Alarm]
+    report: "Report | None"
+    """What `aliquot check` shows. None for a study that selects patients."""
+    withheld: str = ""
+    """Why there is no report."""
+    was_read: bool = True
+
+
+def check_request(ledger: Ledger, request: Request, by: str) -> RequestCheck:
+    """Reads the table as the daemon would. Raises AliquotError where it cannot be read."""
+    from aliquot.tables.check.run import check_table
+
+    check_on_offer(request)
+    if request.invalid:
+        raise AliquotError(f"The study {request.short_digest} cannot be checked. {request.invalid}")
+    study, source = request.study, sources.source_of(offered_tables.get(ledger, request.table_name))
+    if study.cohort:
+        return RequestCheck(source, [], None, _NOT_READ, was_read=False)
+    # Before the reading: a write wakes the daemon, whose next call would show how long the reading took.
+    audit.record(ledger, "checked", **request.names, table=request.table_name, by=by)
+    if study.where is None:
+        report = check_table(study, source)
+        return RequestCheck(source, list(_alarms(study, report)), report)
+    # Even a count over the whole table, such as that of one level, can be the number who are selected.
+    report = check_table(study.model_copy(update={"where": None}), source)
+    return RequestCheck(source, list(_alarms(study, report)), None, _WHOLE_TABLE)
+
+
+def _alarms(study: Study, report: "Report") -> Iterator[Alarm]:
+    other_units = {note.column for note in report.notes if note.kind == "units"}
+    for column, counts in zip(study.held_columns, report.columns, strict=True):
+        unit = f"The study expects {column.unit!r}." if column.unit else "The study states no unit."
+        if counts["unknown"] > counts["read"]:
+            yield Alarm(column.name, "unreadable", "Most of its filled cells are not understood.")
+        elif report.rows and not counts["read"]:
+            yield Alarm(column.name, "empty", "No cell has a value.")
+        elif 2 * counts["clamped"] > counts["read"]:
+            message = f"Most of its values lie outside {_bounds(column)}, and would be clamped."
+            cause = "" if column.type == "date" else f" Is the unit wrong? {unit}"
+            yield Alarm(column.name, "clamped", message + cause)
+        elif column.name in other_units:
+            message = f"Its values fit {_bounds(column)} badly. Is the unit wrong? {unit}"
+            yield Alarm(column.name, "units", message)
+
+
+def _bounds(column: Column) -> str:
+    stated = [f"{key} {bound}" for key in ("min", "max") if (bound := getattr(column, key)) is not None]
+    return f"the study's bounds ({', '.join(stated) or 'none'})"
