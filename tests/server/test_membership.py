@@ -95,8 +95,6 @@ def test_every_call_checks_the_role(tmp_path, role):
         for module, needed in ((site_pb2, Role.SITE), (curator_pb2, Role.CURATOR)):
             (service,) = module.DESCRIPTOR.services_by_name.values()
             for method in service.methods if role != needed else ():
-                if "Propos" in method.name or method.name == "CancelStudy":
-                    continue
                 with refused("PERMISSION_DENIED", f"is a {role}, and this needs the role {needed}"):
                     list(
                         member.channel.stream_stream(f"/{service.full_name}/{method.name}")(

@@ -10,11 +10,12 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyFile, StudyName, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.errors import AliquotError
 from aliquot.samplers import sampler_for
 from aliquot.study import Study
 from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2
-from aliquot_server.cli.status import as_dict, in_words, print_status
+from aliquot_server.cli.status import as_dict, in_words, is_waiting, print_status
 
 if TYPE_CHECKING:
     from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
@@ -25,6 +26,21 @@ Deadline = Annotated[str, typer.Option(metavar="TIME", help="How long the first 
 LaterDeadline = Annotated[
     str | None, typer.Option(metavar="TIME", help="How long each later round waits. Default: at most 1h.")
 ]
+FirstDeadline = Annotated[
+    str | None, typer.Option(metavar="TIME", help="How long the first round waits. Default: 7d.")
+]
+Sites = Annotated[list[str] | None, typer.Option(help="Ask only this site; repeat for more.")]
+Quorum = Annotated[
+    int | None, typer.Option(min=1, max=10**8, help="The fewest sites for a release. Default: 1.")
+]
+Review = Annotated[bool, typer.Option("--review", help="Hold the release until `study close`.")]
+Audience = Annotated[
+    Literal["public", "invited", "listed"] | None,
+    typer.Option(
+        help="Who may download: anyone, invited researchers (the default), or those granted this study."
+    ),
+]
+Purpose = Annotated[str, typer.Option(metavar="TEXT", help="What the study is for. Stewards see it.")]
 
 
 @contextmanager
@@ -62,48 +78,135 @@ def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> 
     return status
 
 
-def open_study(
-    study_file: StudyFile,
-    site: Annotated[list[str] | None, typer.Option(help="Ask only this site; repeat for more.")] = None,
-    quorum: Annotated[int, typer.Option(min=1, max=10**8, help="The fewest sites for a release.")] = 1,
-    deadline: Deadline = "7d",
-    later_deadline: LaterDeadline = None,
-    review: Annotated[bool, typer.Option("--review", help="Hold the release until `study close`.")] = False,
-    access: Annotated[
-        Literal["public", "invited", "listed"],
-        typer.Option(help="Who may download: anyone, invited researchers, or those granted this study."),
-    ] = "invited",
-    home: Home = DEFAULT_HOME,
-    as_json: Json = False,
-) -> None:
-    """Offer a study to the sites.
-
-    Example: aliquot study open study.toml --quorum 3 --deadline 14d --home hub
-    """
-    study = Study.load(study_file)
-    sampler_for(study)
-    request = curator_pb2.OpenStudyRequest(
-        study=study.to_bytes(),
+def _opening(
+    site: list[str] | None,
+    quorum: int | None,
+    deadline: str | None,
+    later_deadline: str | None,
+    review: bool,
+    access: str | None,
+    purpose: str,
+) -> curator_pb2.OpenStudyRequest:
+    """What is left unset is as it was proposed, or else the coordinator's default."""
+    return curator_pb2.OpenStudyRequest(
         sites=site,
         quorum=quorum,
-        deadline=duration(parse_duration(deadline, "--deadline")),
+        deadline=None if deadline is None else duration(parse_duration(deadline, "--deadline")),
         later_deadline=duration(parse_duration(later_deadline, "--later-deadline"))
         if later_deadline
         else None,
         review=review,
         access=access,
+        purpose=purpose,
     )
+
+
+def _checked(study_file: Path) -> Study:
+    study = Study.load(study_file)
+    sampler_for(study)
+    return study
+
+
+def _find(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus | None:
+    return _get(curator, name) if any(each.name == name for each in _list(curator)) else None
+
+
+def _note_amendment(before: curator_pb2.StudyStatus | None, after: curator_pb2.StudyStatus) -> None:
+    if before is None or before.state not in ("proposed", "approving"):
+        return
+    if (before.digest, before.access, before.purpose) != (after.digest, after.access, after.purpose):
+        print_note("This amends the proposal, so each site answers again and each steward approves again.")
+
+
+def propose(
+    study_file: StudyFile,
+    site: Sites = None,
+    quorum: Quorum = None,
+    deadline: FirstDeadline = None,
+    later_deadline: LaterDeadline = None,
+    review: Review = False,
+    access: Audience = None,
+    purpose: Purpose = "",
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Show a study to the sites, at no cost to them.
+
+    Each site says whether it could take part, and its steward can approve. To amend the study, propose it
+    again under the same name. Options that you leave out then stay as they were.
+
+    Example: aliquot study propose study.toml --quorum 3 --purpose "Plan a trial" --home hub
+    """
+    study = _checked(study_file)
+    opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
+    opening.study = study.to_bytes()
     with curator_at(home) as curator:
-        was_opened = any(each.digest == study.digest and each.state != "failed" for each in _list(curator))
-        opened = curator.OpenStudy(request, timeout=CALL_SECONDS).status
+        before = _find(curator, study.name)
+        request = curator_pb2.ProposeStudyRequest(opening=opening)
+        proposed = curator.ProposeStudy(request, timeout=CALL_SECONDS).status
+    show_status(proposed, as_json)
+    _note_amendment(before, proposed)
+    print_note("`aliquot study status` shows the sites' answers as they come.")
+
+
+def open_study(
+    study_file: Annotated[
+        Path, typer.Argument(metavar="STUDY", help="The study's TOML file, or the name of a proposal.")
+    ],
+    site: Sites = None,
+    quorum: Quorum = None,
+    deadline: FirstDeadline = None,
+    later_deadline: LaterDeadline = None,
+    review: Review = False,
+    access: Audience = None,
+    home: Home = DEFAULT_HOME,
+    as_json: Json = False,
+    purpose: Purpose = "",
+) -> None:
+    """Offer a study to the sites.
+
+    A proposed study keeps the options that it was proposed with, and is offered once its quorum has approved.
+
+    Example: aliquot study open study.toml --quorum 3 --deadline 14d --home hub
+    """
+    by_name = len(study_file.parts) == 1 and study_file.suffix != ".toml" and not study_file.is_file()
+    study = None if by_name else _checked(study_file)
+    opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
+    with curator_at(home) as curator:
+        name = study.name if study else study_file.name
+        before = _find(curator, name)
+        if study:
+            opening.study = study.to_bytes()
+            opened = curator.OpenStudy(opening, timeout=CALL_SECONDS).status
+        elif before:
+            request = curator_pb2.OpenProposedStudyRequest(name=name, digest=before.digest, changes=opening)
+            opened = curator.OpenProposedStudy(request, timeout=CALL_SECONDS).status
+        else:
+            raise AliquotError(
+                f"There is no file or proposal named {name!r}. `aliquot study list` shows the proposals."
+            )
     show_status(opened, as_json)
-    if was_opened:
+    if before and before.digest == opened.digest and before.state not in ("proposed", "failed", "cancelled"):
         print_note(
             "warning: This study was opened before, so nothing changed and these options were not applied. "
             "`aliquot release access` changes who may download it, and `aliquot study admit` asks a site."
         )
     elif opened.phase == "collecting" and not opened.answers:
         print_note(f"No site has joined yet. The round ends once {opened.quorum} (--quorum) have sent rows.")
+    else:
+        _note_amendment(before, opened)
+
+
+def cancel(name: StudyName, home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
+    """End a proposal or a study without a release.
+
+    It works for follow-ups too. The name can be used again. Sites that have drawn have paid all the same.
+
+    Example: aliquot study cancel stroke --home hub
+    """
+    with curator_at(home) as curator:
+        cancelled = curator.CancelStudy(curator_pb2.CancelStudyRequest(name=name), timeout=CALL_SECONDS)
+    show_status(cancelled.status, as_json)
 
 
 def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
@@ -123,7 +226,13 @@ def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
 def status(
     name: StudyName,
-    wait: Annotated[bool, typer.Option("--wait", help="Return once it is released, held or failed.")] = False,
+    wait: Annotated[
+        bool,
+        typer.Option(
+            "--wait",
+            help="Return once it is released, held or failed; for a proposal, once every site has answered.",
+        ),
+    ] = False,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
@@ -133,7 +242,7 @@ def status(
     """
     with curator_at(home) as curator:
         found = _get(curator, name)
-        while wait and found.phase in ("collecting", "closing"):
+        while wait and is_waiting(found):
             time.sleep(0.5)
             found = _get(curator, name)
     show_status(found, as_json)

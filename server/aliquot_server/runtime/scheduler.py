@@ -1,8 +1,9 @@
-"""Ends the rounds that are due, starts their closing, and wakes long polls."""
+"""Counts approvals, ends the rounds that are due, starts their closing, and wakes long polls."""
 
 import asyncio
 import logging
 import threading
+import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
@@ -13,11 +14,13 @@ from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.services.auth import Authenticator
 from aliquot_server.services.poll_wakeup import PollWakeup
-from aliquot_server.store import change_counter, members, rounds
+from aliquot_server.store import approvals, change_counter, members, rounds
 from aliquot_server.studies import closing
 
 _TICK_SECONDS = 0.2
 _CHORES_SECONDS = 2.0
+# Counting approvals reads a row for each site, so a large federation's are counted less often.
+_APPROVALS_SHARE = 0.05
 
 
 class Scheduler:
@@ -31,6 +34,7 @@ class Scheduler:
             scratch,
         )
         self._closer: threading.Thread | None = None
+        self._next_count = 0.0
 
     async def watch_rounds(self, report_health: Callable[[bool], Awaitable[None]]) -> None:
         was_healthy = None
@@ -67,9 +71,18 @@ class Scheduler:
         database = self._coordinator.database
         with database.read() as connection:
             due = rounds.ready_to_end(connection)
-        for study_id in due:
+            if (started := time.monotonic()) >= self._next_count:
+                due += approvals.ready_to_move(connection)
+                self._next_count = started + min(
+                    (time.monotonic() - started) / _APPROVALS_SHARE, _CHORES_SECONDS
+                )
+        for study_id in dict.fromkeys(due):
             with database.write() as connection:
-                phase = rounds.end_round(connection, study_id)
+                # A round must not fail for want of a site that may yet approve, or has yet to be asked.
+                moved = approvals.move(connection, study_id)
+                phase = None if moved else rounds.end_round(connection, study_id)
+            if moved:
+                log_event("approvals_counted", study_id=study_id, phase=moved)
             if phase:
                 metrics.ROUNDS_CLOSED.labels(phase).inc()
                 log_event("round_ended", study_id=study_id, phase=phase)

@@ -10,18 +10,13 @@ from google.protobuf.duration_pb2 import Duration
 from aliquot import limits
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
-from aliquot.samplers import sampler_for
-from aliquot.samplers.base import Round
-from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.services.auth import Authenticator, Caller, Context
-from aliquot_server.store import follow_ups, studies
+from aliquot_server.store import cancelling, follow_ups, studies
 from aliquot_server.store.database import Connection
 from aliquot_server.store.schema import Access
-from aliquot_server.store.studies import Terms
-from aliquot_server.studies import asking, progress
-from aliquot_server.studies.opening import first_rounds
+from aliquot_server.studies import asking, opening, progress
 
 _MAX_STUDIES_LISTED = 1_000
 _MAX_SECONDS = 10**10
@@ -36,19 +31,58 @@ class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
     ) -> curator_pb2.OpenStudyResponse:
         async with self._authenticator.call(context, "OpenStudy", Role.CURATOR) as caller:
             curator = await caller.read(lambda _, member: member.name)
-            study, (first_round, *other_versions), round_count = await asyncio.to_thread(
-                _prepare, request.study
-            )
-            terms = _terms(request)
+            prepared, given = await asyncio.to_thread(opening.prepare, request.study), _given(request)
             status = await _change(
                 caller,
                 "study_opened",
-                study.name,
-                lambda connection: studies.open_study(
-                    connection, study, first_round, round_count, terms, curator, other_versions
-                ),
+                prepared.study.name,
+                lambda connection: opening.open_study(connection, prepared, given, curator),
             )
             return curator_pb2.OpenStudyResponse(status=status)
+
+    async def ProposeStudy(
+        self, request: curator_pb2.ProposeStudyRequest, context: Context
+    ) -> curator_pb2.ProposeStudyResponse:
+        async with self._authenticator.call(context, "ProposeStudy", Role.CURATOR) as caller:
+            curator = await caller.read(lambda _, member: member.name)
+            prepared = await asyncio.to_thread(opening.prepare, request.opening.study)
+            given = _given(request.opening)
+            status = await _change(
+                caller,
+                "study_proposed",
+                prepared.study.name,
+                lambda connection: opening.propose(connection, prepared, given, curator),
+            )
+            return curator_pb2.ProposeStudyResponse(status=status)
+
+    async def OpenProposedStudy(
+        self, request: curator_pb2.OpenProposedStudyRequest, context: Context
+    ) -> curator_pb2.OpenProposedStudyResponse:
+        async with self._authenticator.call(context, "OpenProposedStudy", Role.CURATOR) as caller:
+            curator = await caller.read(lambda _, member: member.name)
+            database, given = self._authenticator.database, _given(request.changes)
+            prepared = await asyncio.to_thread(
+                opening.prepare_proposed, database, request.name, request.digest
+            )
+            status = await _change(
+                caller,
+                "study_opened",
+                request.name,
+                lambda connection: opening.open_proposed(connection, prepared, curator, given),
+            )
+            return curator_pb2.OpenProposedStudyResponse(status=status)
+
+    async def CancelStudy(
+        self, request: curator_pb2.CancelStudyRequest, context: Context
+    ) -> curator_pb2.CancelStudyResponse:
+        async with self._authenticator.call(context, "CancelStudy", Role.CURATOR) as caller:
+            status = await _change(
+                caller,
+                "study_cancelled",
+                request.name,
+                lambda connection: cancelling.cancel(connection, request.name, caller.name),
+            )
+            return curator_pb2.CancelStudyResponse(status=status)
 
     async def ListStudies(
         self, request: curator_pb2.ListStudiesRequest, context: Context
@@ -157,22 +191,17 @@ async def _change(
     return await _status(caller, name)
 
 
-def _prepare(definition: bytes) -> tuple[Study, list[Round], int]:
-    """The study, its first round under each version of the sampler that can run it, and its rounds."""
-    study = Study.from_bytes(definition)
-    # What sites will parse, whose size can differ from what was sent.
-    study = Study.from_bytes(study.to_bytes())
-    if study.follows is not None:
-        raise AliquotError("The study has the key follows. Propose a follow-up with `aliquot study ask`.")
-    sampler = sampler_for(study)
-    return study, first_rounds(sampler, study), sampler.rounds(study)
-
-
-def _terms(request: curator_pb2.OpenStudyRequest) -> Terms:
+def _given(request: curator_pb2.OpenStudyRequest) -> dict[str, Any]:
+    """The fields of `Terms` that the request sets."""
     if request.access not in ("", *Access):
         raise AliquotError(f"Access must be one of: {', '.join(Access)}.")
-    access = Access(request.access or Access.INVITED)
-    return Terms(sites=request.sites, quorum=request.quorum or 1, access=access, **_timing(request))
+    fields = {
+        "sites": tuple(request.sites),
+        "quorum": request.quorum,
+        "access": request.access and Access(request.access),
+        "purpose": request.purpose,
+    }
+    return {name: value for name, value in fields.items() if value} | _timing(request)
 
 
 def _timing(request: curator_pb2.OpenStudyRequest | curator_pb2.OpenFollowUpRequest) -> dict[str, Any]:
@@ -180,10 +209,9 @@ def _timing(request: curator_pb2.OpenStudyRequest | curator_pb2.OpenFollowUpRequ
         seconds = max(-_MAX_SECONDS, min(duration.seconds, _MAX_SECONDS))
         return dt.timedelta(seconds=seconds + duration.nanos / 1e9)
 
-    deadline = span(request.deadline) if request.HasField("deadline") else studies.DEFAULT_DEADLINE
-    later = min(deadline, studies.DEFAULT_LATER_DEADLINE)
-    return {
-        "deadline": deadline,
-        "later_deadline": span(request.later_deadline) if request.HasField("later_deadline") else later,
-        "review": request.review,
-    }
+    given: dict[str, Any] = {"review": True} if request.review else {}
+    if request.HasField("deadline"):
+        given["deadline"] = span(request.deadline)
+    if request.HasField("later_deadline"):
+        given["later_deadline"] = span(request.later_deadline)
+    return given

@@ -14,15 +14,17 @@ from aliquot.errors import AliquotError, SampleError
 from aliquot.logs import log_event
 from aliquot.wire.certificates import Role
 from aliquot.wire.compatibility import UNDERSTOOD
+from aliquot.wire.proposals import terms_digest
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.errors import Busy
 from aliquot_server.services.auth import Authenticator, Context
 from aliquot_server.services.poll_wakeup import PollWakeup
-from aliquot_server.store import contributions, offers, software
+from aliquot_server.store import contributions, offers, proposals, software
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import Member
+from aliquot_server.store.studies import shown_terms
 from aliquot_server.studies.upload_checks import UploadValidator
 
 MAX_WAIT_SECONDS = 60
@@ -67,10 +69,26 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                 raise AliquotError("A reply needs a reason.")
             found = offers.request_for(connection, site.id, request.study_digest, request.round)
             offers.record_reply(connection, found, site.id, request.reason)
+            proposals.heed_reply(connection, found.study_id, site.id, request.reason)
 
         async with self._authenticator.call(context, "Reply", Role.SITE) as caller:
             await caller.write(record)
             return site_pb2.ReplyResponse()
+
+    async def FetchProposal(
+        self, request: site_pb2.FetchProposalRequest, context: Context
+    ) -> site_pb2.FetchProposalResponse:
+        async with self._authenticator.call(context, "FetchProposal", Role.SITE) as caller:
+            return await caller.glance(
+                lambda connection, site: proposals.fetch(connection, site, request.study_digest)
+            )
+
+    async def AnswerProposal(
+        self, request: site_pb2.AnswerProposalRequest, context: Context
+    ) -> site_pb2.AnswerProposalResponse:
+        async with self._authenticator.call(context, "AnswerProposal", Role.SITE) as caller:
+            await caller.write(lambda connection, site: proposals.record(connection, site.id, request))
+            return site_pb2.AnswerProposalResponse()
 
     async def Upload(
         self, request_iterator: AsyncIterator[site_pb2.UploadRequest], context: Context
@@ -96,7 +114,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                     else:
                         await asyncio.to_thread(validator.add, chunk)
                 upload = validator.finish()
-                is_new = await caller.write(lambda connection, _: contributions.store(connection, upload))
+                is_new = await caller.write(partial(_store, upload))
             if is_new:
                 metrics.CONTRIBUTIONS.inc()
                 metrics.CONTRIBUTED_ROWS.inc(validator.receipt.rows_out)
@@ -129,10 +147,25 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
             self._open_uploads -= 1
 
 
+def _store(upload: contributions.CheckedSample, connection: Connection, site: Member) -> bool:
+    is_new = contributions.store(connection, upload)
+    if is_new and site.software.answers_proposals:
+        proposals.doubt_approvals(connection, site.id, upload.request.study_id)
+    return is_new
+
+
 def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
-    response = site_pb2.PollResponse()
+    response, proposed = site_pb2.PollResponse(), []
+    # Read in the order that a study passes through, so that one which moves on meanwhile is not missed.
+    if site.software.answers_proposals:
+        proposed = list(proposals.shown_to(connection, site))
     for row in offers.offers_to(connection, site.id):
-        response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason)
+        terms = terms_digest(shown_terms(row))
+        response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason, terms_digest=terms)
+    if site.software.answers_proposals:
+        offered = {offer.study_digest for offer in response.offers}
+        response.proposals.extend(each for each in proposed if each.study_digest not in offered)
+        response.endings.extend(proposals.endings_for(connection, site.id))
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
     response.understood.CopyFrom(UNDERSTOOD)
     if offer := next((each for each in response.offers if not each.replied), None):
@@ -145,13 +178,16 @@ def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
 def _request(
     digest: str, number: int, version: int | None, connection: Connection, site: Member
 ) -> site_pb2.FetchResponse:
-    found = offers.request_for(connection, site.id, digest, number, version)
+    found = offers.request_for(
+        connection, site.id, digest, number, version, site.software.calls_every_seconds
+    )
     return site_pb2.FetchResponse(
         study=found.definition,
         hints=found.round.hints,
         opened_by=found.opened_by,
         deadline=timestamp(found.deadline),
         sampler_version=found.round.version,
+        terms=found.terms,
     )
 
 

@@ -115,7 +115,7 @@ def in_good_standing(row: Row) -> Member:
     if found == "expired":
         message = f"The access of {row.name!r} expired on {row.access_ends_at:%Y-%m-%d}. {again}"
         raise NotAuthenticated(message, cause=Cause.ACCESS_ENDED)
-    return Member(row.id, row.name, Role(row.role), Software(row.software_version, row.sampler_versions))
+    return Member(row.id, row.name, Role(row.role), Software.stored(row))
 
 
 def authenticate(connection: Connection, shown: Presented) -> Member:

@@ -13,42 +13,59 @@ from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import NotFound
 from aliquot_server.store import software
 from aliquot_server.store.database import Connection, Row, upsert_for
-from aliquot_server.store.rounds import SAMPLED
+from aliquot_server.store.rounds import SAMPLED, wait_ends
 from aliquot_server.store.schema import (
     AnswerState,
     Phase,
     answers,
     contributions,
+    members,
     rounds,
     studies,
     study_sites,
 )
-from aliquot_server.store.studies import parse_definition
+from aliquot_server.store.studies import parse_definition, shown_terms
 
 _MAX_OFFERS = 1_000
-_MEMBER = sa.bindparam("member", type_=sa.Integer)
-_WITH_MARKS = studies.outerjoin(
-    study_sites, (study_sites.c.study_id == studies.c.id) & (study_sites.c.member_id == _MEMBER)
+MEMBER = sa.bindparam("member", type_=sa.Integer)
+WITH_MARKS = studies.outerjoin(
+    study_sites, (study_sites.c.study_id == studies.c.id) & (study_sites.c.member_id == MEMBER)
 )
-_IS_INVITED = studies.c.open_to_all | study_sites.c.invited.is_(True)
+IS_INVITED = studies.c.open_to_all | study_sites.c.invited.is_(True)
 _ROUND = sa.func.coalesce(study_sites.c.next_round, studies.c.round)
 _NOT_SAMPLED = sa.and_(*(answers.c.state != state for state in SAMPLED))
+FORESEEN = (
+    site_pb2.REASON_AWAITING_APPROVAL,
+    site_pb2.REASON_REJECTED,
+    site_pb2.REASON_NO_SUCH_TABLE,
+    site_pb2.REASON_BUDGET,
+    site_pb2.REASON_ACCOUNTING,
+)
+"""A site gives these reasons to a proposal just as it does to a round."""
+_ANSWERS_PROPOSALS = sa.exists().where(members.c.id == MEMBER, members.c.answers_proposals)
+_IS_ITS_TURN = ~studies.c.holds_back | (studies.c.round > 1) | _ANSWERS_PROPOSALS
+_IS_UNDER_WAY = sa.or_(*(studies.c.phase == phase for phase in (Phase.CLOSING, Phase.REVIEW, Phase.DONE)))
+# Only an offer lets a site take back a refusal that it cannot give to a proposal.
+_MAY_RELENT = (answers.c.state == AnswerState.REFUSED) & (
+    ~_ANSWERS_PROPOSALS | sa.and_(*(answers.c.reason != reason for reason in FORESEEN))
+)
 
 # Built once: these run on every call of every site.
 _OFFERS = (
-    sa.select(studies.c.digest, _ROUND.label("round"), answers.c.reason)
+    sa.select(studies.c.digest, _ROUND.label("round"), answers.c.reason, studies.c.purpose, studies.c.access)
     .select_from(
-        _WITH_MARKS.outerjoin(
+        WITH_MARKS.outerjoin(
             answers,
             (answers.c.study_id == studies.c.id)
             & (answers.c.round == _ROUND)
-            & (answers.c.member_id == _MEMBER),
+            & (answers.c.member_id == MEMBER),
         )
     )
     .where(
-        (studies.c.phase == Phase.COLLECTING)
-        | (study_sites.c.admitted.is_(True) & (studies.c.phase != Phase.FAILED)),
-        _IS_INVITED,
+        ((studies.c.phase == Phase.COLLECTING) & (_IS_ITS_TURN | _MAY_RELENT))
+        | ((studies.c.phase == Phase.APPROVING) & _MAY_RELENT)
+        | (study_sites.c.admitted.is_(True) & _IS_UNDER_WAY),
+        IS_INVITED,
         study_sites.c.excluded.is_not(True),
         answers.c.state.is_(None) | _NOT_SAMPLED,
     )
@@ -62,11 +79,15 @@ _REQUEST = (
         studies.c.rounds,
         studies.c.opened_by,
         studies.c.deadline,
+        studies.c.waits_from,
+        studies.c.later_seconds,
+        studies.c.purpose,
+        studies.c.access,
         rounds.c.sampler_version,
         rounds.c.hints,
     )
-    .select_from(_WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
-    .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), _IS_INVITED)
+    .select_from(WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
+    .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), IS_INVITED)
 )
 
 
@@ -79,6 +100,7 @@ class OfferedRound:
     rounds: int
     opened_by: str
     deadline: dt.datetime
+    terms: site_pb2.StudyTerms | None = None
 
 
 def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
@@ -86,7 +108,12 @@ def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
 
 
 def request_for(
-    connection: Connection, member_id: int, digest: str, number: int, version: int | None = None
+    connection: Connection,
+    member_id: int,
+    digest: str,
+    number: int,
+    version: int | None = None,
+    calls_every_seconds: int = 0,
 ) -> OfferedRound:
     """A round that was opened to this site. It may have closed since: a sample in flight is still kept.
 
@@ -104,7 +131,10 @@ def request_for(
     elif len(found) > 1:
         row = by_version[_best_version(connection, member_id, row.id, study.sampler, set(by_version))]
     round = Round(number, row.hints, row.sampler_version)
-    return OfferedRound(row.id, study, row.definition, round, row.rounds, row.opened_by, row.deadline)
+    deadline = wait_ends(row, calls_every_seconds)
+    return OfferedRound(
+        row.id, study, row.definition, round, row.rounds, row.opened_by, deadline, shown_terms(row)
+    )
 
 
 def _best_version(

@@ -10,7 +10,7 @@ from aliquot.clock import utc_now
 from aliquot.samplers.base import Round
 from aliquot_server.store import change_counter
 from aliquot_server.store import members as member_store
-from aliquot_server.store.database import Connection, upsert
+from aliquot_server.store.database import Connection, Row, upsert
 from aliquot_server.store.schema import (
     AnswerState,
     Phase,
@@ -23,6 +23,7 @@ from aliquot_server.store.schema import (
 )
 
 SAMPLED = (AnswerState.CONTRIBUTED, AnswerState.DECLINED)
+_MAX_SECONDS_TO_ANSWER = 3_600
 _THIS_ROUND = (answers.c.study_id == studies.c.id) & (answers.c.round == studies.c.round)
 _OUTSTANDING = sa.exists().where(
     _THIS_ROUND, answers.c.awaited == sa.true(), answers.c.state == AnswerState.WAITING
@@ -134,16 +135,47 @@ def forget_replies(connection: Connection, study_id: int, number: int) -> None:
     connection.execute(answers.delete().where(this_round, answers.c.state.not_in(SAMPLED)))
 
 
+def wait_ends(study: Row, calls_every_seconds: int) -> dt.datetime:
+    """For a site that calls so often: time for one call, even a late one, and for the answer."""
+    ends: dt.datetime = study.deadline
+    if calls_every_seconds and study.waits_from:
+        seconds = 1.25 * calls_every_seconds + min(study.later_seconds, _MAX_SECONDS_TO_ANSWER)
+        ends = max(ends, study.waits_from + dt.timedelta(seconds=seconds))
+    return ends
+
+
+def seldom_callers(connection: Connection, study: Row) -> list[Row]:
+    """The sites that the round waits for beyond its own deadline, the longest first."""
+    query = (
+        sa.select(members.c.name, members.c.calls_every_seconds)
+        .select_from(answers.join(members))
+        .where(answers.c.study_id == study.id, answers.c.round == study.round, answers.c.awaited)
+        .where(answers.c.state == AnswerState.WAITING, members.c.calls_every_seconds > 0)
+        .order_by(members.c.calls_every_seconds.desc(), members.c.name)
+    )
+    sites = connection.execute(query).all()
+    return [site for site in sites if wait_ends(study, site.calls_every_seconds) > study.deadline]
+
+
+def deadline_of(connection: Connection, study: Row) -> dt.datetime:
+    """When the round ends at the latest."""
+    sites = seldom_callers(connection, study)
+    return wait_ends(study, sites[0].calls_every_seconds if sites else 0)
+
+
 def ready_to_end(connection: Connection) -> list[int]:
     """The studies whose round has reached its deadline or has nobody left to wait for."""
-    query = sa.select(studies.c.id, studies.c.quorum, studies.c.deadline).where(
+    timing = (studies.c.round, studies.c.deadline, studies.c.waits_from, studies.c.later_seconds)
+    query = sa.select(studies.c.id, studies.c.quorum, *timing).where(
         studies.c.phase == Phase.COLLECTING, (studies.c.deadline <= utc_now()) | ~_OUTSTANDING
     )
-    return [
-        study.id
-        for study in connection.execute(query).all()
-        if study.deadline <= utc_now() or not _expects_more_sites(connection, study.id, study.quorum)
-    ]
+    return [study.id for study in connection.execute(query).all() if _is_over(connection, study)]
+
+
+def _is_over(connection: Connection, study: Row) -> bool:
+    if study.deadline <= utc_now():
+        return deadline_of(connection, study) <= utc_now()
+    return not _expects_more_sites(connection, study.id, study.quorum)
 
 
 def _expects_more_sites(connection: Connection, study_id: int, quorum: int) -> bool:
@@ -165,11 +197,22 @@ def end_round(connection: Connection, study_id: int) -> Phase | None:
     if hopeful < study.quorum:
         phase = Phase.FAILED
         problem = f"{given} sites sent rows and the quorum is {study.quorum}. Their answers say why."
+    elif study.round == study.rounds and given == 1 and (asked := _asked_on_proposal(connection, study)) > 1:
+        phase = Phase.REVIEW
+        problem = f"Only one of the {asked} sites that were asked sent rows, so a release would be its alone."
     else:
         phase = Phase.REVIEW if study.review and study.round == study.rounds else Phase.CLOSING
     update_study(connection, study_id, phase=phase, problem=problem)
     change_counter.announce(connection)
     return phase
+
+
+def _asked_on_proposal(connection: Connection, study: Row) -> int:
+    """The number of sites; 0 for a study that was opened directly."""
+    if not study.proposed_first:
+        return 0
+    count = sa.select(sa.func.count(answers.c.member_id.distinct())).where(answers.c.study_id == study.id)
+    return connection.execute(count).scalar_one()
 
 
 def _is_unclaimed() -> sa.ColumnElement[bool]:
@@ -208,5 +251,6 @@ def open_next_round(
         _has_paid(study_id), contributions.c.round == round.number - 1
     )
     awaited = sa.select(members.c.id).where(members.c.id.in_(drew))
+    update_study(connection, study_id, waits_from=utc_now())
     begin_round(connection, study_id, round, awaited, other_versions)
     change_counter.announce(connection)

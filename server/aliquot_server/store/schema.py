@@ -16,6 +16,9 @@ class Phase(StrEnum):
     FAILED = "failed"
 
 
+BEFORE_DRAWING = (Phase.PROPOSED, Phase.APPROVING)
+
+
 class Ended(StrEnum):
     """How the curator ended a study. Its phase is then FAILED."""
 
@@ -133,6 +136,8 @@ proposal_answers = sa.Table(
     sa.Column("terms_digest", sa.Text, nullable=False),
     # A serialised ProposalAnswer.
     sa.Column("answer", sa.LargeBinary, nullable=False),
+    # The answer's; 0 for an approval.
+    sa.Column("reason", sa.Integer, nullable=False),
     # False from when the site pays for another study until it answers again.
     sa.Column("confirmed", sa.Boolean, nullable=False),
 )

@@ -1,4 +1,4 @@
-"""What each site runs, as its last poll said."""
+"""What each site runs and how often it calls, as its last poll said."""
 
 import json
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from aliquot.errors import AliquotError
 from aliquot.release.analysis import FIRST_ALIQUOT
 from aliquot.samplers.base import FIRST_VERSION
 from aliquot.study import SAMPLER_NAMES
+from aliquot.wire.proposals import MAX_CALLS_EVERY_SECONDS
 from aliquot.wire.v1 import site_pb2
-from aliquot_server.store.database import Connection
+from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.schema import members
 
 RELEASED_VERSION = FIRST_ALIQUOT
@@ -25,6 +26,17 @@ class Software:
     """None until the site has polled."""
     sampler_versions: str | None = None
     """JSON, from a sampler's name to the versions that the site can draw."""
+    answers_proposals: bool = False
+    calls_every_seconds: int = 0
+
+    @classmethod
+    def stored(cls, member: Row) -> Self:
+        return cls(
+            member.software_version,
+            member.sampler_versions,
+            member.answers_proposals,
+            member.calls_every_seconds,
+        )
 
     @classmethod
     def of(cls, poll: site_pb2.PollRequest) -> Self:
@@ -37,13 +49,23 @@ class Software:
         known = {
             each.sampler: list(each.versions) for each in stated.samplers if each.sampler in SAMPLER_NAMES
         }
-        return cls(f"{stated.major}.{stated.minor}.{stated.patch}", json.dumps(known, sort_keys=True))
+        return cls(
+            f"{stated.major}.{stated.minor}.{stated.patch}",
+            json.dumps(known, sort_keys=True),
+            stated.answers_proposals,
+            min(poll.calls_every_seconds, MAX_CALLS_EVERY_SECONDS),
+        )
 
 
 def record(connection: Connection, member_id: int, software: Software) -> None:
     update = members.update().where(members.c.id == member_id)
     connection.execute(
-        update.values(software_version=software.version, sampler_versions=software.sampler_versions)
+        update.values(
+            software_version=software.version,
+            sampler_versions=software.sampler_versions,
+            answers_proposals=software.answers_proposals,
+            calls_every_seconds=software.calls_every_seconds,
+        )
     )
 
 

@@ -1,8 +1,8 @@
-"""What a curator does to a study: open, close, admit a site, revise."""
+"""What a curator does to a study: propose, open, close, admit a site, revise."""
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sqlalchemy as sa
@@ -13,11 +13,24 @@ from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round, Sampler
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
+from aliquot.wire.proposals import MAX_PURPOSE_LENGTH
+from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import Conflict, NotFound, NotNow
-from aliquot_server.store import change_counter, follow_ups, rounds
+from aliquot_server.store import access, change_counter, follow_ups, rounds
 from aliquot_server.store import members as member_store
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.schema import Access, Phase, answers, contributions, members, studies, study_sites
+from aliquot_server.store.schema import (
+    BEFORE_DRAWING,
+    Access,
+    Ended,
+    Phase,
+    answers,
+    contributions,
+    members,
+    proposal_answers,
+    studies,
+    study_sites,
+)
 
 DEFAULT_DEADLINE = dt.timedelta(days=7)
 DEFAULT_LATER_DEADLINE = dt.timedelta(hours=1)
@@ -27,7 +40,7 @@ _MAX_QUORUM = 100_000_000
 
 @dataclass(frozen=True)
 class Terms:
-    """How a study is run. Sites do not see these, so they are no part of its digest."""
+    """How a study is run. These are no part of its digest, and sites see only `access` and `purpose`."""
 
     sites: Sequence[str] = ()
     quorum: int = 1
@@ -35,12 +48,33 @@ class Terms:
     later_deadline: dt.timedelta = DEFAULT_LATER_DEADLINE
     review: bool = False
     access: Access = Access.INVITED
+    purpose: str = ""
 
     def __post_init__(self) -> None:
         if not 1 <= self.quorum <= (len(set(self.sites)) or _MAX_QUORUM):
             raise AliquotError("The quorum must be at least 1 and no more than the number of invited sites.")
         if not all(dt.timedelta() < wait <= _MAX_DEADLINE for wait in (self.deadline, self.later_deadline)):
             raise AliquotError(f"A deadline must be positive and at most {_MAX_DEADLINE.days} days.")
+        if len(self.purpose) > MAX_PURPOSE_LENGTH or not "".join(self.purpose.split()).isprintable():
+            raise AliquotError(f"The purpose must be at most {MAX_PURPOSE_LENGTH:,} printable characters.")
+
+
+def terms_of(connection: Connection, study: Row) -> Terms:
+    """As they are stored."""
+    invited = sa.select(members.c.name).join(study_sites).filter_by(study_id=study.id, invited=True)
+    return Terms(
+        sites=() if study.open_to_all else tuple(connection.scalars(invited.order_by(members.c.name))),
+        quorum=study.quorum,
+        deadline=dt.timedelta(seconds=study.first_seconds) if study.first_seconds else DEFAULT_DEADLINE,
+        later_deadline=dt.timedelta(seconds=study.later_seconds),
+        review=study.review,
+        access=Access(study.access),
+        purpose=study.purpose,
+    )
+
+
+def shown_terms(study: Row) -> site_pb2.StudyTerms:
+    return site_pb2.StudyTerms(purpose=study.purpose, access=study.access)
 
 
 @lru_cache(maxsize=32)
@@ -55,6 +89,8 @@ def sampler_of(definition: bytes) -> Sampler:
 
 
 def state_of(row: Row) -> str:
+    if row.ended or row.phase in BEFORE_DRAWING:
+        return str(row.ended or row.phase)
     return "released" if row.version else "failed" if row.phase == Phase.FAILED else "open"
 
 
@@ -82,6 +118,31 @@ def list_studies(connection: Connection, limit: int) -> Sequence[Row]:
     return connection.execute(query.limit(limit)).all()
 
 
+def holder_of(connection: Connection, name: str) -> Row | None:
+    """The study of that name, locked. No other transaction can take the name until this one ends."""
+    query = rounds.locked(sa.select(studies).where(studies.c.name == name))
+    # The row before the counter, as everywhere, so that two replicas cannot deadlock.
+    connection.execute(query)
+    change_counter.announce(connection)
+    return connection.execute(query).first()
+
+
+def may_amend(study: Row) -> bool:
+    """Whether it is a proposal that no site has been asked to draw."""
+    return study.phase in BEFORE_DRAWING and study.approved_at is None
+
+
+def propose_study(connection: Connection, study: Study, round_count: int, terms: Terms, curator: str) -> None:
+    holder = holder_of(connection, study.name)
+    if holder is not None and holder.phase != Phase.FAILED:
+        if not may_amend(holder):
+            raise _taken(study, holder)
+        same_terms = terms_of(connection, holder) == replace(terms, sites=tuple(sorted(set(terms.sites))))
+        if holder.digest == study.digest and same_terms:
+            return
+    _store(connection, study, round_count, terms, curator, holder, Phase.PROPOSED)
+
+
 def open_study(
     connection: Connection,
     study: Study,
@@ -91,33 +152,78 @@ def open_study(
     curator: str,
     other_versions: Sequence[Round] = (),
 ) -> None:
-    """`other_versions` is the first round under each further version of the sampler."""
-    # Taking this lock first also keeps two curators from opening one name at once.
-    change_counter.announce(connection)
-    holder = connection.execute(rounds.locked(sa.select(studies).where(studies.c.name == study.name))).first()
-    if holder is not None and holder.phase != Phase.FAILED:
-        if holder.digest == study.digest:
-            return
-        raise Conflict(
-            f"A different study named {study.name!r} is already {state_of(holder)}. Give this one another "
-            f'name, with table = "{study.table_name}" so that sites still find their data.'
-        )
+    """`other_versions` is the first round under each further version of the sampler.
+
+    Under a proposal's name, the study takes the proposal's place and waits for its quorum to approve.
+    """
+    holder, phase = holder_of(connection, study.name), Phase.COLLECTING
     if holder is not None:
+        if holder.phase not in (Phase.FAILED, Phase.PROPOSED) and holder.digest == study.digest:
+            return
+        if holder.phase != Phase.FAILED and (study.follows or not may_amend(holder)):
+            raise _taken(study, holder)
+        if holder.proposed_first and not holder.ended and not study.follows:
+            phase = Phase.APPROVING
+    study_id, number, invited = _store(connection, study, round_count, terms, curator, holder, phase)
+    awaited = sa.select(members.c.id).where(members.c.role == Role.SITE)
+    if invited:
+        awaited = awaited.where(members.c.id.in_(invited))
+    if rounds.sampler_versions(connection, study_id):
+        rounds.await_sites(connection, study_id, number, awaited)
+    else:
+        rounds.begin_round(connection, study_id, first_round, awaited, other_versions)
+
+
+def _taken(study: Study, holder: Row) -> Conflict:
+    if holder.digest == study.digest:
+        return Conflict(f"{study.name!r} is already {state_of(holder)}, so it is too late to propose it.")
+    return Conflict(
+        f"A different study named {study.name!r} is already {state_of(holder)}. Give this one another "
+        f'name, with table = "{study.table_name}" so that sites still find their data.'
+        + ("" if holder.version else " Or end that study with `aliquot study cancel`.")
+    )
+
+
+def _store(
+    connection: Connection,
+    study: Study,
+    round_count: int,
+    terms: Terms,
+    curator: str,
+    holder: Row | None,
+    phase: Phase,
+) -> tuple[int, int, list[int]]:
+    """In the place of `holder`. Gives the study's id, its round, and the ids of the sites named."""
+    if holder is not None:
+        if holder.digest != study.digest and holder.phase != Phase.FAILED:
+            end_unreleased(connection, holder.id, Ended.SUPERSEDED, "An amended study took its place.")
         rounds.update_study(connection, holder.id, name=None)
     invited = [member_store.named(connection, name, Role.SITE).id for name in dict.fromkeys(terms.sites)]
     fields = {
         "name": study.name,
         "opened_by": curator,
         "access": terms.access,
+        "purpose": terms.purpose,
         "open_to_all": not invited,
         "quorum": terms.quorum,
+        "first_seconds": terms.deadline.total_seconds(),
         "later_seconds": terms.later_deadline.total_seconds(),
         "review": terms.review,
-        "phase": Phase.COLLECTING,
+        "phase": phase,
         "rounds": round_count,
         "deadline": utc_now() + terms.deadline,
+        "waits_from": utc_now(),
         "problem": "",
+        "proposed_first": phase != Phase.COLLECTING,
+        "approved_at": None,
+        "holds_back": False,
+        "ended": None,
+        "ended_at": None,
     }
+    if before := connection.execute(sa.select(studies).where(studies.c.digest == study.digest)).first():
+        access.set_access(connection, before.id, terms.access)
+        if before.phase == Phase.FAILED or (before.access, before.purpose) != (terms.access, terms.purpose):
+            connection.execute(proposal_answers.delete().filter_by(study_id=before.id))
     insert = upsert(connection, studies).values(
         digest=study.digest,
         definition=study.to_bytes(),
@@ -135,13 +241,14 @@ def open_study(
     for member_id in invited:
         _mark_site(connection, study_id, member_id, invited=True)
     rounds.forget_replies(connection, study_id, number)
-    awaited = sa.select(members.c.id).where(members.c.role == Role.SITE)
-    if invited:
-        awaited = awaited.where(members.c.id.in_(invited))
-    if rounds.sampler_versions(connection, study_id):
-        rounds.await_sites(connection, study_id, number, awaited)
-    else:
-        rounds.begin_round(connection, study_id, first_round, awaited, other_versions)
+    return study_id, number, invited
+
+
+def end_unreleased(connection: Connection, study_id: int, how: Ended, problem: str) -> None:
+    """A replica that is closing the study loses its lease, and so commits nothing."""
+    ending = {"phase": Phase.FAILED, "problem": problem, "ended": how, "ended_at": utc_now()}
+    rounds.update_study(connection, study_id, lease_holder=None, lease_ends_at=None, **ending)
+    change_counter.announce(connection)
 
 
 def _last_pool_round(study: Study, round_count: int) -> int | None:
@@ -152,6 +259,11 @@ def _last_pool_round(study: Study, round_count: int) -> int | None:
 
 def close_study(connection: Connection, name: str, *, now: bool) -> None:
     study = named(connection, name, lock=True)
+    if study.phase in BEFORE_DRAWING:
+        raise NotNow(
+            f"{name!r} is not asking sites to draw, so there is no round to close. "
+            "`aliquot study status` shows what it waits for, and `aliquot study cancel` ends it."
+        )
     if study.phase == Phase.REVIEW:
         _end_review(connection, study)
     elif study.phase == Phase.COLLECTING:
@@ -162,7 +274,11 @@ def close_study(connection: Connection, name: str, *, now: bool) -> None:
                 "would waste their budget. Wait for more; at its deadline the study ends by itself."
             )
         rounds.update_study(
-            connection, study.id, deadline=utc_now(), rounds=study.round if now else study.rounds
+            connection,
+            study.id,
+            deadline=utc_now(),
+            waits_from=None,
+            rounds=study.round if now else study.rounds,
         )
     elif study.phase == Phase.CLOSING and now and study.round < study.rounds:
         raise NotNow("The next round is being prepared. Try again in a moment.")
@@ -172,11 +288,11 @@ def _end_review(connection: Connection, study: Row) -> None:
     """Exclusions during the review may have cost the study its quorum."""
     given = rounds.sites_with_rows(connection, study.id)
     if given >= study.quorum:
-        rounds.update_study(connection, study.id, review=False, phase=Phase.CLOSING)
+        rounds.update_study(connection, study.id, review=False, phase=Phase.CLOSING, problem="")
     elif given:
         raise NotNow(
             f"The exclusions leave {given} of the {study.quorum} sites that the quorum needs. Take a site "
-            "back with `aliquot study revise --include`, or exclude them all to end the study unreleased."
+            "back with `aliquot study revise --include`, or end the study with `aliquot study cancel`."
         )
     else:
         rounds.update_study(connection, study.id, phase=Phase.FAILED, problem="Every site was excluded.")
@@ -186,7 +302,8 @@ def _end_review(connection: Connection, study: Row) -> None:
 def admit_site(connection: Connection, name: str, site: str) -> None:
     study = named(connection, name, lock=True)
     if study.phase == Phase.FAILED:
-        raise NotNow(f"The study {name!r} has failed. Open it again to take more sites.")
+        how = "was cancelled" if study.ended else "has failed"
+        raise NotNow(f"The study {name!r} {how}. Open it again to take more sites.")
     member = member_store.named(connection, site, Role.SITE)
     this_site = sa.select(members.c.id).where(members.c.id == member.id)
     if connection.scalar(this_site.where(member_store.is_active())) is None:
@@ -194,7 +311,8 @@ def admit_site(connection: Connection, name: str, site: str) -> None:
     _check_may_answer(connection, study, [site])
     _mark_site(connection, study.id, member.id, invited=True, admitted=True, excluded=False)
     rounds.catch_up(connection, study.id, member.id)
-    rounds.await_sites(connection, study.id, study.round, this_site)
+    if study.phase != Phase.PROPOSED:
+        rounds.await_sites(connection, study.id, study.round, this_site)
     change_counter.announce(connection)
 
 

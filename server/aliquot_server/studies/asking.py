@@ -1,8 +1,7 @@
 """A follow-up's way from a reader's question to a study that the release's sites are offered."""
 
 import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 from aliquot.errors import AliquotError, StudyError
@@ -10,7 +9,6 @@ from aliquot.limits import MAX_QUESTION_BYTES
 from aliquot.question import follow_up
 from aliquot.release.follow_ups import FollowUpState
 from aliquot.samplers import sampler_for
-from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.times import timestamp
@@ -21,9 +19,8 @@ from aliquot_server.store import downloads, follow_ups, members, releases, studi
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection, Database, Row
 from aliquot_server.store.follow_ups import Proposal
-from aliquot_server.store.studies import Terms
 from aliquot_server.studies import editions
-from aliquot_server.studies.opening import first_rounds
+from aliquot_server.studies.opening import Prepared, first_rounds, terms_from
 
 
 def may_ask(reader: Reader) -> bool:
@@ -78,12 +75,6 @@ def propose(connection: Connection, reader: Reader, name: str, study: Study) -> 
     )
 
 
-@dataclass(frozen=True)
-class Prepared:
-    study: Study
-    first_rounds: Sequence[Round]
-
-
 def prepare(database: Database, name: str, number: int) -> Prepared:
     """A follow-up's first round, aimed from the latest version. It takes seconds."""
     with database.read() as connection:
@@ -130,7 +121,7 @@ def open_follow_up(
             f"{advice} the others again."
         )
     study, (first_round, *other_versions) = prepared.study, prepared.first_rounds
-    terms = Terms(**{**given, "sites": sites, "quorum": quorum})
+    terms = terms_from({**given, "sites": sites, "quorum": quorum})
     studies.open_study(
         connection, study, first_round, sampler_for(study).rounds(study), terms, curator, other_versions
     )

@@ -6,15 +6,24 @@ import sqlalchemy as sa
 
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import curator_pb2, site_pb2
-from aliquot_server.store import follow_ups, releases
+from aliquot_server.store import follow_ups, releases, rounds
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.rounds import is_excluded
-from aliquot_server.store.schema import AnswerState, answers, contributions, members, study_sites
+from aliquot_server.store.schema import (
+    BEFORE_DRAWING,
+    AnswerState,
+    Phase,
+    answers,
+    contributions,
+    members,
+    study_sites,
+)
 from aliquot_server.store.software import RELEASED_VERSION
 from aliquot_server.store.studies import named, parse_definition, sampler_of, state_of
-from aliquot_server.studies import outliers
+from aliquot_server.studies import outliers, rehearsal
 
 _MAX_ANSWERS = 2_000
+_ASKED_LAST = "not asked yet: a site that cannot approve without drawing is asked last"
 _MAX_SITES_COMPARED = 500
 _REASONS: dict[int, str] = {
     site_pb2.REASON_AWAITING_APPROVAL: "awaiting the steward's approval",
@@ -37,7 +46,13 @@ _REASONS: dict[int, str] = {
 def headlines(connection: Connection, studies: Sequence[Row]) -> list[curator_pb2.StudyStatus]:
     latest = releases.latest_of(connection, studies)
     follows = follow_ups.first_names(connection, [study.id for study in studies])
-    return [_headline(study, latest.get(study.id), follows.get(study.id, "")) for study in studies]
+    found = [_headline(study, latest.get(study.id), follows.get(study.id, "")) for study in studies]
+    for study, status in zip(studies, found, strict=True):
+        if study.phase in (Phase.APPROVING, Phase.COLLECTING):
+            status.deadline.FromDatetime(rounds.deadline_of(connection, study))
+        if study.phase in BEFORE_DRAWING:
+            status.rehearsal.CopyFrom(rehearsal.summary(connection, study.id))
+    return found
 
 
 def _headline(study: Row, latest: releases.StoredRelease | None, follows: str) -> curator_pb2.StudyStatus:
@@ -51,14 +66,16 @@ def _headline(study: Row, latest: releases.StoredRelease | None, follows: str) -
         digest=study.digest,
         sampler=study.sampler,
         state=state_of(study),
-        phase=study.phase,
+        # A released program takes any phase that it does not know for a release.
+        phase=Phase.COLLECTING if study.phase in BEFORE_DRAWING else study.phase,
         problem=problem,
         round=study.round,
         rounds=study.rounds,
         quorum=study.quorum,
-        deadline=timestamp(study.deadline),
+        deadline=None if study.phase == Phase.PROPOSED else timestamp(study.deadline),
         version=study.version,
         follows=follows,
+        access=study.access,
     )
 
 
@@ -74,7 +91,21 @@ def status_of(connection: Connection, name: str) -> curator_pb2.StudyStatus:
         setattr(status.progress[number - 1], state, count)
     status.answers.extend(_answers(connection, study))
     status.flags.extend(_flags(connection, study))
+    status.purpose = study.purpose
+    status.paid.extend(_paid(connection, study))
+    if study.proposed_first:
+        status.rehearsal.CopyFrom(rehearsal.in_full(connection, study, _REASONS))
+    if study.phase in (Phase.APPROVING, Phase.COLLECTING):
+        for site in rounds.seldom_callers(connection, study)[:_MAX_ANSWERS]:
+            until = timestamp(rounds.wait_ends(study, site.calls_every_seconds))
+            status.waits.add(site=site.name, calls_every_seconds=site.calls_every_seconds, until=until)
     return status
+
+
+def _paid(connection: Connection, study: Row) -> Sequence[str]:
+    sent = sa.select(contributions.c.member_id).where(contributions.c.study_id == study.id)
+    names = sa.select(members.c.name).where(members.c.id.in_(sent)).order_by(members.c.name)
+    return connection.scalars(names.limit(_MAX_ANSWERS)).all()
 
 
 def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
@@ -87,6 +118,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             answers,
             members.c.name,
             members.c.software_version,
+            members.c.answers_proposals,
             study_sites.c.excluded,
             sample.rows_in,
             sample.rows_out,
@@ -106,7 +138,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             site=row.name,
             round=row.round,
             state=row.state,
-            reason=_reason(row, new_keys),
+            reason=_reason(row, new_keys) or (_ASKED_LAST if _is_held_back(study, row) else ""),
             rows_in=row.rows_in,
             rows_out=row.rows_out,
             excluded=row.excluded,
@@ -117,6 +149,11 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
         )
         for row in sorted(connection.execute(query), key=lambda row: (row.round, row.name))
     ]
+
+
+def _is_held_back(study: Row, answer: Row) -> bool:
+    is_waiting = study.phase == Phase.COLLECTING and study.round == 1 and answer.state == AnswerState.WAITING
+    return bool(is_waiting and study.holds_back and answer.software_version and not answer.answers_proposals)
 
 
 def _reason(answer: Row, new_keys: Sequence[str]) -> str:

@@ -153,18 +153,24 @@ class OpenProposedStudyRequest(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     DIGEST_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     digest: _builtins.str
     """If set, the call fails where the proposal has since been amended to another digest."""
+    @_builtins.property
+    def changes(self) -> Global___OpenStudyRequest:
+        """Terms to change. Its `study` is not read. A new purpose or access needs new approvals."""
+
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         digest: _builtins.str = ...,
+        changes: Global___OpenStudyRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "digest", b"digest", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -853,6 +859,7 @@ class Rehearsal(_message.Message):
     COUNTED_IN_FIELD_NUMBER: _builtins.int
     INVITED_FIELD_NUMBER: _builtins.int
     ANSWERS_FIELD_NUMBER: _builtins.int
+    FORECAST_FIELD_NUMBER: _builtins.int
     approved: _builtins.int
     """The sites whose approval stands, or that have sent rows."""
     counted_in: _builtins.int
@@ -863,6 +870,10 @@ class Rehearsal(_message.Message):
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___RehearsalAnswer]:
         """By name, at most 2,000. A list of studies leaves them out."""
 
+    @_builtins.property
+    def forecast(self) -> Global___RehearsalForecast:
+        """Set before sites draw, where from 1 to 200 sites that may take part have given a rough size."""
+
     def __init__(
         self,
         *,
@@ -870,14 +881,47 @@ class Rehearsal(_message.Message):
         counted_in: _builtins.int = ...,
         invited: _builtins.int = ...,
         answers: _abc.Iterable[Global___RehearsalAnswer] | None = ...,
+        forecast: Global___RehearsalForecast | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["forecast", b"forecast"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "approved", b"approved", "counted_in", b"counted_in", "invited", b"invited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "approved", b"approved", "counted_in", b"counted_in", "forecast", b"forecast", "invited", b"invited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Rehearsal: _TypeAlias = Rehearsal  # noqa: Y015
+
+@_typing.final
+class RehearsalForecast(_message.Message):
+    """What `aliquot plan` expects from sites of the sizes that their stewards typed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SIZES_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_ROWS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    rows: _builtins.int
+    effective_rows: _builtins.int
+    @_builtins.property
+    def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        sizes: _abc.Iterable[_builtins.int] | None = ...,
+        rows: _builtins.int = ...,
+        effective_rows: _builtins.int = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effective_rows", b"effective_rows", "rows", b"rows", "sizes", b"sizes", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RehearsalForecast: _TypeAlias = RehearsalForecast  # noqa: Y015
 
 @_typing.final
 class RehearsalAnswer(_message.Message):

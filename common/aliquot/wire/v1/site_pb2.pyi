@@ -561,6 +561,7 @@ class Proposal(_message.Message):
     STUDY_DIGEST_FIELD_NUMBER: _builtins.int
     TERMS_DIGEST_FIELD_NUMBER: _builtins.int
     ANSWERED_FIELD_NUMBER: _builtins.int
+    DEADLINE_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     terms_digest: _builtins.str
     """SHA-256 of the terms' access, a zero byte and their purpose, in UTF-8."""
@@ -568,16 +569,21 @@ class Proposal(_message.Message):
     def answered(self) -> Global___ProposalAnswer:
         """The caller's standing answer. Unset where the coordinator has none, or wants it confirmed."""
 
+    @_builtins.property
+    def deadline(self) -> _timestamp_pb2.Timestamp:
+        """As in FetchProposalResponse."""
+
     def __init__(
         self,
         *,
         study_digest: _builtins.str = ...,
         terms_digest: _builtins.str = ...,
         answered: Global___ProposalAnswer | None = ...,
+        deadline: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "deadline", b"deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "study_digest", b"study_digest", "terms_digest", b"terms_digest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "deadline", b"deadline", "study_digest", b"study_digest", "terms_digest", b"terms_digest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -41,6 +41,7 @@ def _proposals() -> None:
         sa.Column("member_id", sa.Integer(), sa.ForeignKey("members.id"), primary_key=True, index=True),
         sa.Column("terms_digest", sa.Text(), nullable=False),
         sa.Column("answer", sa.LargeBinary(), nullable=False),
+        sa.Column("reason", sa.Integer(), nullable=False),
         sa.Column("confirmed", sa.Boolean(), nullable=False),
     )
 
