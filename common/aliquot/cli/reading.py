@@ -27,7 +27,9 @@ _SECONDS_A_FRAME = 0.2
 Table = Annotated[
     str,
     typer.Argument(
-        metavar="TABLE", help="A CSV, Parquet, Excel, SAS, Stata, SPSS or JSON Lines file, or a database URL."
+        metavar="TABLE",
+        help="A CSV, Parquet, Excel, SAS, Stata, SPSS or JSON Lines file, a database URL, or a folder of "
+        "OMOP or FHIR files.",
     ),
 ]
 Mapping = Annotated[
@@ -64,7 +66,7 @@ Settings = Annotated[
         "--set",
         metavar="KEY=VALUE",
         help="Another key of a mapping file, such as where, join, missing, encoding, delimiter, header_row, "
-        "footer_rows, hidden_rows, date_origin or date_format. May be repeated.",
+        "footer_rows, hidden_rows, date_origin, date_format, vocabulary or cdm_schema. May be repeated.",
     ),
 ]
 
@@ -87,17 +89,23 @@ def read_options(
 
     options = ReadOptions.load(mapping) if mapping else ReadOptions()
     changes: dict[str, object] = {}
-    missing = list(options.missing)
+    missing, systems = list(options.missing), dict(options.systems)
     for setting in settings or ():
         key, equals, value = setting.partition("=")
         if not equals:
             raise AliquotError(f"--set {setting!r} has no value. Write it as KEY=VALUE, as in header_row=3.")
         if key == "missing":
             missing.append(value)
+        elif key.startswith("systems."):
+            # A system's URI may itself hold an equals sign.
+            local, _, system = setting.removeprefix("systems.").rpartition("=")
+            systems[local] = system
         else:
             changes[key.strip().replace("-", "_")] = value
     changes |= {key: value for key, value in flags.items() if value is not None}
-    return options.replace(**changes | {"missing": missing}).beside()
+    return options.replace(
+        **changes | {"missing": missing, "systems": changes.get("systems", systems)}
+    ).beside()
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,21 +1,36 @@
 """A source of cohorts: recognising it, settling it, and the public facts by which it refuses a study."""
 
+import os
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
-from aliquot.cohorts.facts import Facts, Wanted
-from aliquot.tables.read_options import ReadOptions
+from aliquot.cohorts.checking import used_sets
+from aliquot.cohorts.codes import OMOP, Code
+from aliquot.cohorts.words import in_words
+from aliquot.errors import TableError
+from aliquot.study import Study
+from aliquot.tables.formats import detect_format, is_download, is_url
+from aliquot.tables.read_options import DATA_MODELS, ReadOptions
 from aliquot.tables.source import Source
 
-MODELS = {"omop": "OMOP CDM", "fhir": "FHIR R4"}
+if TYPE_CHECKING:
+    from aliquot.cohorts.facts import Facts, Wanted
+
 # Beside the kinds of record, `Source.contents` may hold these.
 CONCEPTS, HIERARCHY = "concepts", "hierarchy"
+_SHARED_KEYS = {"format", "patient_id", "opt_outs", "vocabulary", "systems"}
+_KEYS = {
+    "fhir": _SHARED_KEYS,
+    "omop": _SHARED_KEYS
+    | {"cdm_schema", "vocabulary_schema", "encoding", "multiline", "decimal", "missing"}
+    | {"date_order", "date_format", "date_origin"},
+}
 
 
 class Reader(Protocol):
-    """The module `aliquot.cohorts.MODEL`, for each of MODELS."""
+    """The module `aliquot.cohorts.MODEL`, for each of DATA_MODELS."""
 
     def recognises(self, folder: Path) -> bool:
         """By the names of its files."""
@@ -26,7 +41,7 @@ class Reader(Protocol):
     def files(self, source: Source) -> list[Path]:
         """Those that a read would open today, in a fixed order."""
 
-    def read(self, source: Source, wanted: Wanted) -> Iterator[Facts]:
+    def read(self, source: Source, wanted: "Wanted") -> Iterator["Facts"]:
         """Every patient's facts. No record's content raises, or changes how another patient's is read."""
 
     def names(self, source: Source, codes: Sequence[str]) -> dict[str, str]:
@@ -35,3 +50,106 @@ class Reader(Protocol):
 
 def reader_of(model: str | None) -> Reader:
     return cast(Reader, import_module(f"aliquot.cohorts.{model}"))
+
+
+def settle_records(location: str, options: ReadOptions, study: Study | None) -> Source | None:
+    """The source, if `location` holds OMOP or FHIR records. None leaves it to be settled as a table."""
+    location, model = _recognised(location, options)
+    if model is None:
+        require_fit(None, study)
+        return None
+    if idle := sorted(options.to_dict().keys() - _KEYS[model]):
+        raise TableError(
+            f"The setting {idle[0]} does not apply to {DATA_MODELS[model]} records, from which each study "
+            "takes its own patients and columns. Remove it."
+        )
+    source = reader_of(model).settle(location, options.replace(format=model).beside())
+    source = source.model_copy(update={"settings": source.settings.with_defaults(patient_id="id")})
+    source.check_opt_outs()
+    require_fit(source, study)
+    return source
+
+
+def _recognised(location: str, options: ReadOptions) -> tuple[str, str | None]:
+    """The location as it is stored, and its model."""
+    told = options.format if options.format in DATA_MODELS else None
+    path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111 (Path's raises on '~$book.xlsx')
+    if not is_url(location) and os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name too long)
+        models = (model for model in DATA_MODELS if reader_of(model).recognises(path))
+        if model := told or next(models, None):
+            return str(path), model
+        raise TableError(
+            f"{path} is a folder, with neither OMOP's person table nor FHIR's Patient resources in it. "
+            "Give the folder that holds them, or the path of a table's file."
+        )
+    may_be_omop = not (options.query or is_download(location)) and options.format in (None, "sql", "omop")
+    if may_be_omop and (is_url(location) or detect_format(path) == "sql"):
+        from aliquot.cohorts.omop.database import holds_omop
+        from aliquot.tables.formats.database import normal_url, sqlite_url
+
+        url = normal_url(location) if is_url(location) else sqlite_url(path)
+        if told or options.cdm_schema or holds_omop(url):
+            return url, "omop"
+    if told:
+        place = "a folder, or a database without --query" if told == "omop" else "a folder"
+        raise TableError(f"{DATA_MODELS[told]} records are read from {place}. Give that, or remove format.")
+    return location, None
+
+
+def objection(source: Source | None, study: Study) -> str | None:
+    """Why the source cannot serve the study. None stands for any table.
+
+    It follows from the study, the steward's declarations and what was settled. Whether a code is known
+    plays no part, since a vocabulary may hold only the codes that patients have.
+    """
+    if source is None or not source.data_model:
+        return study.cohort and (
+            "The study defines a cohort, which is taken from OMOP or FHIR records and not from a table. Give "
+            "a folder of OMOP or FHIR files, or an OMOP database without --query."
+        )
+    if not study.cohort:
+        return (
+            f"The source holds {DATA_MODELS[source.data_model]} records and not one table, so a study must "
+            "say which patients it wants. Give the study a [cohort], and each column its from."
+        )
+    for name, code_set in used_sets(study).items():
+        is_id = {Code.parse(code).system == OMOP for code in code_set.codes}
+        if code_set.ancestors and (why := _without_descendants(source)):
+            return f"The code set {name!r} asks for descendants, and {why}"
+        if source.data_model == "fhir" and is_id == {True}:
+            return (
+                f"The code set {name!r} has only OMOP concept ids, which FHIR records lack. "
+                'List its codes, as in "SNOMED:74474003".'
+            )
+        if source.data_model == "omop" and CONCEPTS not in source.contents and is_id == {False}:
+            return (
+                f"The code set {name!r} has no concept id, and the source has no concept table in which to "
+                'look codes up. Name the vocabulary with --set vocabulary_schema=NAME, or list "OMOP:id"s.'
+            )
+    return None
+
+
+def _without_descendants(source: Source) -> str | None:
+    fix = "list the descendants in the study."
+    if source.data_model == "fhir":
+        return f"FHIR records have no hierarchy of codes. Instead {fix}"
+    if HIERARCHY not in source.contents or CONCEPTS not in source.contents:
+        return f"the source's concept_ancestor or concept table is empty or absent. Load both, or {fix}"
+    if source.settings.vocabulary != "complete":
+        return (
+            "the vocabulary is not declared complete. If it was not cut down to the codes that patients "
+            f"have, say so with --set vocabulary=complete. Otherwise {fix}"
+        )
+    return None
+
+
+def require_fit(source: Source | None, study: Study | None) -> None:
+    if study and (why := objection(source, study)):
+        raise TableError(why)
+
+
+def in_local_words(source: Source, study: Study) -> list[str]:
+    """The study's definition with the vocabulary's names for its codes. No patient's record is read."""
+    sets = used_sets(study).values()
+    codes = [code for each in sets for code in (*each.codes, *each.exclude)]
+    return in_words(study, reader_of(source.data_model).names(source, codes))

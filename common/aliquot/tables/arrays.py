@@ -38,7 +38,8 @@ def to_floats(array: pa.Array) -> Floats:
     return values
 
 
-def _offsets(cells: pa.Array) -> NDArray[Any]:
+def offsets(cells: pa.Array) -> NDArray[Any]:
+    """Where each cell of text starts in its buffer, and where the last one ends."""
     width = np.int32 if cells.type in (pa.binary(), pa.string()) else np.int64
     if not len(cells):
         return np.zeros(1, width)
@@ -46,13 +47,13 @@ def _offsets(cells: pa.Array) -> NDArray[Any]:
 
 
 def _is_one_byte_each(cells: pa.Array) -> bool:
-    offsets = _offsets(cells)
-    return bool(offsets[-1] - offsets[0] == len(cells) and np.diff(offsets).all())
+    starts = offsets(cells)
+    return bool(starts[-1] - starts[0] == len(cells) and np.diff(starts).all())
 
 
 def lengths(cells: pa.Array) -> NDArray[Any]:
     """The bytes in each cell of text."""
-    return np.diff(_offsets(cells))
+    return np.diff(offsets(cells))
 
 
 def filter_cells(cells: pa.Array, keep: NDArray[Any]) -> pa.Array:
@@ -67,7 +68,7 @@ def per_spelling(cells: pa.Array, read: Callable[[pa.Array], NDArray[Any]], if_n
     """Apply `read` to each distinct cell once."""
     if len(cells) and not cells.null_count and cells.type in _BYTES and _is_one_byte_each(cells):
         # Flags such as 0 and 1 are common, and need no hashing.
-        content = np.frombuffer(cells.buffers()[2], np.uint8, len(cells), _offsets(cells)[0]).astype(np.intp)
+        content = np.frombuffer(cells.buffers()[2], np.uint8, len(cells), offsets(cells)[0]).astype(np.intp)
         is_present = np.bincount(content) > 0
         results = read(pa.array([bytes([byte]) for byte in np.flatnonzero(is_present)], cells.type))
         return results.take(np.cumsum(is_present) - 1, axis=0).take(content, axis=0)

@@ -40,11 +40,18 @@ def read_rows(study: Study, table: object) -> Iterator[Rows]:
         def new_spool() -> Spool:
             return stack.enter_context(closing(Spool(study.held_columns, len(study.columns))))
 
-        spool = new_spool()
-        with open_pipeline(study, table) as pipeline:
-            for candidates in pipeline.candidates():
-                spool.append(candidates.codes())
-            kept = pipeline.kept() if pipeline.chooses else None
+        spool, kept, table = new_spool(), None, _settled(study, table)
+        if isinstance(table, Source) and table.data_model:
+            # Imported here because it builds on this package.
+            from aliquot.cohorts.load import cohort_codes
+
+            for codes in cohort_codes(study, table):
+                spool.append(codes)
+        else:
+            with open_pipeline(study, table) as pipeline:
+                for candidates in pipeline.candidates():
+                    spool.append(candidates.codes())
+                kept = pipeline.kept() if pipeline.chooses else None
         spool.finish()
         if kept is not None and not kept.all():
             every_row, spool = spool, new_spool()
@@ -63,6 +70,8 @@ def split_by(study: Study, table: object, column: str) -> dict[str, Floats]:
         table: Whatever `read_rows` takes.
         column: The column that names each row's part, such as its site.
     """
+    if study.cohort:
+        raise TableError("A cohort's patients come from one site's source, so no column can split them.")
     batches = []
     rows_by_label: dict[str, list[int]] = {}
     count = 0
@@ -126,12 +135,18 @@ def open_chunks(
         yield options, grid.read(grid.header.locate([options.local_name(column) for column in wanted], name))
 
 
+def _settled(study: Study, table: object) -> object:
+    if isinstance(table, str | os.PathLike):
+        return settle_from_start(os.fsdecode(table), ReadOptions(), study)
+    return table
+
+
 @contextmanager
 def _open(study: Study, table: object) -> Iterator[tuple[ReadOptions, Grid, str]]:
-    if study.cohort:
-        raise TableError(f"The study {study.name} defines a cohort. Give it an OMOP or FHIR source.")
-    if isinstance(table, str | os.PathLike):
-        table = settle_from_start(os.fsdecode(table), ReadOptions(), study)
+    from aliquot.cohorts.sources import require_fit
+
+    table = _settled(study, table)
+    require_fit(table if isinstance(table, Source) else None, study)
     if isinstance(table, Source):
         with table.open() as grid:
             yield table.settings, grid, table.name

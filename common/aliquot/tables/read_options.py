@@ -28,6 +28,8 @@ Format = Literal["csv", "parquet", "workbook", "sql", "jsonl", "sas", "xpt", "st
 LeadingZeros = Literal["keep", "restore", "ignore"]
 Partial = Literal["start", "middle", "end", "missing"]
 NamedOrigin = Literal["excel", "excel1904", "sas", "stata", "unix", "r", "spss", "none", "unknown"]
+DATA_MODELS = {"omop": "OMOP CDM", "fhir": "FHIR R4"}
+"""The formats that hold patients' records, from which a study takes a cohort."""
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 MAX_SKIPPED_ROWS = 1_000
 

@@ -17,7 +17,9 @@ from aliquot.tables.formats.grid import Grid
 from aliquot.tables.header import Header, list_names
 from aliquot.tables.opt_outs import OptOuts
 from aliquot.tables.parse.fields import missing_columns
-from aliquot.tables.read_options import ReadOptions
+from aliquot.tables.read_options import DATA_MODELS, ReadOptions
+
+_PERSON_IDS = ("person_id", "person_source_value")
 
 
 class Source(Frozen):
@@ -55,7 +57,7 @@ class Source(Frozen):
     @property
     def data_model(self) -> str | None:
         """Either "omop" or "fhir" for a source of cohorts, and None for a table."""
-        return self.settings.format if self.settings.format in ("omop", "fhir") else None
+        return self.settings.format if self.settings.format in DATA_MODELS else None
 
     @property
     def is_database(self) -> bool:
@@ -79,6 +81,8 @@ class Source(Frozen):
         settings = self.settings
         parts = [
             describe_format(settings),
+            settings.cdm_schema and f"schema {settings.cdm_schema}",
+            settings.vocabulary == "complete" and "complete vocabulary",
             (settings.header_row or 1) > 1 and f"header on line {settings.header_row}",
             settings.decimal == "comma" and "decimal comma",
             settings.date_order not in (None, "unknown") and f"dates as {settings.date_order}",
@@ -87,6 +91,7 @@ class Source(Frozen):
             settings.opt_outs and f"without the ids in {settings.opt_outs}",
             settings.where and "filtered by the mapping's where",
             self.patient_id
+            and not self.data_model
             and f"one {'joined row' if settings.join else 'row'} for each {self.patient_id!r}",
             settings.keep_by and f"by the {settings.keep or 'lowest'} {settings.keep_by!r}",
         ]
@@ -99,6 +104,8 @@ class Source(Frozen):
         from aliquot.tables.detect.stored import settings_warnings
 
         options = self.settings
+        if self.data_model:
+            return list(self.notices)
         found = [*export_warnings(Header([name.encode() for name in self.header]), options), *self.notices]
         # Only 0.1.0 left `join` open beside a patient id.
         if options.patient_id and options.join is None and not found:
@@ -114,12 +121,17 @@ class Source(Frozen):
     def check_opt_outs(self) -> None:
         """Raise TableError if it has an opt-out list that cannot be used now. The table is not read."""
         if self.settings.opt_outs:
-            OptOuts(self.settings, self.header)
+            self.opt_outs()
+
+    def opt_outs(self) -> OptOuts:
+        """Its opt-out list as it is now."""
+        return OptOuts(self.settings, _PERSON_IDS if self.data_model == "omop" else self.header)
 
     def identities(self) -> set[str]:
         """Opaque keys. Two sources that share one are the same table under two names."""
-        if self.settings.format == "sql":
-            place = [self.name, " ".join((self.settings.query or "").strip().rstrip(";").split())]
+        if self.is_database:
+            part = self.settings.query or self.settings.cdm_schema or ""
+            place = [self.name, " ".join(part.strip().rstrip(";").split())]
         else:
             place = [str(Path(self.location).resolve()), self.settings.sheet or ""]
         digest = hashlib.sha256("\0".join(place).encode(errors="backslashreplace")).hexdigest()
@@ -127,7 +139,7 @@ class Source(Frozen):
 
     def is_copy_of(self, other: "Source") -> bool:
         """Whether `other` has the same bytes today; either may have been replaced since it was settled."""
-        if "sql" in (self.settings.format, other.settings.format):
+        if self.is_database or other.is_database:
             return False
         try:
             return self.settings.sheet == other.settings.sheet and filecmp.cmp(
@@ -139,6 +151,10 @@ class Source(Frozen):
     @contextmanager
     def open(self) -> Iterator[Grid]:
         """Refuses a file laid out anew: a patient's row could stand where the header was, and be probed."""
+        if self.data_model:
+            raise TableError(
+                f"{self.name} holds {describe_format(self.settings)} records, and not one table."
+            )
         with open_grid(self.location, self.settings) as grid:
             self._compare(grid.header, self.header)
             yield grid
@@ -160,6 +176,8 @@ class Source(Frozen):
 
         "the mapping's where" comes last, if the header lacks a column that it uses.
         """
+        if self.data_model or study.cohort:
+            return []
         with self.open() as grid:
             header = grid.header
         return missing_columns(study, self.settings, header)

@@ -9,6 +9,8 @@ from aliquot.tables.read_options import ReadOptions
 # Each with its formats, and what those are called.
 _ONLY_FOR = {
     **dict.fromkeys(("sheet", "hidden_rows"), (("workbook",), "a workbook")),
+    **dict.fromkeys(("cdm_schema", "vocabulary_schema"), (("omop",), "an OMOP source")),
+    "vocabulary": (("omop", "fhir"), "an OMOP source"),
     "catalog": (("sas", "xpt"), "a SAS file"),
     "keys": (("jsonl",), "JSON Lines"),
     **dict.fromkeys(("delimiter", "multiline", "unnamed_column"), (("csv",), "delimited text")),

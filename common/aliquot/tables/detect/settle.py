@@ -15,7 +15,7 @@ from aliquot.tables.detect.hidden import settle_hidden_rows
 from aliquot.tables.detect.json_keys import settle_keys
 from aliquot.tables.detect.non_records import NonRecords
 from aliquot.tables.detect.patients import settle_patients
-from aliquot.tables.formats import detect_format, is_url, open_grid
+from aliquot.tables.formats import detect_format, is_download, is_url, open_grid
 from aliquot.tables.formats.grid import Chunk, Grid, trim
 from aliquot.tables.formats.one_query import check_query
 from aliquot.tables.formats.text import first_block
@@ -30,10 +30,12 @@ def settle(location: str, options: ReadOptions, study: Study | None = None) -> S
     """Fix every setting that `options` leaves open. What is ambiguous raises TableError.
 
     Args:
-        location: A file's path or a database's URL.
+        location: A file's path, a database's URL, or a folder of OMOP or FHIR files.
         options: What is known already about how the table is read.
         study: With a study, only its columns must be unambiguous, and their names help to find the header.
     """
+    if records := _records(location, options, study):
+        return records
     source = _shown_rows(lay_out(location, options, study))
     return settle_patients(_survey(source, study, most_rows=None), study, most_rows=None)
 
@@ -45,6 +47,8 @@ def settle_from_start(
 
     If the study `is_inferred` from a sample, the mapping need not fit its types and levels.
     """
+    if records := _records(location, options, study):
+        return records
     source = _shown_rows(lay_out(location, options, study))
     if not _open_settings(source.settings, study):
         with source.open() as grid:
@@ -54,6 +58,13 @@ def settle_from_start(
     return settle_patients(
         _survey(source, study, most_rows=START_ROWS, is_inferred=is_inferred), study, most_rows=START_ROWS
     )
+
+
+def _records(location: str, options: ReadOptions, study: Study | None) -> Source | None:
+    # Imported here because it builds on this package.
+    from aliquot.cohorts.sources import settle_records
+
+    return settle_records(location, options, study)
 
 
 def _shown_rows(source: Source) -> Source:
@@ -80,6 +91,8 @@ def _open_settings(options: ReadOptions, study: Study) -> list[str]:
 
 def lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
     """The first half of settling: enough to open the table and read its header."""
+    if is_download(location):
+        raise TableError("A table is a local file or a database. Download the file and give its path.")
     if is_url(location):
         return _database(location, options)
     path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111 (Path's raises on '~$book.xlsx')
@@ -108,10 +121,11 @@ def lay_out(location: str, options: ReadOptions, study: Study | None) -> Source:
 def _database(location: str, options: ReadOptions) -> Source:
     from aliquot.tables.formats.database import normal_url
 
-    if location.lower().startswith(("http:", "https:", "ftp:", "s3:", "gs:", "file:")):
-        raise TableError("A table is a local file or a database. Download the file and give its path.")
     if not options.query:
-        raise TableError('A database needs a query. Add --query "SELECT * FROM patients", say.')
+        raise TableError(
+            'A database needs a query, unless it has the person table of an OMOP CDM. Add --query "SELECT * '
+            'FROM patients", say.'
+        )
     if options.skip_rows or options.footer_rows:
         raise TableError(
             "A query's rows have no fixed order. Remove skip_rows and footer_rows, and use WHERE."

@@ -24,7 +24,7 @@ from aliquot.tables.formats.statistics import FORMATS, open_statistics
 from aliquot.tables.formats.text import detect_encoding, first_block
 from aliquot.tables.formats.typed import open_parquet
 from aliquot.tables.progress import counted
-from aliquot.tables.read_options import DELIMITERS, Format, ReadOptions
+from aliquot.tables.read_options import DATA_MODELS, DELIMITERS, Format, ReadOptions
 
 _SAS = rb"\0{12}\xc2\xea\x81"
 _SIGNATURES: dict[bytes, Format] = {
@@ -55,6 +55,10 @@ _ORACLE_LOGIN = re.compile(r"\w+/[^/@]+@[\w.:/-]+")
 def is_url(location: str) -> bool:
     """Mistyped ones and connection strings too, so that no message about a file repeats a password."""
     return bool(_URL.match(location) or (_ORACLE_LOGIN.fullmatch(location) and not os.path.lexists(location)))
+
+
+def is_download(location: str) -> bool:
+    return location.lower().startswith(("http:", "https:", "ftp:", "s3:", "gs:", "file:"))
 
 
 def detect_format(path: Path) -> Format:
@@ -90,7 +94,9 @@ def describe_format(options: ReadOptions) -> str:
         "parquet": "Parquet",
         "sql": "SQL query",
         "jsonl": "JSON Lines",
-    } | FORMATS
+        **FORMATS,
+        **DATA_MODELS,
+    }
     hidden = {"keep": ", hidden rows kept", "skip": ", hidden rows skipped"}.get(
         options.hidden_rows or "", ""
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import pyarrow as pa
 import sqlalchemy as sa
@@ -15,7 +16,7 @@ from aliquot.tables.formats.grid import Grid
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header
 
-__all__ = ["normal_url", "open_query", "public_url", "sqlite_url"]
+__all__ = ["load_driver", "normal_url", "open_query", "public_url", "sqlite_url", "without_driver_errors"]
 
 # The package to install for each of SQLAlchemy's drivers, where its name is another.
 _PACKAGES = {
@@ -32,21 +33,24 @@ _PACKAGES = {
 
 
 @contextmanager
+def without_driver_errors(location: str, failure: str, fix: str) -> Iterator[None]:
+    """Drivers raise errors of every kind, and any may repeat the URL."""
+    try:
+        yield
+    except TableError:
+        raise
+    except Exception as error:
+        cause = without_secrets(str(getattr(error, "orig", None) or error), parse_url(location))
+        cause = one_line(cause.strip().partition("\n")[0], 300)
+        raise TableError(f"{failure} {public_url(location)}: {cause}. {fix}") from None
+
+
+@contextmanager
 def open_query(location: str, query: str) -> Iterator[Grid]:
     url = parse_url(location)
-
-    @contextmanager
-    def explained() -> Iterator[None]:
-        try:
-            yield
-        except TableError:
-            raise
-        except Exception as error:  # Drivers raise errors of every kind, and any may repeat the URL.
-            cause = without_secrets(str(getattr(error, "orig", None) or error), url)
-            cause = one_line(cause.strip().partition("\n")[0], 300)
-            raise TableError(
-                f"Cannot run the query on {public_url(location)}: {cause}. Check the URL and the SELECT."
-            ) from None
+    explained = partial(
+        without_driver_errors, location, "Cannot run the query on", "Check the URL and the SELECT."
+    )
 
     def batches(places: Sequence[int]) -> Iterator[list[pa.Array]]:
         with explained():
@@ -57,7 +61,7 @@ def open_query(location: str, query: str) -> Iterator[Grid]:
     stack = ExitStack()
     try:
         with explained():
-            _load_driver(url)
+            load_driver(url)
             result = stack.enter_context(run_query(url, query.strip().rstrip(";")))
         yield Grid(Header(result.names), lambda places: numbered(batches(places)))
     finally:
@@ -65,7 +69,7 @@ def open_query(location: str, query: str) -> Iterator[Grid]:
             stack.close()
 
 
-def _load_driver(url: sa.URL) -> None:
+def load_driver(url: sa.URL) -> None:
     try:
         dialect = url.get_dialect()
     except (sa.exc.NoSuchModuleError, ValueError):

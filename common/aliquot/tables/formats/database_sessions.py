@@ -1,8 +1,11 @@
-"""For each kind of database: a session that cannot write, and whose cells cannot fail to load."""
+"""For each kind of database: a session that cannot write, and whose cells cannot fail to load.
+
+On PostgreSQL, MariaDB, MySQL, Oracle and SQLite all of a session's queries see one state of the database.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
@@ -20,8 +23,11 @@ _CONNECT_SECONDS = "15"
 # psycopg raises on text that is mis-encoded, and on values such as the date 'infinity'. 0 is any other type.
 _LOADED_AS_BYTES = (
     *(0, "text", "varchar", "bpchar", "name", '"char"', "json", "jsonb"),
-    *("date", "timestamp", "timestamptz", "time", "timetz", "interval"),
+    "interval",
 )
+# These are always ASCII, so psycopg's own loader of text takes them, which is much the faster.
+_LOADED_AS_TEXT = ("date", "timestamp", "timestamptz", "time", "timetz")
+_POSTGRES_SNAPSHOT = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
 _MYSQL_DECIMALS, _MYSQL_BIT = (0, 246), 16
 
 
@@ -35,11 +41,23 @@ class Result:
         return map(self.converters[place], cells) if place in self.converters else cells
 
 
-def run_query(url: sa.URL, query: str) -> AbstractContextManager[Result]:
+Run = Callable[[str, Any], AbstractContextManager[Result]]
+"""Takes a query and its bound values as the driver wants them, or None."""
+Inspect = Callable[[sa.Connection], None]
+
+
+def open_session(url: sa.URL, inspect: Inspect = lambda _: None) -> AbstractContextManager[Run]:
+    """`inspect` may look at the database's catalogue, before cells start to load as bytes."""
     if url.drivername == "postgresql+psycopg":
-        return _postgresql(url, query)
+        return _postgresql(url, inspect)
     sessions = {"sqlite": _sqlite, "mysql": _mysql, "mariadb": _mysql}
-    return sessions.get(url.get_backend_name(), _other)(url, query)
+    return sessions.get(url.get_backend_name(), _other)(url, inspect)
+
+
+@contextmanager
+def run_query(url: sa.URL, query: str) -> Iterator[Result]:
+    with open_session(url) as run, run(query, None) as result:
+        yield result
 
 
 def _connect(url: sa.URL, **arguments: object) -> sa.Connection:
@@ -51,38 +69,39 @@ def _connect(url: sa.URL, **arguments: object) -> sa.Connection:
 
 
 @contextmanager
-def _streamed(connection: sa.Connection, query: str) -> Iterator[tuple[Result, Sequence[Any]]]:
-    """With the driver's description of each column."""
-    described: list[Any] = []
-    sa.event.listen(
-        connection, "after_cursor_execute", lambda _, cursor, *__: described.extend(cursor.description or ())
-    )
-    streaming = connection.execution_options(stream_results=True, no_parameters=True)
-    with streaming.exec_driver_sql(query) as result:
+def _streamed(connection: sa.Connection, query: str, values: Any) -> Iterator[Result]:
+    options = {"stream_results": True, "no_parameters": values is None}
+    with connection.exec_driver_sql(query, values, execution_options=options) as result:
         names = [spell(name) for name in result.keys()]  # noqa: SIM118 (not a dict)
-        yield Result(names, result.partitions(_FETCHED_ROWS)), described
+        yield Result(names, result.partitions(_FETCHED_ROWS))
 
 
 @contextmanager
-def _other(url: sa.URL, query: str) -> Iterator[Result]:
+def _other(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     with _connect(url.difference_update_query(["autocommit"])) as connection:
-        if url.get_backend_name() in ("postgresql", "oracle"):
+        if url.get_backend_name() == "postgresql":
+            connection.exec_driver_sql(_POSTGRES_SNAPSHOT)
+        elif url.get_backend_name() == "oracle":
             connection.exec_driver_sql("SET TRANSACTION READ ONLY")
-        with _streamed(connection, query) as (result, _):
-            yield result
+        inspect(connection)
+        yield partial(_streamed, connection)
 
 
 @contextmanager
-def _postgresql(url: sa.URL, query: str) -> Iterator[Result]:
+def _postgresql(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     from psycopg.adapt import Loader
+    from psycopg.pq import Format
 
     asked = str(url.query.get("client_encoding") or os.environ.get("PGCLIENTENCODING") or "utf8")
     asked = "utf8" if asked.lower() in ("sql_ascii", "auto") else asked
     url = url.set(query={"connect_timeout": _CONNECT_SECONDS, **url.query, "client_encoding": asked})
     with _connect(url.difference_update_query(["autocommit"])) as connection:
         driver: Any = connection.connection.driver_connection
-        driver.execute("SET TRANSACTION READ ONLY")
+        driver.execute(_POSTGRES_SNAPSHOT)
         driver.execute("SET LOCAL DateStyle = ISO")
+        # Otherwise a cursor is planned for its first tenth.
+        driver.execute("SET LOCAL cursor_tuple_fraction = 1")
+        inspect(connection)
         # The server fails a whole query on one cell that it cannot convert, so it is asked to convert none.
         codec, stored_as = driver.info.encoding, driver.info.parameter_status("server_encoding")
         driver.execute("SELECT set_config('client_encoding', %s, true)", [stored_as])
@@ -95,36 +114,53 @@ def _postgresql(url: sa.URL, query: str) -> Iterator[Result]:
             def load(self, data: Any) -> bytes:
                 return as_utf8(bytes(data))
 
-        for kind in _LOADED_AS_BYTES:
-            driver.adapters.register_loader(kind, BytesLoader)
-        # Asking for a binary reply selects the protocol that takes only one statement.
-        driver.execute(b"DECLARE aliquot NO SCROLL CURSOR FOR " + query.encode(codec), binary=True)
+        text_loader = driver.adapters.get_loader(driver.adapters.types["text"].oid, Format.TEXT)
+        for kind in (*_LOADED_AS_BYTES, *_LOADED_AS_TEXT):
+            driver.adapters.register_loader(kind, text_loader if kind in _LOADED_AS_TEXT else BytesLoader)
 
         def fetch(count: int) -> Any:
             return driver.execute(f"FETCH FORWARD {count} FROM aliquot", prepare=False)
 
-        columns = fetch(0).pgresult
-        names: list[bytes | None] = [as_utf8(columns.fname(place)) for place in range(columns.nfields)]
-        yield Result(names, iter(lambda: fetch(_FETCHED_ROWS).fetchall(), []))
+        @contextmanager
+        def run(query: str, values: Any) -> Iterator[Result]:
+            driver.execute("CLOSE ALL")
+            # Asking for a binary reply selects the protocol that takes only one statement.
+            declare = b"DECLARE aliquot NO SCROLL CURSOR FOR " + query.encode(codec)
+            driver.execute(declare, values, binary=True, prepare=False)
+            columns = fetch(0).pgresult
+            names: list[bytes | None] = [as_utf8(columns.fname(place)) for place in range(columns.nfields)]
+            yield Result(names, iter(lambda: fetch(_FETCHED_ROWS).fetchall(), []))
+
+        yield run
 
 
 @contextmanager
-def _mysql(url: sa.URL, query: str) -> Iterator[Result]:
+def _mysql(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     driver_name = url.get_driver_name()
     url = url.difference_update_query(["autocommit", "client_flag"])
     url = url.set(query={"connect_timeout": _CONNECT_SECONDS, **url.query})
     with _connect(url, **({"multi_statements": False} if driver_name == "mysqldb" else {})) as connection:
         # For the session, since a statement such as DROP ends the transaction before it runs.
-        connection.exec_driver_sql("SET SESSION TRANSACTION READ ONLY")
+        connection.exec_driver_sql("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        inspect(connection)
         if driver_name == "pymysql":
             driver: Any = connection.connection.driver_connection
             driver.use_unicode = False
             driver.decoders.update(dict.fromkeys(_MYSQL_DECIMALS, lambda cell: Decimal(cell.decode())))
-        with _streamed(connection, query) as (result, described):
-            for place, column in enumerate(described):
-                if column[1] == _MYSQL_BIT:
-                    result.converters[place] = partial(_from_bits, width=column[3] or 64)
-            yield result
+        descriptions: list[Any] = []
+        sa.event.listen(
+            connection, "after_cursor_execute", lambda _, cursor, *__: descriptions.append(cursor.description)
+        )
+
+        @contextmanager
+        def run(query: str, values: Any) -> Iterator[Result]:
+            with _streamed(connection, query, values) as result:
+                for place, column in enumerate(descriptions[-1] or ()):
+                    if column[1] == _MYSQL_BIT:
+                        result.converters[place] = partial(_from_bits, width=column[3] or 64)
+                yield result
+
+        yield run
 
 
 def _from_bits(cell: object, width: int) -> object:
@@ -136,7 +172,7 @@ def _from_bits(cell: object, width: int) -> object:
 
 
 @contextmanager
-def _sqlite(url: sa.URL, query: str) -> Iterator[Result]:
+def _sqlite(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     path = Path(url.database or "").resolve()
     log = path.with_name(f"{path.name}-wal")
     options, before = {"mode": "ro", "uri": "true"}, _state(path, log)
@@ -146,18 +182,24 @@ def _sqlite(url: sa.URL, query: str) -> Iterator[Result]:
         options |= {"vfs": "unix-none"} if log.exists() else {"immutable": "1"}
     with _connect(url.set(database=f"file:{quote(os.fsencode(path))}", query=options)) as connection:
         driver: Any = connection.connection.driver_connection
-        driver.text_factory = bytes
         if is_unlocked:
             driver.execute("PRAGMA locking_mode = EXCLUSIVE")
         driver.execute("PRAGMA query_only = ON")
+        driver.execute("BEGIN")
+        inspect(connection)
+        driver.text_factory = bytes
 
-        def unless_changed(result: Result) -> Iterator[Sequence[Sequence[Any]]]:
-            yield from result.batches
+        def unless_changed(cursor: Any) -> Iterator[Sequence[Sequence[Any]]]:
+            yield from iter(partial(cursor.fetchmany, _FETCHED_ROWS), [])
             if is_unlocked and _state(path, log) != before:
                 raise TableError(f"{path} changed while it was read from a read-only folder. Try again.")
 
-        with _streamed(connection, query) as (result, _):
-            yield Result(result.names, unless_changed(result))
+        @contextmanager
+        def run(query: str, values: Any) -> Iterator[Result]:
+            with closing(driver.execute(query, values or ())) as cursor:
+                yield Result([spell(column[0]) for column in cursor.description], unless_changed(cursor))
+
+        yield run
 
 
 def _lacks_wal_index(path: Path, log: Path) -> bool:
