@@ -125,6 +125,15 @@ studies = sa.Table(
     sa.Column("waits_from", Moment),
     sa.Column("ended", sa.Text),
     sa.Column("ended_at", Moment, index=True),
+    # JSON: the texts that its releases carry.
+    sa.Column("about", sa.Text, nullable=False, server_default=""),
+    sa.Column("next_note", sa.Text, nullable=False, server_default=""),
+    # The version being made has the rows of the one before, and only new texts.
+    sa.Column("keeps_rows", sa.Boolean, nullable=False, server_default=sa.false()),
+    # False for a study that was opened when no site could download one.
+    sa.Column("sites_may_fetch", sa.Boolean, nullable=False, default=True, server_default=sa.false()),
+    # Raised whenever its sites have something to learn of its versions or its access.
+    sa.Column("fed_changes", sa.Integer, nullable=False, server_default="0"),
 )
 
 proposal_answers = sa.Table(
@@ -215,6 +224,8 @@ contributions = sa.Table(
     sa.Column("sampler_version", sa.Integer, nullable=False, server_default="1"),
     # "exact" or "private". Null where the receipt does not say what `rows_in` is.
     sa.Column("count_kind", sa.Text),
+    # The curator has left out this round alone. `study_sites` marks a whole site.
+    sa.Column("excluded", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.UniqueConstraint("study_id", "round", "member_id", name="uq_one_contribution_a_round"),
 )
 
@@ -244,6 +255,8 @@ releases = sa.Table(
     sa.Column("overview", sa.Text, nullable=False),
     sa.Column("withdrawn_at", Moment),
     sa.Column("withdrawn_because", sa.Text),
+    # A copy of the archive's about.json, for lists. Null where it has none.
+    sa.Column("about", sa.LargeBinary),
     sa.UniqueConstraint("study_id", "version", name="uq_one_release_a_version"),
 )
 
@@ -254,6 +267,38 @@ release_pieces = sa.Table(
     sa.Column("release_id", sa.ForeignKey("releases.id"), primary_key=True),
     sa.Column("start", sa.BigInteger, primary_key=True),
     sa.Column("content", sa.LargeBinary, nullable=False),
+)
+
+# What the release of a study under review would be. It can always be built again.
+previews = sa.Table(
+    "previews",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    # A digest of the samples that it is made from.
+    sa.Column("samples", sa.Text, nullable=False),
+    # JSON: what its page shows. Null until it is built, and empty if the rows could not be pooled.
+    sa.Column("facts", sa.Text),
+    # CSV, compressed with zlib.
+    sa.Column("rows", sa.LargeBinary),
+)
+
+# The sites with rows in each version, which they may therefore download.
+fed_versions = sa.Table(
+    "fed_versions",
+    metadata,
+    sa.Column("member_id", sa.ForeignKey("members.id"), primary_key=True),
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("version", sa.Integer, primary_key=True),
+)
+
+widenings = sa.Table(
+    "widenings",
+    metadata,
+    sa.Column("study_id", sa.ForeignKey("studies.id"), primary_key=True),
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("widened_at", Moment, nullable=False),
+    sa.Column("access_before", sa.Text, nullable=False),
+    sa.Column("access_after", sa.Text, nullable=False),
 )
 
 grants = sa.Table(

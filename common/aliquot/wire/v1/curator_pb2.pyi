@@ -27,6 +27,26 @@ class OpenStudyRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class TextsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     STUDY_FIELD_NUMBER: _builtins.int
     SITES_FIELD_NUMBER: _builtins.int
     QUORUM_FIELD_NUMBER: _builtins.int
@@ -35,6 +55,7 @@ class OpenStudyRequest(_message.Message):
     REVIEW_FIELD_NUMBER: _builtins.int
     ACCESS_FIELD_NUMBER: _builtins.int
     PURPOSE_FIELD_NUMBER: _builtins.int
+    TEXTS_FIELD_NUMBER: _builtins.int
     study: _builtins.bytes
     """Canonical JSON."""
     quorum: _builtins.int
@@ -57,6 +78,10 @@ class OpenStudyRequest(_message.Message):
     def later_deadline(self) -> _duration_pb2.Duration:
         """How long each later round waits. Unset means an hour, or `deadline` if that is shorter."""
 
+    @_builtins.property
+    def texts(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """What its releases say, by "cohort", "terms", "contact" or "citation". See `About`."""
+
     def __init__(
         self,
         *,
@@ -68,10 +93,11 @@ class OpenStudyRequest(_message.Message):
         review: _builtins.bool = ...,
         access: _builtins.str = ...,
         purpose: _builtins.str = ...,
+        texts: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "later_deadline", b"later_deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deadline", b"deadline", "later_deadline", b"later_deadline", "purpose", b"purpose", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deadline", b"deadline", "later_deadline", b"later_deadline", "purpose", b"purpose", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study", "texts", b"texts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -824,26 +850,37 @@ Global___Answer: _TypeAlias = Answer  # noqa: Y015
 
 @_typing.final
 class Flag(_message.Message):
-    """A site whose synthetic rows sit far from the others'."""
+    """A site whose synthetic rows sit far from the others', or a column that looks wrong at all sites."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SITE_FIELD_NUMBER: _builtins.int
     COLUMN_FIELD_NUMBER: _builtins.int
     FINDING_FIELD_NUMBER: _builtins.int
+    ROUNDS_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
     site: _builtins.str
+    """Empty where the flag is on no one site."""
     column: _builtins.str
     finding: _builtins.str
+    level: _builtins.str
+    """Set where no site seems to have this level."""
+    @_builtins.property
+    def rounds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The site's rounds that show it, which `finding` names too."""
+
     def __init__(
         self,
         *,
         site: _builtins.str = ...,
         column: _builtins.str = ...,
         finding: _builtins.str = ...,
+        rounds: _abc.Iterable[_builtins.int] | None = ...,
+        level: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "finding", b"finding", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "finding", b"finding", "level", b"level", "rounds", b"rounds", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -243,7 +243,10 @@ class PollResponse(_message.Message):
     UNDERSTOOD_FIELD_NUMBER: _builtins.int
     PROPOSALS_FIELD_NUMBER: _builtins.int
     ENDINGS_FIELD_NUMBER: _builtins.int
+    FED_CHANGES_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
+    fed_changes: _builtins.int
+    """It changes whenever ReleaseService.ListFed has news for the caller. 0 means that it has had none."""
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
@@ -266,10 +269,11 @@ class PollResponse(_message.Message):
         understood: Global___Understood | None = ...,
         proposals: _abc.Iterable[Global___Proposal] | None = ...,
         endings: _abc.Iterable[Global___Ending] | None = ...,
+        fed_changes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["understood", b"understood"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "endings", b"endings", "offers", b"offers", "proposals", b"proposals", "understood", b"understood"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "endings", b"endings", "fed_changes", b"fed_changes", "offers", b"offers", "proposals", b"proposals", "understood", b"understood"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -534,19 +538,26 @@ class StudyTerms(_message.Message):
 
     PURPOSE_FIELD_NUMBER: _builtins.int
     ACCESS_FIELD_NUMBER: _builtins.int
+    COHORT_FIELD_NUMBER: _builtins.int
+    TERMS_OF_USE_FIELD_NUMBER: _builtins.int
     purpose: _builtins.str
     """At most 2,000 characters. Where it is empty, the study's description stands for it."""
     access: _builtins.str
     """Who may download: "public", "invited" or "listed"."""
+    cohort: _builtins.str
+    """As its releases will state them. See `About`."""
+    terms_of_use: _builtins.str
     def __init__(
         self,
         *,
         purpose: _builtins.str = ...,
         access: _builtins.str = ...,
+        cohort: _builtins.str = ...,
+        terms_of_use: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "purpose", b"purpose"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "cohort", b"cohort", "purpose", b"purpose", "terms_of_use", b"terms_of_use"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -564,7 +575,9 @@ class Proposal(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     terms_digest: _builtins.str
-    """SHA-256 of the terms' access, a zero byte and their purpose, in UTF-8."""
+    """SHA-256 of the terms' access, a zero byte and their purpose, in UTF-8. Where `cohort` or `terms_of_use`
+    is set, both follow, each after a zero byte.
+    """
     @_builtins.property
     def answered(self) -> Global___ProposalAnswer:
         """The caller's standing answer. Unset where the coordinator has none, or wants it confirmed."""

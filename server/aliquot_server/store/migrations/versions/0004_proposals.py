@@ -9,6 +9,7 @@ down_revision = "0003"
 
 def upgrade() -> None:
     _proposals()
+    _review()
     # Tokens issued before now go on only reading.
     op.add_column("tokens", sa.Column("manages", sa.Boolean(), nullable=False, server_default=sa.false()))
     _notifications()
@@ -52,4 +53,38 @@ def _notifications() -> None:
         sa.Column("destination", sa.Text(), primary_key=True),
         sa.Column("key", sa.Text(), primary_key=True),
         sa.Column("sent_at", sa.Float(), nullable=False),
+    )
+
+
+def _review() -> None:
+    for table, flag in [
+        ("studies", "keeps_rows"),
+        ("studies", "sites_may_fetch"),
+        ("contributions", "excluded"),
+    ]:
+        op.add_column(table, sa.Column(flag, sa.Boolean(), nullable=False, server_default=sa.false()))
+    for text in ("about", "next_note"):
+        op.add_column("studies", sa.Column(text, sa.Text(), nullable=False, server_default=""))
+    op.add_column("studies", sa.Column("fed_changes", sa.Integer(), nullable=False, server_default="0"))
+    op.add_column("releases", sa.Column("about", sa.LargeBinary()))
+    op.create_table(
+        "previews",
+        sa.Column("study_id", sa.Integer(), sa.ForeignKey("studies.id"), primary_key=True),
+        sa.Column("samples", sa.Text(), nullable=False),
+        sa.Column("facts", sa.Text()),
+        sa.Column("rows", sa.LargeBinary()),
+    )
+    op.create_table(
+        "fed_versions",
+        sa.Column("member_id", sa.Integer(), sa.ForeignKey("members.id"), primary_key=True),
+        sa.Column("study_id", sa.Integer(), sa.ForeignKey("studies.id"), primary_key=True),
+        sa.Column("version", sa.Integer(), primary_key=True),
+    )
+    op.create_table(
+        "widenings",
+        sa.Column("study_id", sa.Integer(), sa.ForeignKey("studies.id"), primary_key=True),
+        sa.Column("number", sa.Integer(), primary_key=True),
+        sa.Column("widened_at", sa.DateTime(), nullable=False),
+        sa.Column("access_before", sa.Text(), nullable=False),
+        sa.Column("access_after", sa.Text(), nullable=False),
     )
