@@ -13,11 +13,16 @@ def read_toml(
     path: str | PathLike[str], kind: str, failure: type[AliquotError], advice: str = "Correct it."
 ) -> dict[str, Any]:
     """Any fault raises `failure`, which calls the file a `kind`. `advice` follows a fault of syntax."""
-    text = read_toml_text(path, kind, failure)
+    return parse_toml(read_toml_text(path, kind, failure), f"{kind} {path}", failure, advice)
+
+
+def parse_toml(
+    text: str, origin: str, failure: type[AliquotError], advice: str = "Correct it."
+) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise failure(f"The {kind} {path} is not valid TOML: {error}. {advice}") from None
+        raise failure(f"The {origin} is not valid TOML: {error}. {advice}") from None
 
 
 def read_toml_text(path: str | PathLike[str], kind: str, failure: type[AliquotError]) -> str:
@@ -26,6 +31,10 @@ def read_toml_text(path: str | PathLike[str], kind: str, failure: type[AliquotEr
             content = file.read(limits.MAX_STUDY_BYTES + 1)
     except OSError as error:
         raise failure(f"Cannot read the {kind} {path}: {error.strerror}. Check the path.") from None
+    return decode_toml(content, path, kind, failure)
+
+
+def decode_toml(content: bytes, path: str | PathLike[str], kind: str, failure: type[AliquotError]) -> str:
     if len(content) > limits.MAX_STUDY_BYTES:
         raise failure(
             f"The {kind} {path} is larger than the limit of {limits.MAX_STUDY_BYTES >> 20} MiB. "

@@ -38,3 +38,10 @@ def parse_duration(text: str, option: str) -> dt.timedelta:
             f"{option} {text!r} is not a duration of up to {_MAX_DAYS}d. Write it as 90s, 15m, 12h or 7d."
         )
     return dt.timedelta(seconds=seconds)
+
+
+def duration_text(span: dt.timedelta) -> str:
+    """What `parse_duration` reads back, in the largest unit that fits."""
+    seconds = span.total_seconds()
+    unit = next((unit for unit, length in reversed(_SECONDS_IN.items()) if seconds % length == 0), "s")
+    return f"{seconds / _SECONDS_IN[unit]:f}".rstrip("0").rstrip(".") + unit

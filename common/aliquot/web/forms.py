@@ -13,7 +13,11 @@ _FORM_SECONDS = 30
 
 async def read_fields(request: Request, most_bytes: int) -> list[tuple[str, str]]:
     """In order, and without the blank ones. A name can come more than once."""
-    body = b""
+    return parse_qsl((await read_body(request, most_bytes)).decode(errors="replace"))
+
+
+async def read_body(request: Request, most_bytes: int) -> bytes:
+    body = bytearray()
     try:
         async with asyncio.timeout(_FORM_SECONDS):
             async for block in request.stream():
@@ -22,7 +26,7 @@ async def read_fields(request: Request, most_bytes: int) -> list[tuple[str, str]
                     raise HTTPException(413, "The form is too large")
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408) from None
-    return parse_qsl(body.decode(errors="replace"))
+    return bytes(body)
 
 
 def is_own_form(request: Request, form: Mapping[str, str], form_key: str) -> bool:
