@@ -114,7 +114,11 @@ def approval_ends(ledger: Ledger, request: Request, table: offered_tables.Table)
 def _check_approval(ledger: Ledger, request: Request, table: offered_tables.Table) -> Authorisation | None:
     if request.decision != Decision.APPROVED:
         pending = Authorisation(Outcome.PENDING, site_pb2.REASON_AWAITING_APPROVAL, request.lapsed)
-        return None if table.policy.auto_approve else pending
+        if not table.policy.auto_approve:
+            return pending
+        # A coordinator can make an approval lapse, and must not get a fresh one from the policy that way.
+        if not request.lapsed:
+            return None
     days = table.policy.approval_days
     # An approval from the future was given while the clock was wrong, and must not last until then.
     if request.decided_at - _DAY_SECONDS < time.time() < approval_ends(ledger, request, table):
@@ -162,5 +166,7 @@ def commit_draw(
             return False
         if request.decision != Decision.APPROVED:
             requests.decide(ledger, request, Decision.APPROVED, by="policy")
+            if request.lapsed:
+                requests.update(ledger, request.digest, decided_at=request.decided_at)
         outbox.add(ledger, drawn.model_copy(update={"accounting": table.policy.accounting}), chunks, stamp)
     return True

@@ -44,7 +44,9 @@ def missing_columns(table: Table, study: Study) -> list[str] | None:
         return None
     missing = study.column_names
     for encode in (str.encode, _in_code_page):
-        found = fields.missing_columns(study, source.settings, Header(list(map(encode, source.header))))
+        header = Header(list(map(encode, source.header)))
+        header.add_aliases(source.settings.aliases())
+        found = fields.missing_columns(study, source.settings, header)
         missing = [name for name in missing if name in found]
     return missing
 

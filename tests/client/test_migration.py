@@ -19,6 +19,7 @@ from support.site import small_study, write_ward
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "ledger-1"
 FIXTURE_MADE = 1_797_733_260
+SECOND, SECOND_MADE = FIXTURE.with_name("ledger-2"), 1_797_758_068
 
 
 @pytest.fixture
@@ -53,6 +54,20 @@ def test_the_first_released_format_still_opens(released, fake):
     fake.offer(small_study("unsent", epsilon=0.25, rows=10))
     released.once()
     assert (len(fake.uploads), released.spent(), released.request("unsent")["state"]) == (1, 1.25, "sent")
+
+
+def test_the_second_format_opens_and_its_approvals_hold(site, fake, set_clock):
+    set_clock(since=SECOND_MADE, days=0.5)
+    shutil.copy(SECOND / "witness.json", site.home)
+    site.edit((SECOND / "ledger.sql").read_text())
+    states = {request["study"]: request["state"] for request in site.status["requests"]}
+    assert states == {"stroke": "sent", "waiting": "pending", "agreed": "approved"}
+    assert site.request("agreed")["decision"]["by"] == "root"
+    site.ok("refresh-table", "ward", site.file)
+    # Its coordinator has been upgraded too, and states terms for the first time.
+    fake.offer(small_study("agreed", epsilon=0.25, rows=10), access="invited")
+    site.once()
+    assert (len(fake.uploads), site.spent(), format_of(site.home)) == (1, 1.25, schema.FORMAT)
 
 
 def test_an_upgraded_ledger_has_the_tables_of_a_new_one(released, tmp_path):

@@ -14,6 +14,7 @@ from aliquot.wire import certificates
 from aliquot.wire.address import Address
 from aliquot.wire.certificates import Role
 from aliquot.wire.identity import Identity, own_key
+from aliquot.wire.proposals import terms_digest
 from aliquot.wire.receipts import parse_receipt
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc, site_pb2, site_pb2_grpc
 from aliquot_server.authority import Authority, requested_key
@@ -29,6 +30,13 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
         """What Fetch gives, by (digest, round). Each is on offer until it is uploaded."""
         self.offered = {}
         """The standing reply to each offer."""
+        self.proposed = {}
+        """What FetchProposal gives, by digest."""
+        self.answers = []
+        """Each answer to a proposal. The last for a study and its terms stands."""
+        self.endings = {}
+        self.calls_every = None
+        """From the last poll."""
         self.receipts = []
         self.replies = []
         self.uploads = []
@@ -71,16 +79,47 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
         identity.save(home)
         return identity
 
-    def offer(self, study, round=1, hints=b"", digest=None, opened_by="curator", version=0):
+    def offer(self, study, round=1, hints=b"", digest=None, opened_by="curator", version=0, **terms):
         """`study` is a Study or any bytes."""
         content = study if isinstance(study, bytes) else study.to_bytes()
         key = (digest or hashlib.sha256(content).hexdigest(), round)
         with self._news:
             self.rounds[key] = site_pb2.FetchResponse(
-                study=content, hints=hints, opened_by=opened_by, sampler_version=version
+                study=content, hints=hints, opened_by=opened_by, sampler_version=version, terms=terms or None
             )
+            self.proposed.pop(key[0], None)
+            self.endings.pop(key[0], None)
             self.offered[key] = site_pb2.REASON_UNSPECIFIED
             self._news.notify_all()
+
+    def propose(self, study, **terms):
+        """`study` is a Study or any bytes."""
+        content = study if isinstance(study, bytes) else study.to_bytes()
+        digest = hashlib.sha256(content).hexdigest()
+        with self._news:
+            self.proposed[digest] = site_pb2.FetchProposalResponse(
+                study=content, terms={"access": "invited"} | terms, proposed_by="curator"
+            )
+            self.endings.pop(digest, None)
+
+    def end(self, study, kind="CANCELLED"):
+        with self._news:
+            self.proposed.pop(study.digest, None)
+            self.offered = {key: reply for key, reply in self.offered.items() if key[0] != study.digest}
+            self.endings[study.digest] = f"ENDING_KIND_{kind}"
+
+    def _proposals(self):
+        standing = {(each.study_digest, each.terms_digest): each.answer for each in self.answers}
+        keys = [(digest, terms_digest(each.terms)) for digest, each in self.proposed.items()]
+        return [
+            site_pb2.Proposal(study_digest=key[0], terms_digest=key[1], answered=standing.get(key))
+            for key in keys
+        ]
+
+    def _offer(self, key, replied):
+        fetched = self.rounds.get(key)
+        terms = terms_digest(fetched.terms) if fetched and fetched.HasField("terms") else ""
+        return site_pb2.Offer(study_digest=key[0], round=key[1], replied=replied, terms_digest=terms)
 
     @property
     def reasons(self):
@@ -100,20 +139,31 @@ class FakeCoordinator(site_pb2_grpc.SiteServiceServicer, membership_pb2_grpc.Mem
             context.abort(*self.failures[method])
 
     def _cursor(self):
-        return hashlib.sha256(repr(self.offered).encode()).hexdigest()
+        return hashlib.sha256(repr((self.offered, self.proposed, self.endings)).encode()).hexdigest()
 
     def Poll(self, request, context):
         self._called("Poll", context)
-        self.software = request.software
+        self.software, self.calls_every = request.software, request.calls_every_seconds
         give_up = time.monotonic() + request.wait_seconds
         with self._news:
             while self._cursor() == request.cursor and context.is_active() and time.monotonic() < give_up:
                 self._news.wait(0.05)
-            offers = [
-                site_pb2.Offer(study_digest=digest, round=round, replied=replied)
-                for (digest, round), replied in self.offered.items()
-            ]
-            return site_pb2.PollResponse(offers=offers, cursor=self._cursor(), understood=self.understood)
+            return site_pb2.PollResponse(
+                offers=[self._offer(key, replied) for key, replied in self.offered.items()],
+                proposals=self._proposals(),
+                endings=[{"study_digest": digest, "kind": kind} for digest, kind in self.endings.items()],
+                cursor=self._cursor(),
+                understood=self.understood,
+            )
+
+    def FetchProposal(self, request, context):
+        self._called("FetchProposal", context)
+        return self.proposed[request.study_digest]
+
+    def AnswerProposal(self, request, context):
+        self._called("AnswerProposal", context)
+        self.answers.append(request)
+        return site_pb2.AnswerProposalResponse()
 
     def Fetch(self, request, context):
         self._called("Fetch", context)

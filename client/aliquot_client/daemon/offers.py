@@ -133,9 +133,8 @@ class OfferHandler:
             request = self._take_in(offer, fetched)
             if request is None:
                 return None
-        elif request.is_proposal or request.terms_digest != offer.terms_digest:
+        elif request.is_proposal or request.terms_digest != offer.terms_digest or offer.HasField("request"):
             fetched = self._connection.fetch(offer)
-            requests.update(self._ledger, request.digest, deadline=deadline_of(fetched))
             request = self._note_terms(offer, fetched)
         sample = outbox.find(self._ledger, request.digest, offer.round)
         if sample and sample.state != State.COUNTED:
@@ -156,6 +155,7 @@ class OfferHandler:
         return None if refused else request
 
     def _note_terms(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request:
+        requests.note_deadline(self._ledger, offer.study_digest, deadline_of(fetched))
         return requests.note_terms(self._ledger, offer.study_digest, terms_of(fetched), is_proposal=False)
 
     def _job(self, offer: site_pb2.Offer, request: Request, fetched: site_pb2.FetchResponse) -> Job | None:
@@ -252,7 +252,7 @@ def _finding(error: Exception) -> str:
     return f"It cannot be checked ({type(error).__name__})."
 
 
-def deadline_of(fetched: _Fetched) -> str:
+def deadline_of(fetched: _Fetched | site_pb2.Proposal) -> str:
     try:
         return fetched.deadline.ToJsonString() if fetched.HasField("deadline") else ""
     except (ValueError, OverflowError):

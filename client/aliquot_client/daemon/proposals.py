@@ -78,10 +78,13 @@ class ProposalHandler:
             ):
                 self._retries.postpone(key_of(proposal))
             request = requests.note_terms(self._ledger, digest, offers.terms_of(fetched), is_proposal=True)
+        requests.note_deadline(self._ledger, digest, offers.deadline_of(proposal))
         answer = Answer(refused) if refused else proposals.answer_to(self._ledger, request)
-        self._record(request, answer)
+        # A coordinator that sent other bytes by turns could otherwise fill the audit log.
+        if not (refused and request.answer):
+            self._record(request, answer)
         is_news = self._send(proposal, request.terms_digest, answer, request.rough_size)
-        return is_news and not answer.verdict.reason and bool(request.deadline)
+        return is_news and not answer.verdict.reason and proposal.HasField("deadline")
 
     def _record(self, request: Request, answer: Answer) -> None:
         if answer.guesses:

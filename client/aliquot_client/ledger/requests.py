@@ -221,7 +221,7 @@ def note_terms(ledger: Ledger, digest: str, terms: Terms, *, is_proposal: bool) 
         if not _approval_covers(ledger, request, terms):
             end_approval(ledger, request, "Its purpose, or who may download it, changed after the approval.")
         stage = Stage.PROPOSED if is_proposal else Stage.OPENED if request.stage else Stage.DIRECT
-        if (request.stage, request.terms_digest) != (stage, terms.digest):
+        if (request.stage, request.terms_digest, request.purpose) != (stage, terms.digest, terms.purpose):
             fields = {"terms_digest": terms.digest, "access": terms.access, "purpose": terms.purpose}
             update(ledger, digest, stage=stage.value, **fields)
         return find(ledger, digest) or request
@@ -235,6 +235,11 @@ def _approval_covers(ledger: Ledger, request: Request, terms: Terms) -> bool:
     narrower = ACCESSES[: ACCESSES.index(request.access)] if request.access in ACCESSES else ()
     is_paid = bool(spends.times_paid(ledger, request.digest))
     return is_paid and terms.purpose == request.purpose and terms.access in narrower
+
+
+def note_deadline(ledger: Ledger, digest: str, deadline: str) -> None:
+    if ledger.value("SELECT deadline FROM requests WHERE digest = ?", digest) != deadline:
+        update(ledger, digest, deadline=deadline)
 
 
 def note_endings(ledger: Ledger, endings: Mapping[str, str]) -> None:
@@ -259,7 +264,7 @@ def note_offers(ledger: Ledger, offered: set[str]) -> None:
         for digest in before - offered:
             update(ledger, digest, offered=False)
         ledger.run(
-            """UPDATE requests SET study = NULL
+            """UPDATE requests SET study = NULL, purpose = iif(decision = '', '', purpose)
             WHERE NOT offered AND study NOT NULL AND digest NOT IN (SELECT study_digest FROM spends)"""
         )
 

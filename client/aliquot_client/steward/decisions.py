@@ -39,12 +39,19 @@ def named_requests(ledger: Ledger, study: str) -> list[Request]:
 def request_to_decide(ledger: Ledger, study: str, decision: Decision) -> Request:
     """A name must leave no doubt: the coordinator could swap a study after the steward has read it."""
     found = named_requests(ledger, study)
-    # One that was refused and withdrawn is not one that the steward can mean.
-    undecided = [r for r in found if r.decision == Decision.NONE and (r.offered or not r.reply_note)]
+    undecided = [r for r in found if r.decision == Decision.NONE and not _is_past(r, found, decision)]
     if decision == Decision.REJECTED:
         # Otherwise a namesake would take the rejection, and the study that is under way would go on.
         undecided += [request for request in found if _is_under_way(ledger, request)]
     return _only(study, undecided or [request for request in found if request.offered] or found)
+
+
+def _is_past(request: Request, namesakes: list[Request], decision: Decision) -> bool:
+    """Whether it has gone, and is not one that the steward may have read and still mean to decide."""
+    if request.offered:
+        return False
+    is_dealt_with = any(each.decided_at > request.first_seen for each in namesakes)
+    return bool(request.reply_note or (request.ended and (is_dealt_with or decision == Decision.REJECTED)))
 
 
 def request_to_read(ledger: Ledger, study: str) -> Request:
