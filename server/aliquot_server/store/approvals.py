@@ -67,7 +67,7 @@ def standings(connection: Connection, study: Row) -> list[Standing]:
     """Of every site that is asked, by name."""
 
     def its(table: sa.Table) -> sa.ColumnElement[bool]:
-        return (table.c.study_id == study.id) & (table.c.member_id == members.c.id)
+        return sa.and_(table.c.study_id == study.id, table.c.member_id == members.c.id)
 
     terms = terms_digest(shown_terms(study))
     has_paid = sa.exists().where(its(contributions))
