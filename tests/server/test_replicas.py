@@ -3,13 +3,15 @@ import dataclasses
 import datetime as dt
 
 from aliquot.wire.address import Address
+from aliquot.wire.v1 import site_pb2
 from aliquot_server import releases
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store import rounds, studies
 from aliquot_server.store.schema import Phase
 from aliquot_server.studies import closing
-from support.coordinator import running_hub, served
+from support.coordinator import running_hub, served, wait_for
+from support.proposals import open_proposed, propose, rehearsing
 from support.studies import constant_rows, simple_study
 
 
@@ -36,6 +38,24 @@ def test_two_replicas_take_turns_and_release_each_study_once(hub, monkeypatch):
             b.upload(study, constant_rows(2))
         assert [hub.ended(study.name).version for study in opened] == [1] * 4
     assert sorted(built) == [study.name for study in opened]
+
+
+def test_an_approval_at_one_replica_starts_a_study_at_both(hub):
+    with replica_of(hub) as address:
+        a, b = rehearsing(hub, "a", "b")
+        b = dataclasses.replace(b, channel=hub.connect(dataclasses.replace(b.identity, address=address)))
+        propose(hub, study := simple_study(), quorum=2)
+        open_proposed(hub, study.name)
+        a.approve(study)
+        request = site_pb2.PollRequest(cursor=a.poll().cursor, wait_seconds=60)
+        request.software.answers_proposals = True
+        waiting = a.site.Poll.future(request)
+        b.approve(study)
+        assert waiting.result(30).offers
+        for site in (a, b):
+            wait_for(site.offers)
+            site.upload(study, constant_rows(1))
+        assert hub.ended(study.name).version == 1
 
 
 def test_a_replica_that_lost_its_lease_commits_nothing(tmp_path, database, monkeypatch):
