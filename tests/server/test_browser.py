@@ -89,7 +89,7 @@ def test_a_researcher_signs_in_opens_a_release_and_downloads_by_keyboard(page, h
     tab_to(page, "Signed zip")
     with page.expect_download() as started:
         page.keyboard.press("Enter")
-    assert started.value.suggested_filename == "wards-v1.zip"
+    assert started.value.suggested_filename == "wards-synthetic-v1.zip"
     started.value.save_as(tmp_path / "wards.zip")
     assert aliquot("verify", tmp_path / "wards.zip", "--json").json["rows"] == 2_400
     assert curate(hub, "downloads")["downloads"][0]["holder"] == "reader"

@@ -61,7 +61,7 @@ def test_every_download_is_a_member_of_the_signed_archive_and_is_logged(hub, tmp
 
 
 def test_a_refusal_says_why_and_leaves_an_earlier_file_alone(hub, tmp_path):
-    _, sites = release_rows(hub, ROWS)
+    release_rows(hub, ROWS)
     hub.open(simple_study("later"))
     out = tmp_path / "out" / "rows.csv"
     out.parent.mkdir()
@@ -74,7 +74,7 @@ def test_a_refusal_says_why_and_leaves_an_earlier_file_alone(hub, tmp_path):
         (download(hub.home, out, "--part", "real"), "no part 'real'"),
         (download(hub.home, out, "--fingerprint", "0" * 64), "another CA"),
         (download(hub.home, out.with_suffix(".xlsx")), ".csv or .parquet or .zip"),
-        (download(sites["north"].home, out), "role site is not allowed"),
+        (download(hub.member("bystander").home, out), "role site is not allowed"),
         (download(tmp_path / "nobody", out), "has not joined"),
     ]:
         assert result.code == 1
@@ -83,13 +83,13 @@ def test_a_refusal_says_why_and_leaves_an_earlier_file_alone(hub, tmp_path):
 
 
 def test_access_is_public_invited_or_listed(hub):
-    _, sites = release_rows(hub, ROWS)
+    release_rows(hub, ROWS)
     member, guest = hub.member("analyst", "researcher").home, curate(hub, "token", "guest")
     readers = {
         "curator": {"home": hub.home},
         "member": {"home": member},
         "guest": {"token": guest["token"]},
-        "site": {"home": sites["north"].home},
+        "site": {"home": hub.member("bystander").home},
         "anyone": {"url": guest["url"]},
     }
 

@@ -103,7 +103,10 @@ def test_a_wrong_address_is_not_found(web, token, path):
 def test_names_stay_text_in_pages_and_headers(hub, web):
     web.headers = bearer(curate(hub, "token", "curator")["token"])
     response = web.get(f"{PAGE}/effective.csv")
-    assert response.headers["Content-Disposition"] == 'attachment; filename="e-id-title-2f-v1-effective.csv"'
+    assert (
+        response.headers["Content-Disposition"]
+        == 'attachment; filename="e-id-title-2f-synthetic-v1-effective.csv"'
+    )
     assert response.headers["X-Content-Type-Options"] == "nosniff"
     for path in ("/", PAGE, "/curator", "/curator/" + PAGE.split("/")[2]):
         response = web.get(path)

@@ -1,5 +1,7 @@
 """`aliquot download` and `aliquot token`."""
 
+import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,8 +14,13 @@ from aliquot.cli.output import print_json, print_note
 def download(
     study: StudyName,
     out: Annotated[
-        Path, typer.Option("--out", metavar="FILE", help="A .csv or .parquet file, or .zip for everything.")
-    ],
+        Path | None,
+        typer.Option(
+            "--out",
+            metavar="FILE",
+            help="A .csv or .parquet file, or .zip for everything. Default: STUDY-synthetic-vN.csv.",
+        ),
+    ] = None,
     part: Annotated[
         str,
         typer.Option(
@@ -35,15 +42,25 @@ def download(
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
-    """Download a study's release and check its signature (researcher or curator).
+    """Download a study's release and check its signature (researcher, curator, or a site that fed it).
 
-    Example: aliquot download stroke --out pooled.csv --home me
+    Example: aliquot download stroke --home me
     """
     from aliquot.cli.released_answers import print_released_answers
+    from aliquot.release.links import download_name
     from aliquot.release.manifest import Part
     from aliquot_client.researcher.fetch import save
 
-    signed = save(study, out, home, part=part, version=version, token=token, url=url, fingerprint=fingerprint)
+    fetch = partial(
+        save, home=home, part=part, version=version, token=token, url=url, fingerprint=fingerprint
+    )
+    if out is None:
+        # The name has the version, which only the download tells.
+        with tempfile.TemporaryDirectory(dir=".", prefix=".aliquot-") as folder:
+            signed = fetch(study, draft := Path(folder) / "rows.csv")
+            out = draft.replace(download_name(study, signed.manifest.version, f"{part}.csv"))
+    else:
+        signed = fetch(study, out)
     manifest, is_archive = signed.manifest, out.suffix.lower() == ".zip"
     written = manifest.rows_of(Part.POOLED if is_archive else Part(part))
     if as_json:
@@ -56,6 +73,7 @@ def download(
                 "pooled_rows": manifest.rows,
                 "effective_rows": manifest.effective_rows,
                 **signed.analysis.as_json(),
+                "about": signed.about and signed.about.model_dump(),
                 "sites": manifest.sites,
                 "out": str(out),
                 "signer": signed.signer,
@@ -66,6 +84,7 @@ def download(
     what = "the whole release" if is_archive else f"{written:,} {part} rows"
     print(f"Wrote {what} of {manifest.study}, version {manifest.version}, to {out}.")
     print(f"Signed by the coordinator {signed.signer}, under the CA {signed.fingerprint}.")
+    print("The rows are synthetic: no row is a person's record.")
     if (is_archive or part == Part.POOLED) and manifest.correction > 1:
         print(
             f"The {manifest.rows:,} pooled rows are worth {manifest.effective_rows:,} real ones: multiply "
@@ -77,6 +96,8 @@ def download(
                 f"{signed.analysis.marginal_correction(manifest):.2f}."
             )
         print("Subgroups and interactions have no valid interval unless asked as a question.")
+    if signed.about:
+        print(signed.about.in_words())
     print_released_answers(signed.analysis.answers)
 
 

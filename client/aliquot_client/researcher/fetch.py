@@ -39,7 +39,7 @@ def download(
     """A study's release, by default its latest version's pooled rows.
 
     The schema's metadata holds `study`, `version`, `rows`, `effective_rows`, `marginal_effective_rows`
-    and, as JSON, `answers`.
+    and, as JSON, `answers` and `about`, which has the terms of use and the citation.
 
     Args:
         study: The study's name.
@@ -58,6 +58,7 @@ def download(
         table = read_parquet(path)
     facts = signed.manifest.model_dump(include={"study", "version", "rows", "effective_rows"})
     facts |= {key: json.dumps(value) for key, value in signed.analysis.as_json().items()}
+    facts["about"] = signed.about.model_dump_json() if signed.about else "null"
     return table.replace_schema_metadata({key: str(value) for key, value in facts.items()})
 
 
@@ -74,7 +75,7 @@ def save(
 ) -> SignedManifest:
     """Stream a release to a file, which appears whole or not at all. Returns the signed manifest.
 
-    Its `analysis` holds the `answers` and `marginal_effective_rows`.
+    Its `analysis` holds the `answers` and `marginal_effective_rows`, and its `about` the terms of use.
 
     Args:
         study: The study's name.

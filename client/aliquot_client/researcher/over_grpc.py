@@ -26,7 +26,7 @@ def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Trans
         header = next(responses, release_pb2.DownloadResponse()).header
         pieces = (response.piece for response in responses)
         signed = open_manifest(header.manifest, header.signature, expected).with_analysis(header.analysis)
-        yield Transfer(signed, inflate(pieces) if header.deflated else pieces)
+        yield Transfer(signed.with_about(header.about), inflate(pieces) if header.deflated else pieces)
 
 
 def request_token(home: Path, valid_for: dt.timedelta) -> release_pb2.IssueTokenResponse:

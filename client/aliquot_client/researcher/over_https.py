@@ -11,9 +11,10 @@ from urllib.parse import urlencode, urlsplit
 from google.protobuf import json_format
 
 from aliquot.errors import AliquotError, CoordinatorError
+from aliquot.release.about import MAX_ABOUT_BYTES
 from aliquot.release.analysis import MAX_ANALYSIS_BYTES
 from aliquot.release.links import Token, release_path, slug_of
-from aliquot.release.manifest import ANALYSIS, MANIFEST, SIGNATURE, Manifest
+from aliquot.release.manifest import ABOUT, ANALYSIS, MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
 from aliquot.safe_text import printable
 from aliquot.wire.address import is_loopback, proxy_for
@@ -34,6 +35,8 @@ def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None
     signed = open_manifest(manifest, site.read(f"{folder}/{SIGNATURE}"), expected)
     if ANALYSIS in signed.manifest.files:
         signed = signed.with_analysis(site.read(f"{folder}/{ANALYSIS}", MAX_ANALYSIS_BYTES))
+    if ABOUT in signed.manifest.files:
+        signed = signed.with_about(site.read(f"{folder}/{ABOUT}", MAX_ABOUT_BYTES))
     yield Transfer(signed, site.blocks(f"{folder}/{wanted.file}"))
 
 

@@ -23,7 +23,7 @@ def verify(
 ) -> None:
     """Check a release offline and say whose signature it bears. Any changed byte fails.
 
-    Example: aliquot verify stroke-v1.zip --fingerprint 3f9a...
+    Example: aliquot verify stroke-synthetic-v1.zip --fingerprint 3f9a...
     """
     from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.follow_ups import total_cost
@@ -40,6 +40,7 @@ def verify(
                 "verified": True,
                 **manifest.model_dump(mode="json", exclude={"files"}),
                 **signed.analysis.as_json(),
+                "about": signed.about and signed.about.model_dump(),
                 "sampler": study.sampler,
                 "epsilon": study.epsilon,
                 "delta": study.delta,
@@ -80,6 +81,8 @@ def verify(
     print("Verified: every byte is as it was signed.")
     for label, fact in facts.items():
         print(f"  {label:<10} {fact}")
+    if signed.about:
+        print(signed.about.in_words())
     print_released_answers(signed.analysis.answers)
     if unmatched:
         print("Warning: some rows may not be as their sites sent them. Ask the curator.")

@@ -6,6 +6,7 @@ A released reader refuses a manifest with a new key, and a new key in the study 
 import hashlib
 import textwrap
 import unicodedata
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import ConfigDict
@@ -28,7 +29,8 @@ _WIDTH = 100
 
 def checked_text(key: str, text: str) -> str:
     """With its spaces tidied. Only the cohort and the terms keep their line breaks."""
-    most = MAX_LENGTHS[key]
+    if (most := MAX_LENGTHS.get(key)) is None:
+        raise AliquotError(f"A release has no text {key[:40]!r}. Choose from: {', '.join(MAX_LENGTHS)}.")
     # A browser sends each line break as two characters.
     if len(text) <= 2 * most:
         lines = text.splitlines() if key in _PARAGRAPHS else [text]
@@ -70,6 +72,10 @@ class About(Frozen):
         """From `texts` that a user or a peer gave. Raises AliquotError where one is too long or not text."""
         return cls.model_validate({key: checked_text(key, text) for key, text in texts.items()})
 
+    def changed(self, texts: Mapping[str, str]) -> Self:
+        """With `texts` in place of its own, checked."""
+        return self.checked(**self.model_dump() | dict(texts))
+
     @classmethod
     def from_message(cls, message: release_pb2.About) -> Self:
         """From a peer's `message`, checked."""
@@ -104,6 +110,10 @@ class ExcludedRound(Frozen):
     round: int
     follow_up: int = 0
 
+    def in_words(self) -> str:
+        """Without the site."""
+        return f"round {self.round}" + f" of follow-up {self.follow_up}" * bool(self.follow_up)
+
 
 class ReleaseNotes(About):
     """What one version says of itself, beside the texts of `About`. Its citation is never empty.
@@ -111,12 +121,14 @@ class ReleaseNotes(About):
     Attributes:
         change: How it differs from the version before, in the coordinator's words.
         note: The curator's note on this version.
-        excluded_rounds: The first 1,000. Their sites paid for them, so the guarantee counts them.
+        excluded_rounds: The first 200. Their sites paid for them, so the guarantee counts them.
+        warnings: Faults that the coordinator found in this version's pool.
     """
 
     change: str = ""
     note: str = ""
     excluded_rounds: tuple[ExcludedRound, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def to_bytes(self) -> bytes:
         """The content of the file."""
@@ -126,6 +138,9 @@ class ReleaseNotes(About):
         """For a terminal or a text file. Indented, so that no text can pass for a line of Aliquot's own."""
         texts = {label: getattr(self, key) for key, label in LABELS.items()}
         texts |= {"This version": self.change, "The curator's note": self.note}
+        left_out = (f"{each.site}, {each.in_words()}" for each in self.excluded_rounds)
+        texts["Left out, although the sites paid for them"] = "; ".join(left_out)
+        texts["Warning"] = "\n".join(self.warnings)
         return "\n".join(f"{label}:\n{_indented(text)}" for label, text in texts.items() if text)
 
 

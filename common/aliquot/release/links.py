@@ -33,6 +33,11 @@ def release_path(study: str, version: int | None) -> str:
     return f"/studies/{slug_of(study)}/{f'v{version}' if version else 'latest'}"
 
 
+def preview_path(study: str) -> str:
+    """The curator's page of a study under review."""
+    return f"/curator/{slug_of(study)}/preview"
+
+
 def plain_name(study: str) -> str:
     """Safe in a file name, a header and a Frictionless name."""
     letters = unicodedata.normalize("NFKD", study).encode("ascii", "ignore").decode().lower()
@@ -40,10 +45,10 @@ def plain_name(study: str) -> str:
 
 
 def download_name(study: str, version: int, file: str) -> str:
-    """Such as stroke-v2.csv or stroke-v2-effective.parquet."""
+    """Such as stroke-synthetic-v2.csv or stroke-synthetic-v2-effective.parquet."""
     part, _, suffix = file.partition(".")
     which = "" if file == ARCHIVE or part == Part.POOLED else f"-{part}"
-    return f"{plain_name(study)}-v{version}{which}.{suffix}"
+    return f"{plain_name(study)}-synthetic-v{version}{which}.{suffix}"
 
 
 @dataclass(frozen=True)

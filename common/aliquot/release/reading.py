@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
+from aliquot.release.about import ReleaseNotes
 from aliquot.release.analysis import Analysis, ReleasedAnswer
 from aliquot.release.follow_ups import FollowUp
 from aliquot.release.manifest import Manifest, Part
@@ -28,6 +29,7 @@ class Release:
         table: The rows of the part that was asked for.
         analysis: The signed facts beyond the manifest's.
         follow_ups: All that had been asked of the release when this version was made, opened or not.
+        about: The `cohort`, `terms`, `contact`, `citation` and `note`. None from an earlier Aliquot.
     """
 
     manifest: Manifest
@@ -35,6 +37,7 @@ class Release:
     table: pa.Table
     analysis: Analysis = field(default_factory=lambda: Analysis(marginal_effective_rows=0))
     follow_ups: tuple[FollowUp, ...] = ()
+    about: ReleaseNotes | None = None
 
     @property
     def marginal_effective_rows(self) -> int:
@@ -66,7 +69,8 @@ def read_release(
     with open_release(path, fingerprint) as (verified, archive):
         content = archive.read(verified.manifest.member_for(file))
     table = read_parquet(pa.BufferReader(content))
-    return Release(verified.manifest, verified.study, table, verified.signed.analysis, verified.follow_ups)
+    signed = verified.signed
+    return Release(signed.manifest, verified.study, table, signed.analysis, verified.follow_ups, signed.about)
 
 
 def read_parquet(source: object) -> pa.Table:

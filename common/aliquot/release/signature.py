@@ -2,13 +2,14 @@
 
 import hashlib
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from cryptography import x509
 
 from aliquot.errors import AliquotError
 from aliquot.frozen import Frozen
+from aliquot.release.about import ReleaseNotes, open_about
 from aliquot.release.analysis import Analysis, open_analysis
 from aliquot.release.manifest import Manifest, ReleaseError
 from aliquot.safe_text import one_line
@@ -32,6 +33,8 @@ class SignedManifest:
     certificate: x509.Certificate
     authority: x509.Certificate
     analysis_json: bytes = field(default=b"", repr=False, compare=False)
+    about: ReleaseNotes | None = field(default=None, repr=False, compare=False)
+    """The cohort, terms of use, contact, citation and note. None for a release of an earlier Aliquot."""
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -41,7 +44,11 @@ class SignedManifest:
     def with_analysis(self, content: bytes) -> "SignedManifest":
         """Raises ReleaseError unless `content` is the manifest's analysis.json, where it lists one."""
         open_analysis(self.manifest, content)
-        return SignedManifest(self.manifest, self.certificate, self.authority, content)
+        return replace(self, analysis_json=content)
+
+    def with_about(self, content: bytes) -> "SignedManifest":
+        """The same for about.json."""
+        return replace(self, about=open_about(self.manifest, content))
 
     @property
     def signer(self) -> str:

@@ -12,9 +12,11 @@ from os import PathLike
 from typing import IO
 
 from aliquot import limits
+from aliquot.release.about import MAX_ABOUT_BYTES
 from aliquot.release.analysis import MAX_ANALYSIS_BYTES
 from aliquot.release.follow_ups import FollowUp, FollowUpState, open_follow_up
 from aliquot.release.manifest import (
+    ABOUT,
     ANALYSIS,
     CARRIER_RECEIPTS,
     FOLLOW_UPS,
@@ -100,6 +102,8 @@ def open_release(
             _check_members(archive, signed.manifest)
             if ANALYSIS in signed.manifest.files:
                 signed = signed.with_analysis(_read(archive, ANALYSIS, MAX_ANALYSIS_BYTES))
+            if ABOUT in signed.manifest.files:
+                signed = signed.with_about(_read(archive, ABOUT, MAX_ABOUT_BYTES))
             release = _check_content(archive, signed)
         except (*_MALFORMED, OSError):
             raise ReleaseError("The file is not a well-formed release. Do not use it.") from None

@@ -13,4 +13,5 @@ MAX_CALLS_EVERY_SECONDS = 7 * 86_400
 
 def terms_digest(terms: site_pb2.StudyTerms) -> str:
     """An approval belongs to this and the study's digest together."""
-    return hashlib.sha256(f"{terms.access}\0{terms.purpose}".encode()).hexdigest()
+    texts = [terms.cohort, terms.terms_of_use]
+    return hashlib.sha256("\0".join([terms.access, terms.purpose, *texts * any(texts)]).encode()).hexdigest()

@@ -18,5 +18,7 @@ Note = Annotated[str | None, _option("--note", "A note for readers on the next v
 
 
 def given(**texts: str | None) -> dict[str, str]:
-    """Those of the options that were used."""
-    return {key: text for key, text in texts.items() if text is not None}
+    """Those of the options that were used, checked."""
+    from aliquot.release.about import checked_text
+
+    return {key: checked_text(key, text) for key, text in texts.items() if text is not None}

@@ -139,10 +139,20 @@ def _print_rounds(status: curator_pb2.StudyStatus) -> None:
         )
     if len(status.answers) > _MAX_ANSWERS_SHOWN:
         print("--json lists more answers.")
-    if status.flags:
+    _print_flags(status)
+
+
+def _print_flags(status: curator_pb2.StudyStatus) -> None:
+    if on_sites := [flag for flag in status.flags if flag.site]:
         print("\nFar from the other sites (`aliquot study revise --exclude SITE` leaves one out):")
-    for flag in status.flags:
+    for flag in on_sites:
         print(f"  {flag.site}, column {flag.column}: {flag.finding}")
+    if on_sites and status.rounds > 1:
+        print("With `--round N` it leaves out only that round of the site.")
+    if on_all := [flag for flag in status.flags if not flag.site]:
+        print("\nAt all the sites:")
+    for flag in on_all:
+        print(f"  column {flag.column}: {flag.finding}")
 
 
 def _answer_row(answer: curator_pb2.Answer) -> list[object]:

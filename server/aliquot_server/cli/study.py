@@ -15,6 +15,7 @@ from aliquot.samplers import sampler_for
 from aliquot.study import Study
 from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2
+from aliquot_server.cli.about_options import Citation, Cohort, Contact, Note, TermsOfUse, given
 from aliquot_server.cli.status import as_dict, in_words, is_waiting, print_status
 
 if TYPE_CHECKING:
@@ -78,6 +79,11 @@ def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> 
     return status
 
 
+def settled_status(home: Path, name: str) -> curator_pb2.StudyStatus:
+    with curator_at(home) as curator:
+        return _settled(curator, _get(curator, name))
+
+
 def _opening(
     site: list[str] | None,
     quorum: int | None,
@@ -127,6 +133,10 @@ def propose(
     review: Review = False,
     access: Audience = None,
     purpose: Purpose = "",
+    cohort: Cohort = None,
+    terms: TermsOfUse = None,
+    contact: Contact = None,
+    citation: Citation = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
@@ -139,6 +149,7 @@ def propose(
     """
     study = _checked(study_file)
     opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
+    opening.texts.update(given(cohort=cohort, terms=terms, contact=contact, citation=citation))
     opening.study = study.to_bytes()
     with curator_at(home) as curator:
         before = _find(curator, study.name)
@@ -162,6 +173,10 @@ def open_study(
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
     purpose: Purpose = "",
+    cohort: Cohort = None,
+    terms: TermsOfUse = None,
+    contact: Contact = None,
+    citation: Citation = None,
 ) -> None:
     """Offer a study to the sites.
 
@@ -172,6 +187,7 @@ def open_study(
     by_name = len(study_file.parts) == 1 and study_file.suffix != ".toml" and not study_file.is_file()
     study = None if by_name else _checked(study_file)
     opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
+    opening.texts.update(given(cohort=cohort, terms=terms, contact=contact, citation=citation))
     with curator_at(home) as curator:
         name = study.name if study else study_file.name
         before = _find(curator, name)
@@ -291,15 +307,26 @@ def revise(
     include: Annotated[list[str] | None, typer.Option(metavar="SITE", help="Take this site back.")] = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
+    round: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Leave out or take back only this round of the sites."),
+    ] = None,
+    note: Note = None,
 ) -> None:
     """Leave sites out or take late ones in. A released study gets a new version; old ones do not change.
 
-    Example: aliquot study revise stroke --exclude south --home hub
+    Example: aliquot study revise stroke --exclude south --round 1 --home hub
     """
     request = curator_pb2.ReviseStudyRequest(name=name, exclude=exclude, include=include)
     with curator_at(home) as curator:
         before = _get(curator, name)
-        found = _settled(curator, curator.ReviseStudy(request, timeout=CALL_SECONDS).status)
+        if round or note:
+            from aliquot_server import reviewing
+
+            reviewing.revise(home, name, exclude or [], include or [], round, note or "")
+        else:
+            curator.ReviseStudy(request, timeout=CALL_SECONDS)
+        found = _settled(curator, _get(curator, name))
     show_status(found, as_json)
     if found.phase == "done" and found.version == before.version:
         print_note(f"No new version was made: version {found.version} is still the latest.")

@@ -4,6 +4,7 @@ building.py  the archive and its manifest
 roster.py    which samples it publishes, and under what names
 parts.py     the rows, as CSV and Parquet
 readme.py    what it says in words
+notes.py     what a version says of itself
 overview.py  the figures for its page
 """
 

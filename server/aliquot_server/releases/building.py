@@ -1,6 +1,7 @@
 """A release is built once, as one signed archive, and every download is a stretch of its bytes."""
 
 import datetime as dt
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,11 +10,14 @@ from typing import Literal
 
 from aliquot import __version__
 from aliquot.clock import utc_now
+from aliquot.frozen import Frozen
 from aliquot.question import Answer
+from aliquot.release.about import ExcludedRound, ReleaseNotes
 from aliquot.release.analysis import Analysis, ReleasedAnswer
 from aliquot.release.datapackage import datapackage_of
 from aliquot.release.follow_ups import line_of
 from aliquot.release.manifest import (
+    ABOUT,
     ANALYSIS,
     ARCHIVE,
     CARRIER_RECEIPTS,
@@ -27,16 +31,19 @@ from aliquot.release.manifest import (
     Manifest,
     Part,
 )
+from aliquot.release.receipts import ReceiptLine
 from aliquot.release.signature import sign_manifest
 from aliquot.release.writing import ArchiveWriter, Extent
 from aliquot.report.summary import Thinning
+from aliquot.rows import Floats
 from aliquot.samplers.base import FIRST_VERSION, Pool
 from aliquot.study import Study
 from aliquot_server.home import CoordinatorHome
+from aliquot_server.releases.notes import default_citation
 from aliquot_server.releases.overview import Overview
 from aliquot_server.releases.parts import PartWriter
 from aliquot_server.releases.readme import readme_of
-from aliquot_server.releases.roster import PublishedSample, roster_of
+from aliquot_server.releases.roster import PublishedSample, excluded_rounds, roster_of
 from aliquot_server.store import releases
 from aliquot_server.store.contributions import StoredSample
 from aliquot_server.store.database import Connection
@@ -44,6 +51,8 @@ from aliquot_server.store.follow_ups import Proposal
 
 # The key signs one release and is dropped. Verification ignores expiry.
 _SIGNING_LIFETIME = dt.timedelta(hours=1)
+_MAX_EXCLUDED_ROUNDS = 200
+_MAX_WARNINGS = 20
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,7 @@ class BuiltRelease:
     signature: bytes
     extents: dict[str, Extent]
     overview: Overview
+    about_json: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,81 @@ class PublishedFollowUp:
     answers: Sequence[Answer] = ()
 
 
+class _Counts(Frozen):
+    """Those of a manifest."""
+
+    rows: int
+    effective_rows: int
+    sites: int
+    excluded_sites: int
+    unit: Literal["row", "patient"]
+
+
+class Preview(_Counts):
+    """What a release's page would show. It has no version, digests or signature."""
+
+    analysis: Analysis
+    overview: Overview
+    excluded_rounds: tuple[ExcludedRound, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def correction(self) -> float:
+        return math.sqrt(self.rows / max(self.effective_rows, 1))
+
+
+class _Contents:
+    """A version's samples, as it publishes them."""
+
+    def __init__(
+        self, contributions: Sequence[StoredSample], pool: Pool, follow_ups: Sequence[PublishedFollowUp]
+    ) -> None:
+        every = [*contributions, *(sample for each in follow_ups for sample in each.samples)]
+        published, left_out = roster_of(every), excluded_rounds(every)
+        self.roster = [each for each in published if not each.carries_answers]
+        self.carriers = [each for each in published if each.carries_answers]
+        self.receipts = [each.line for each in self.roster]
+        self.excluded_rounds = tuple(
+            ExcludedRound(site=label, round=each.contribution.round.number, follow_up=each.follow_up)
+            for label, each in left_out[:_MAX_EXCLUDED_ROUNDS]
+        )
+        # A round that is left out has still shaped the hints of later ones.
+        lines = [each.line for each in published] + [
+            ReceiptLine.unnamed(it, each.receipt) for it, each in left_out
+        ]
+        kept = {each.site_name for each in contributions if not each.excluded}
+        self.counts = _Counts(
+            rows=pool.rows.count,
+            effective_rows=pool.effective_rows,
+            sites=len({line.site for line in self.receipts if line.rows_out}),
+            excluded_sites=len({each.site_name for each in contributions} - kept),
+            unit="patient" if all(line.unit == "patient" for line in lines) else "row",
+        )
+
+    def overview(self, study: Study, values: Floats) -> Overview:
+        return Overview.of(study, values, self.receipts, [each.line for each in self.carriers])
+
+
+def preview_of(
+    study: Study,
+    contributions: Sequence[StoredSample],
+    pool: Pool,
+    follow_ups: Sequence[PublishedFollowUp],
+    pooled_by: str,
+    values: Floats,
+    warnings: Sequence[str],
+) -> Preview:
+    """`values` are the pool's rows, or some of them."""
+    contents = _Contents(contributions, pool, follow_ups)
+    return Preview(
+        **contents.counts.model_dump(),
+        analysis=_analysis(pool, follow_ups, pooled_by),
+        overview=contents.overview(study, values),
+        excluded_rounds=contents.excluded_rounds,
+        warnings=tuple(warnings),
+    )
+
+
 def build_release(
     folder: Path,
     study: Study,
@@ -74,17 +159,18 @@ def build_release(
     coordinator: CoordinatorHome,
     follow_ups: Sequence[PublishedFollowUp] = (),
     pooled_by: str = __version__,
+    notes: ReleaseNotes | None = None,
 ) -> BuiltRelease:
     """Write the archive into a scratch folder, with no transaction open."""
     now = utc_now().replace(microsecond=0)
-    published = roster_of([*contributions, *(sample for each in follow_ups for sample in each.samples)])
-    roster = [each for each in published if not each.carries_answers]
-    carriers = [each for each in published if each.carries_answers]
-    receipts = [each.line for each in roster]
-    samples = [line.sample_line() for line in receipts]
-    unit: Literal["row", "patient"] = (
-        "patient" if all(each.line.unit == "patient" for each in published) else "row"
-    )
+    contents, notes = _Contents(contributions, pool, follow_ups), notes or ReleaseNotes()
+    roster, samples = contents.roster, [line.sample_line() for line in contents.receipts]
+    completed = {
+        "citation": notes.citation or default_citation(study, version, now, coordinator.config),
+        "excluded_rounds": contents.excluded_rounds,
+        "warnings": notes.warnings[:_MAX_WARNINGS],
+    }
+    notes = notes.model_copy(update=completed)
     thinning = Thinning(study, pool.rows.count)
     with (folder / ARCHIVE).open("w+b") as file, closing(ArchiveWriter(file, now)) as archive:
         parts = PartWriter(archive, study, folder)
@@ -97,29 +183,27 @@ def build_release(
         _add_receipts(archive, RECEIPTS, roster)
         if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
             archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
-        _add_questions(archive, parts, carriers, follow_ups)
+        _add_questions(archive, parts, contents.carriers, follow_ups)
         archive.add(ANALYSIS, _analysis(pool, follow_ups, pooled_by).to_bytes())
-        archive.add(README, readme_of(study, unit, [each.proposal for each in follow_ups], pooled_by))
+        archive.add(ABOUT, notes.to_bytes())
+        asked = [each.proposal for each in follow_ups]
+        archive.add(README, readme_of(study, contents.counts.unit, asked, pooled_by, notes))
         manifest = Manifest(
             format=FORMAT,
             study=study.name,
             study_digest=study.digest,
             version=version,
             released_at=now,
-            rows=pool.rows.count,
-            effective_rows=pool.effective_rows,
-            contributed_rows=sum(line.rows_out for line in receipts),
-            sites=len({line.site for line in receipts if line.rows_out}),
-            excluded_sites=len({each.site_name for each in contributions if each.excluded}),
-            unit=unit,
+            contributed_rows=sum(line.rows_out for line in contents.receipts),
+            **contents.counts.model_dump(),
             files=archive.files,
         )
         authority = coordinator.authority
         key, certificate = authority.issue_server([coordinator.config.host], _SIGNING_LIFETIME)
         signature = sign_manifest(manifest.to_bytes(), key, certificate, authority.certificate)
         extents = archive.finish(manifest.to_bytes(), signature, key)
-    overview = Overview.of(study, thinning.values(), receipts, [each.line for each in carriers])
-    return BuiltRelease(folder / ARCHIVE, manifest, signature, extents, overview)
+    overview = contents.overview(study, thinning.values())
+    return BuiltRelease(folder / ARCHIVE, manifest, signature, extents, overview, notes.to_bytes())
 
 
 def _add_receipts(archive: ArchiveWriter, name: str, roster: Sequence[PublishedSample]) -> None:
@@ -163,4 +247,5 @@ def store_release(connection: Connection, study_id: int, built: BuiltRelease) ->
             built.extents,
             built.overview.model_dump_json(),
             archive,
+            built.about_json,
         )

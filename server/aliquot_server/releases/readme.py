@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from aliquot import __version__
 from aliquot.privacy.risk import best_guess_for, percent_rounded_up
+from aliquot.release.about import ReleaseNotes
 from aliquot.release.analysis import FIRST_ALIQUOT
 from aliquot.release.follow_ups import FollowUp, total_cost
 from aliquot.samplers import Fitness, sampler_for
@@ -16,9 +17,10 @@ _README = """\
 A release from Aliquot. The rows are synthetic: sites drew them under differential privacy.
 Check this archive with `aliquot verify FILE.zip --fingerprint CA_FINGERPRINT`.
 
-pooled.*          the pooled rows, as CSV and Parquet
+{about}pooled.*          the pooled rows, as CSV and Parquet
 effective.*       as many rows as the pool is worth; absent where the pooled rows need no correction
 contributed.*     each site's rows as sent, with site, round and weight
+about.json        the cohort, terms of use, contact, citation, and what made this version
 analysis.json     the answers to the study's questions, and marginal_effective_rows
 followups.jsonl   every follow-up that was asked of the release, opened or not; absent if none was
 carriers.*        the rows and receipts of question rounds, for verification: these rows stand for no patients
@@ -94,7 +96,11 @@ def attacker_success(study: Study, follow_ups: Sequence[FollowUp] = ()) -> str:
 
 
 def readme_of(
-    study: Study, unit: str, follow_ups: Sequence[FollowUp] = (), pooled_by: str = __version__
+    study: Study,
+    unit: str,
+    follow_ups: Sequence[FollowUp] = (),
+    pooled_by: str = __version__,
+    about: ReleaseNotes | None = None,
 ) -> bytes:
     (epsilon, delta), has_spent = total_cost(study, follow_ups), any(each.spent for each in follow_ups)
     guarantee = _GUARANTEE.format(
@@ -106,6 +112,7 @@ def readme_of(
     )
     uses = fitness(study, pooled_by)
     return _README.format(
+        about=f"{about.in_words()}\n\n" if about else "",
         good_for=_listed(uses.good_for),
         not_for=_listed(uses.not_for),
         afterwards=f"{textwrap.fill(_AFTERWARDS, _WIDTH)}\n\n" * has_spent,

@@ -24,22 +24,37 @@ class PublishedSample:
 
 
 def in_published_order(contributions: Sequence[StoredSample]) -> list[StoredSample]:
-    named, unnamed = _sites(contributions)
-    return [each for own in (*named, *unnamed) for each in own]
+    return [each for _, _, own in _labelled(contributions) for each in own if not each.excluded]
 
 
 def roster_of(contributions: Sequence[StoredSample]) -> list[PublishedSample]:
-    named, unnamed = _sites(contributions)
-    roster = [
-        _published(each, ReceiptLine.named(each.site_name, each.receipt, each.signature, each.certificate))
-        for own in named
+    return [
+        _published(
+            each,
+            ReceiptLine.named(label, each.receipt, each.signature, each.certificate)
+            if is_named
+            else ReceiptLine.unnamed(label, each.receipt),
+        )
+        for label, is_named, own in _labelled(contributions)
         for each in own
+        if not each.excluded
     ]
+
+
+def excluded_rounds(contributions: Sequence[StoredSample]) -> list[tuple[str, StoredSample]]:
+    """The samples that are left out of sites with others in the release, each with its site's label."""
+    return [(label, each) for label, _, own in _labelled(contributions) for each in own if each.excluded]
+
+
+def _labelled(contributions: Sequence[StoredSample]) -> list[tuple[str, bool, _Site]]:
+    """Each site with its label, and whether that is its name."""
+    named, unnamed = _sites(contributions)
     names = {own[0].site_name for own in named}
     labels = (label for number in count(1) if (label := f"unnamed site {number}") not in names)
-    for own, label in zip(unnamed, labels, strict=False):
-        roster += [_published(each, ReceiptLine.unnamed(label, each.receipt)) for each in own]
-    return roster
+    return [
+        *((own[0].site_name, True, own) for own in named),
+        *((label, False, own) for own, label in zip(unnamed, labels, strict=False)),
+    ]
 
 
 def _published(sample: StoredSample, line: ReceiptLine) -> PublishedSample:
@@ -50,11 +65,12 @@ def _sites(contributions: Sequence[StoredSample]) -> tuple[list[_Site], list[_Si
     """The named sites by name, and the others in an order that says nothing of who they are."""
     by_site: dict[str, _Site] = defaultdict(list)
     for each in sorted(contributions, key=lambda each: (each.follow_up, each.contribution.round.number)):
-        if not each.excluded:
-            by_site[each.site_name].append(each)
+        by_site[each.site_name].append(each)
     named: list[_Site] = []
     unnamed: list[_Site] = []
     for _, own in sorted(by_site.items()):
-        # A site that withholds its name in any round, a follow-up's included, is named in none.
+        if all(each.excluded for each in own):
+            continue
+        # A site that withholds its name in any round, even one that is left out, is named in none.
         (named if all(parse_receipt(each.receipt).may_name for each in own) else unnamed).append(own)
     return named, sorted(unnamed, key=lambda own: hashlib.sha256(own[0].signature).digest())

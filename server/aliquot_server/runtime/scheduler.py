@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 from aliquot.errors import AliquotError
@@ -15,7 +16,7 @@ from aliquot_server.home import CoordinatorHome
 from aliquot_server.services.auth import Authenticator
 from aliquot_server.services.poll_wakeup import PollWakeup
 from aliquot_server.store import approvals, change_counter, members, rounds
-from aliquot_server.studies import closing
+from aliquot_server.studies import closing, previews
 
 _TICK_SECONDS = 0.2
 _CHORES_SECONDS = 2.0
@@ -88,10 +89,15 @@ class Scheduler:
                 log_event("round_ended", study_id=study_id, phase=phase)
         with database.read() as connection:
             waiting, generation = rounds.unclaimed(connection), change_counter.generation(connection)
+            preview = None if waiting else previews.next_wanted(connection)
         # One at a time bounds memory. A daemon thread lets SIGTERM abandon the work to the next lease.
-        if waiting and not (self._closer and self._closer.is_alive()):
-            arguments = (self._coordinator, waiting[0], self._scratch)
-            self._closer = threading.Thread(target=closing.close, args=arguments, name="closing", daemon=True)
+        if (waiting or preview) and not (self._closer and self._closer.is_alive()):
+            work = (
+                partial(previews.build, self._coordinator, preview)
+                if preview
+                else partial(closing.close, self._coordinator, waiting[0], self._scratch)
+            )
+            self._closer = threading.Thread(target=work, name="closing", daemon=True)
             self._closer.start()
         return generation
 

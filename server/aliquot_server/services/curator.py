@@ -10,6 +10,7 @@ from google.protobuf.duration_pb2 import Duration
 from aliquot import limits
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
+from aliquot.release.about import LABELS
 from aliquot.wire.certificates import Role
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.services.auth import Authenticator, Caller, Context
@@ -195,13 +196,14 @@ def _given(request: curator_pb2.OpenStudyRequest) -> dict[str, Any]:
     """The fields of `Terms` that the request sets."""
     if request.access not in ("", *Access):
         raise AliquotError(f"Access must be one of: {', '.join(Access)}.")
+    texts = {key: request.texts[key] for key in LABELS if key in request.texts}
     fields = {
         "sites": tuple(request.sites),
         "quorum": request.quorum,
         "access": request.access and Access(request.access),
         "purpose": request.purpose,
     }
-    return {name: value for name, value in fields.items() if value} | _timing(request)
+    return {name: value for name, value in fields.items() if value} | texts | _timing(request)
 
 
 def _timing(request: curator_pb2.OpenStudyRequest | curator_pb2.OpenFollowUpRequest) -> dict[str, Any]:

@@ -10,10 +10,11 @@ from aliquot.logs import log_event
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
 from aliquot.wire.times import timestamp
-from aliquot.wire.v1 import release_pb2, release_pb2_grpc
+from aliquot.wire.v1 import release_pb2, release_pb2_grpc, review_pb2_grpc
 from aliquot_server.home import CoordinatorHome, new_token
 from aliquot_server.services.auth import Authenticator, Context
-from aliquot_server.store import downloads, releases, tokens
+from aliquot_server.services.review import ReviewService
+from aliquot_server.store import downloads, fed, releases, tokens
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Connection
 from aliquot_server.store.members import Member
@@ -22,6 +23,7 @@ from aliquot_server.studies import asking
 
 def add_release_service(server: grpc.aio.Server, coordinator: CoordinatorHome, gate: Authenticator) -> None:
     release_pb2_grpc.add_ReleaseServiceServicer_to_server(ReleaseService(coordinator, gate), server)
+    review_pb2_grpc.add_ReviewServiceServicer_to_server(ReviewService(coordinator, gate), server)
 
 
 class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
@@ -47,6 +49,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
                 deflated=download.extent.deflated,
                 size=download.extent.length,
                 analysis=await caller.read(lambda on, _: releases.analysis_json(on, download.release)),
+                about=download.release.about_json,
             )
             yield release_pb2.DownloadResponse(header=header)
             sent = 0
@@ -85,6 +88,13 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
             )
             log_event("follow_up_asked", study=proposal.name, by=caller.name)
             return release_pb2.AskResponse(follow_up=asking.as_message(proposal))
+
+    async def ListFed(
+        self, request: release_pb2.ListFedRequest, context: Context
+    ) -> release_pb2.ListFedResponse:
+        async with self._authenticator.call(context, "ListFed", Role.SITE) as caller:
+            found = await caller.read(lambda connection, site: fed.studies_fed_by(connection, site.id))
+            return release_pb2.ListFedResponse(studies=found)
 
 
 def _reader(member: Member) -> Reader:

@@ -21,7 +21,7 @@ from aliquot_server import metrics
 from aliquot_server.errors import Busy
 from aliquot_server.services.auth import Authenticator, Context
 from aliquot_server.services.poll_wakeup import PollWakeup
-from aliquot_server.store import contributions, offers, proposals, software
+from aliquot_server.store import contributions, fed, offers, proposals, software
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import Member
 from aliquot_server.store.studies import shown_terms
@@ -166,6 +166,7 @@ def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
         offered = {offer.study_digest for offer in response.offers}
         response.proposals.extend(each for each in proposed if each.study_digest not in offered)
         response.endings.extend(proposals.endings_for(connection, site.id))
+    response.fed_changes = fed.changes_for(connection, site.id)
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
     response.understood.CopyFrom(UNDERSTOOD)
     if offer := next((each for each in response.offers if not each.replied), None):

@@ -8,5 +8,6 @@ offers.py  contributions.py            what a site is asked, and what it answere
 releases.py  downloads.py              the archives, and who fetched them
 release_rows.py                        an archive's rows, for a follow-up to start from
 access.py  tokens.py                   who may fetch them
+fed.py                                 what a site may fetch and learn of the studies that it fed
 change_counter.py                      how one replica wakes the others
 """

@@ -7,10 +7,13 @@ import sqlalchemy as sa
 
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated, NotFound
+from aliquot_server.store import fed
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.schema import Access, follow_ups, grants, studies
+from aliquot_server.store.rounds import locked
+from aliquot_server.store.schema import Access, Phase, follow_ups, grants, studies
 
 _MAX_STUDIES = 1_000
+_NARROWEST_FIRST = (Access.LISTED, Access.INVITED, Access.PUBLIC)
 _WITHOUT_DEFINITION = [column for column in studies.c if column is not studies.c.definition]
 # A follow-up has no page or release of its own.
 _IS_NO_FOLLOW_UP = ~sa.exists().where(follow_ups.c.opened_id == studies.c.id)
@@ -32,6 +35,8 @@ ANONYMOUS = Reader(None, None, "none")
 def _is_open_to(reader: Reader) -> sa.ColumnElement[bool]:
     if reader.role == Role.CURATOR:
         return sa.true()
+    if reader.role == Role.SITE:
+        return (studies.c.access == Access.PUBLIC) | fed.versions_fed_by(reader.name, studies.c.id).exists()
     if reader.role != Role.RESEARCHER:
         return studies.c.access == Access.PUBLIC
     granted = sa.exists().where(grants.c.study_id == studies.c.id, grants.c.holder == reader.name)
@@ -59,7 +64,8 @@ def study_for(connection: Connection, reader: Reader, name: str) -> Row:
     if reader.role == Role.SITE:
         raise NotAllowed(
             f"{reader.name!r} is a site, and the role site is not allowed to download a study that is not "
-            "public. Ask the curator for a researcher's invite, and use another --home."
+            "public, unless a release has its rows and the study was opened with that right. Ask the "
+            "curator for a researcher's invite, and use another --home."
         )
     raise NotAllowed(
         f"{reader.name!r} is not allowed to see {name!r}, which is for listed researchers only. "
@@ -67,14 +73,38 @@ def study_for(connection: Connection, reader: Reader, name: str) -> Row:
     )
 
 
+def check_version(connection: Connection, reader: Reader, study: Row, version: int) -> None:
+    """A site may have only the versions that hold its rows."""
+    if reader.role == Role.SITE and study.access != Access.PUBLIC:
+        own = connection.scalars(fed.versions_fed_by(reader.name, study.id)).all()
+        if version not in own:
+            raise NotAllowed(
+                f"Version {version} has no rows of {reader.name!r}. Ask for --version {max(own)}."
+            )
+
+
+def _told_access(connection: Connection, study_id: int) -> Access | None:
+    """None for a proposal: no site has paid, and its stewards are asked again if its access changes."""
+    query = sa.select(studies.c.access, studies.c.phase, studies.c.approved_at).filter_by(id=study_id)
+    study = connection.execute(locked(query)).one()
+    is_proposal = study.phase in (Phase.PROPOSED, Phase.APPROVING) and study.approved_at is None
+    return None if is_proposal else Access(study.access)
+
+
 def set_access(connection: Connection, study_id: int, access: Access) -> None:
+    before = _told_access(connection, study_id)
+    if before and _NARROWEST_FIRST.index(access) > _NARROWEST_FIRST.index(before):
+        fed.record_widening(connection, study_id, before, access)
+    elif before and before != access:
+        fed.note_change(connection, study_id)
     connection.execute(studies.update().where(studies.c.id == study_id).values(access=access))
 
 
 def grant(connection: Connection, study_id: int, holder: str) -> None:
-    connection.execute(
-        upsert(connection, grants).values(study_id=study_id, holder=holder).on_conflict_do_nothing()
-    )
+    counts = _told_access(connection, study_id) == Access.LISTED
+    insert = upsert(connection, grants).values(study_id=study_id, holder=holder).on_conflict_do_nothing()
+    if connection.scalar(insert.returning(grants.c.holder)) is not None and counts:
+        fed.record_widening(connection, study_id, Access.LISTED, Access.LISTED)
 
 
 def end_grant(connection: Connection, study_id: int, holder: str) -> bool:

@@ -1,4 +1,4 @@
-"""Samples as sites sent them. Nothing here is ever changed or deleted."""
+"""Samples as sites sent them. Only the marks on one ever change, and none is deleted."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from aliquot.study import Study
 from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
-from aliquot_server.errors import Conflict
+from aliquot_server.errors import Conflict, NotFound
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
 from aliquot_server.store.offers import OfferedRound, record_answer
 from aliquot_server.store.rounds import await_latecomer, catch_up, is_excluded
@@ -56,6 +56,7 @@ class StoredSample:
     signature: bytes
     certificate: bytes
     excluded: bool
+    """With its site, or alone."""
     contribution: Contribution
     """It has no rows where the sampler declined."""
     considered: bool = False
@@ -112,21 +113,25 @@ def store(connection: Connection, upload: CheckedSample) -> bool:
     return True
 
 
+def rounds_of(connection: Connection, study_id: int) -> dict[tuple[int, int], Round]:
+    """By their number and the sampler's version."""
+    opened = connection.execute(sa.select(rounds).where(rounds.c.study_id == study_id))
+    return {
+        (row.number, row.sampler_version): Round(row.number, row.hints, row.sampler_version) for row in opened
+    }
+
+
 def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
     """Every contribution, by site and round. Rows are read on each pass, as the columns of `study`."""
     query = (
-        sa.select(contributions, members.c.name, is_excluded().label("excluded"))
+        sa.select(contributions, members.c.name, is_excluded().label("site_excluded"))
         .join(members)
         .where(contributions.c.study_id == study_id)
         .order_by(contributions.c.member_id, contributions.c.round)
     )
     with database.read() as connection:
         found = connection.execute(query).all()
-        opened = connection.execute(sa.select(rounds).where(rounds.c.study_id == study_id))
-        round_of = {
-            (row.number, row.sampler_version): Round(row.number, row.hints, row.sampler_version)
-            for row in opened
-        }
+        round_of = rounds_of(connection, study_id)
         definition = connection.execute(sa.select(studies.c.definition).filter_by(id=study_id)).scalar_one()
         follow_up = connection.scalar(sa.select(follow_ups.c.number).filter_by(opened_id=study_id))
     sampler, own = sampler_of(definition), parse_definition(definition)
@@ -150,7 +155,7 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
             row.receipt,
             row.signature,
             row.certificate,
-            row.excluded,
+            row.excluded or row.site_excluded,
             contribution,
             row.considered,
             sampler.carries_answers(own, row.round),
@@ -158,6 +163,17 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
         )
 
     return [stored(row) for row in found]
+
+
+def set_excluded(connection: Connection, study_id: int, site: Row, number: int, *, excluded: bool) -> None:
+    """Leave out one round's sample, or take it back."""
+    own = sa.select(contributions.c.round).filter_by(study_id=study_id, member_id=site.id)
+    sent = sorted(connection.scalars(own))
+    if number not in sent:
+        known = f"Choose one of: {', '.join(map(str, sent))}." if sent else "It has sent none yet."
+        raise NotFound(f"{site.name!r} has sent no sample for round {number}. {known}")
+    update = contributions.update().filter_by(study_id=study_id, member_id=site.id, round=number)
+    connection.execute(update.values(excluded=excluded))
 
 
 def mark_considered(connection: Connection, stored: Iterable[StoredSample]) -> None:

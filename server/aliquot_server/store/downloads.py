@@ -39,6 +39,7 @@ class Download:
     def read(self, connection: Connection, reader: Reader, offset: int) -> bytes:
         """The stored bytes from `offset` to the end of a piece, if the reader may still have them."""
         study = access.study_for(connection, reader, self.release.manifest.study)
+        access.check_version(connection, reader, study, self.release.manifest.version)
         release_store.check_not_withdrawn(connection, study, self.release.id)
         start, end = self.extent.start + offset, self.extent.start + self.extent.length
         return release_store.read_piece(connection, self.release.id, start, end)
@@ -57,6 +58,7 @@ class Download:
 def available(connection: Connection, reader: Reader, name: str, version: int | None) -> StoredRelease:
     study = access.study_for(connection, reader, name)
     release = release_store.find(connection, study, version)
+    access.check_version(connection, reader, study, release.manifest.version)
     release_store.check_not_withdrawn(connection, study, release.id)
     return release
 

@@ -52,7 +52,14 @@ _MAY_RELENT = (answers.c.state == AnswerState.REFUSED) & (
 
 # Built once: these run on every call of every site.
 _OFFERS = (
-    sa.select(studies.c.digest, _ROUND.label("round"), answers.c.reason, studies.c.purpose, studies.c.access)
+    sa.select(
+        studies.c.digest,
+        _ROUND.label("round"),
+        answers.c.reason,
+        studies.c.purpose,
+        studies.c.access,
+        studies.c.about,
+    )
     .select_from(
         WITH_MARKS.outerjoin(
             answers,
@@ -83,6 +90,7 @@ _REQUEST = (
         studies.c.later_seconds,
         studies.c.purpose,
         studies.c.access,
+        studies.c.about,
         rounds.c.sampler_version,
         rounds.c.hints,
     )

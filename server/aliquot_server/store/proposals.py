@@ -39,7 +39,7 @@ _IS_ASKED = IS_INVITED & study_sites.c.excluded.is_not(True)
 
 # Built once: these run on every poll.
 _PROPOSALS = (
-    sa.select(studies.c.digest, studies.c.purpose, studies.c.access, proposal_answers)
+    sa.select(studies.c.digest, studies.c.purpose, studies.c.access, studies.c.about, proposal_answers)
     .add_columns(studies.c.phase, studies.c.deadline, studies.c.waits_from, studies.c.later_seconds)
     .select_from(
         WITH_MARKS.outerjoin(

@@ -4,17 +4,20 @@ import datetime as dt
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import IO
 
 import sqlalchemy as sa
 
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
+from aliquot.release.about import ReleaseNotes, open_about
 from aliquot.release.analysis import Analysis, open_analysis
 from aliquot.release.inflating import inflate
 from aliquot.release.manifest import ANALYSIS, Manifest
 from aliquot.release.writing import Extent
 from aliquot_server.errors import NotFound, NotNow
+from aliquot_server.store import fed
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.schema import Phase, release_pieces, releases
 
@@ -37,6 +40,11 @@ class StoredRelease:
     extents: Mapping[str, Extent]
     withdrawn_at: dt.datetime | None
     withdrawn_because: str
+    about_json: bytes = b""
+
+    @cached_property
+    def about(self) -> ReleaseNotes | None:
+        return open_about(self.manifest, self.about_json)
 
 
 def add(
@@ -47,6 +55,7 @@ def add(
     extents: Mapping[str, Extent],
     overview: str,
     archive: IO[bytes],
+    about_json: bytes | None = None,
 ) -> None:
     insert = releases.insert().values(
         study_id=study_id,
@@ -55,6 +64,7 @@ def add(
         signature=signature,
         extents=json.dumps({name: asdict(extent) for name, extent in extents.items()}),
         overview=overview,
+        about=about_json,
     )
     release_id, start = connection.execute(insert.returning(releases.c.id)).scalar_one(), 0
     while content := archive.read(PIECE_BYTES):
@@ -67,7 +77,9 @@ def add(
 def _stored(row: Row) -> StoredRelease:
     extents = {name: Extent(**fields) for name, fields in json.loads(row.extents).items()}
     manifest, because = Manifest.from_bytes(row.manifest), row.withdrawn_because or ""
-    return StoredRelease(row.id, manifest, row.manifest, row.signature, extents, row.withdrawn_at, because)
+    return StoredRelease(
+        row.id, manifest, row.manifest, row.signature, extents, row.withdrawn_at, because, row.about or b""
+    )
 
 
 def versions_of(connection: Connection, study_id: int) -> list[StoredRelease]:
@@ -147,10 +159,13 @@ def checked_reason(text: str) -> str:
 
 def set_withdrawn(connection: Connection, release_ids: Sequence[int], because: str | None) -> None:
     """No reason at all, rather than an empty one, puts them back."""
-    update = releases.update().where(releases.c.id.in_(release_ids))
+    chosen = releases.c.id.in_(release_ids)
+    update = releases.update().where(chosen)
     connection.execute(
         update.values(withdrawn_at=None if because is None else utc_now(), withdrawn_because=because)
     )
+    for study_id in connection.scalars(sa.select(releases.c.study_id).where(chosen).distinct()).all():
+        fed.note_change(connection, study_id)
 
 
 def read_piece(connection: Connection, release_id: int, start: int, end: int) -> bytes:

@@ -48,20 +48,26 @@ def is_excluded() -> sa.Exists:
     )
 
 
+def is_left_out() -> sa.ColumnElement[bool]:
+    """Whether the curator has left out a contribution, alone or with its site."""
+    return contributions.c.excluded | is_excluded()
+
+
 def _has_paid(study_id: int) -> sa.ColumnElement[bool]:
     return (contributions.c.study_id == study_id) & ~is_excluded()
 
 
 def differs_from_release() -> sa.ColumnElement[bool]:
     """Whether a new version would take in a contribution that the latest lacks, or drop one that it has."""
-    return contributions.c.considered == is_excluded()
+    return contributions.c.considered == is_left_out()
 
 
 def sites_with_rows(connection: Connection, study_id: int) -> int:
     """Of a study with a pool, those with rows for the pool."""
     last = sa.select(studies.c.last_pool_round).where(studies.c.id == study_id).scalar_subquery()
     counts = contributions.c.round <= sa.func.coalesce(last, contributions.c.round)
-    return _count_sites(connection, _has_paid(study_id) & (contributions.c.rows_out > 0) & counts)
+    gives_rows = (contributions.c.rows_out > 0) & ~contributions.c.excluded
+    return _count_sites(connection, _has_paid(study_id) & gives_rows & counts)
 
 
 def _count_sites(connection: Connection, which: sa.ColumnElement[bool]) -> int:

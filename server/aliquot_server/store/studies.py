@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
+from aliquot.release.about import LABELS, About
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round, Sampler
 from aliquot.study import Study
@@ -40,7 +41,7 @@ _MAX_QUORUM = 100_000_000
 
 @dataclass(frozen=True)
 class Terms:
-    """How a study is run. These are no part of its digest, and sites see only `access` and `purpose`."""
+    """How a study is run. These are no part of its digest, and sites see only what `shown_terms` gives."""
 
     sites: Sequence[str] = ()
     quorum: int = 1
@@ -49,6 +50,15 @@ class Terms:
     review: bool = False
     access: Access = Access.INVITED
     purpose: str = ""
+    cohort: str = ""
+    terms: str = ""
+    """Of use. With the fields beside it, it is the `about` of its releases."""
+    contact: str = ""
+    citation: str = ""
+
+    @property
+    def about(self) -> About:
+        return About.checked(**{key: getattr(self, key) for key in LABELS})
 
     def __post_init__(self) -> None:
         if not 1 <= self.quorum <= (len(set(self.sites)) or _MAX_QUORUM):
@@ -70,11 +80,15 @@ def terms_of(connection: Connection, study: Row) -> Terms:
         review=study.review,
         access=Access(study.access),
         purpose=study.purpose,
+        **About.from_text(study.about).model_dump(),
     )
 
 
 def shown_terms(study: Row) -> site_pb2.StudyTerms:
-    return site_pb2.StudyTerms(purpose=study.purpose, access=study.access)
+    about = About.from_text(study.about)
+    return site_pb2.StudyTerms(
+        purpose=study.purpose, access=study.access, cohort=about.cohort, terms_of_use=about.terms
+    )
 
 
 @lru_cache(maxsize=32)
@@ -204,6 +218,7 @@ def _store(
         "opened_by": curator,
         "access": terms.access,
         "purpose": terms.purpose,
+        "about": terms.about.to_text(),
         "open_to_all": not invited,
         "quorum": terms.quorum,
         "first_seconds": terms.deadline.total_seconds(),

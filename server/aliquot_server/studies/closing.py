@@ -16,20 +16,21 @@ import sqlalchemy as sa
 
 from aliquot.clock import utc_now
 from aliquot.logs import log_event, log_failure
+from aliquot.release.about import ReleaseNotes
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot_server import metrics, releases
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
-from aliquot_server.releases import BuiltRelease
-from aliquot_server.store import contributions, follow_ups, rounds
+from aliquot_server.releases import BuiltRelease, notes
+from aliquot_server.store import contributions, fed, follow_ups, rounds
 from aliquot_server.store import releases as release_store
-from aliquot_server.store.database import Row
+from aliquot_server.store.database import Connection, Database, Row
 from aliquot_server.store.follow_ups import Proposal
-from aliquot_server.store.schema import Phase, studies
+from aliquot_server.store.schema import Phase, previews, studies
 from aliquot_server.store.studies import named, parse_definition
-from aliquot_server.studies import editions
+from aliquot_server.studies import editions, flags
 from aliquot_server.studies.editions import Edition
 
 
@@ -42,7 +43,7 @@ def close(coordinator: CoordinatorHome, study_id: int, scratch: Path) -> None:
             if not rounds.claim(connection, study_id, holder, lease):
                 return
             row = connection.execute(sa.select(studies).where(studies.c.id == study_id)).one()
-        with _lease_kept(coordinator, holder, lease):
+        with lease_kept(coordinator, holder, lease):
             _advance(coordinator, row, holder, scratch)
     except (StoreUnavailable, OSError, MemoryError) as error:
         # The lease lapses, and then any replica tries again.
@@ -71,7 +72,7 @@ def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path)
         )
         with coordinator.database.write() as connection:
             phase = Phase.DONE if row.version else Phase.FAILED
-            rounds.finish_closing(connection, holder, phase=phase, problem=problem)
+            rounds.finish_closing(connection, holder, phase=phase, problem=problem, keeps_rows=False)
 
 
 def _open_next_round(
@@ -104,13 +105,23 @@ def _open_next_round(
 
 
 def _release(coordinator: CoordinatorHome, row: Row, study: Study, holder: str, scratch: Path) -> None:
-    stored = contributions.load(coordinator.database, row.id, study)
-    edition, version = editions.pooled_afresh(coordinator.database, row, stored), row.version + 1
-    with _built(coordinator, edition, version, scratch) as built, coordinator.database.write() as connection:
-        if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
+    database, version = coordinator.database, row.version + 1
+    if row.keeps_rows:
+        edition, words = (
+            editions.as_released(database, row),
+            _notes_on_same_pool(database, row, notes.NEW_TEXTS),
+        )
+    else:
+        edition = editions.pooled_afresh(database, row, contributions.load(database, row.id, study))
+        change = notes.pooled_again(edition.every_sample) if row.version else notes.FIRST_VERSION
+        with database.read() as connection:
+            words = notes.notes_for(row, change, flags.warnings_for_readers(connection, row))
+    with _built(coordinator, edition, version, words, scratch) as built, database.write() as connection:
+        if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version, keeps_rows=False):
             return
-        releases.store_release(connection, row.id, built)
         contributions.mark_considered(connection, edition.every_sample)
+        _store(connection, row, built, same_pool=row.keeps_rows)
+        connection.execute(previews.delete().where(previews.c.study_id == row.id))
     _note_release(built)
 
 
@@ -132,7 +143,11 @@ def _add_answers(
     # Read after the version, so that a later exclusion shows as a change of version or phase.
     stored = contributions.load(database, row.id, study)
     edition = editions.as_released(database, first).answered(proposal.number, stored, row.quorum)
-    with _built(coordinator, edition, first.version + 1, scratch) as built, database.write() as connection:
+    words = _notes_on_same_pool(database, first, f"With the answers to follow-up {proposal.number}.")
+    with (
+        _built(coordinator, edition, first.version + 1, words, scratch) as built,
+        database.write() as connection,
+    ):
         now, version = named(connection, proposal.study, lock=True), built.manifest.version
         if (now.phase, now.version) != (Phase.DONE, first.version):
             rounds.finish_closing(connection, holder)
@@ -140,18 +155,36 @@ def _add_answers(
         if not rounds.finish_closing(connection, holder, phase=Phase.DONE, version=version):
             return
         rounds.update_study(connection, first.id, version=version)
-        releases.store_release(connection, first.id, built)
         contributions.mark_considered(connection, stored)
-        # It has the rows of the version before, so it must not offer what the curator has withdrawn.
+        _store(connection, first, built, same_pool=True)
+        connection.execute(previews.delete().where(previews.c.study_id == row.id))
+    _note_release(built)
+
+
+def _notes_on_same_pool(database: Database, first: Row, change: str) -> ReleaseNotes:
+    with database.read() as connection:
+        before = release_store.find(connection, first, None).about
+    return notes.notes_for(first, change, before.warnings if before else ())
+
+
+def _store(connection: Connection, first: Row, built: BuiltRelease, *, same_pool: bool) -> None:
+    """`first` is the study as it was when the version was begun."""
+    version = built.manifest.version
+    releases.store_release(connection, first.id, built)
+    fed.record_version(connection, first.id, version)
+    # A note that came meanwhile waits for the next version.
+    used = studies.update().where(studies.c.id == first.id, studies.c.next_note == first.next_note)
+    connection.execute(used.values(next_note=""))
+    if same_pool:
+        # It must not offer the rows that the curator has withdrawn.
         before, after = (release_store.find(connection, first, each) for each in (first.version, version))
         if before.withdrawn_at:
             release_store.set_withdrawn(connection, [after.id], before.withdrawn_because)
-    _note_release(built)
 
 
 @contextmanager
 def _built(
-    coordinator: CoordinatorHome, edition: Edition, version: int, scratch: Path
+    coordinator: CoordinatorHome, edition: Edition, version: int, words: ReleaseNotes, scratch: Path
 ) -> Iterator[BuiltRelease]:
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         yield releases.build_release(
@@ -163,6 +196,7 @@ def _built(
             coordinator,
             edition.follow_ups,
             edition.pooled_by,
+            words,
         )
 
 
@@ -174,7 +208,7 @@ def _note_release(built: BuiltRelease) -> None:
 
 
 @contextmanager
-def _lease_kept(coordinator: CoordinatorHome, holder: str, lease: dt.timedelta) -> Iterator[None]:
+def lease_kept(coordinator: CoordinatorHome, holder: str, lease: dt.timedelta) -> Iterator[None]:
     done = threading.Event()
 
     def keep() -> None:

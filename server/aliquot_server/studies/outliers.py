@@ -2,7 +2,8 @@
 
 import datetime as dt
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -33,28 +34,62 @@ def summarise(study: Study, values: Floats) -> str | None:
             shape = []
         elif levels_of(column):
             counts = np.bincount(present.astype(np.int64), minlength=int(column.upper) + 1)
-            shape = np.round(counts / len(present), 3).tolist()
+            shape = np.round(counts / len(present), 5).tolist()
         else:
             shape = np.quantile(present, [0.1, 0.5, 0.9], method="nearest").tolist()
             shape += [round(float(np.mean(present == bound)), 3) for bound in (column.lower, column.upper)]
-        summary.append([round(1 - len(present) / len(cells), 3), *shape])
+        summary.append([round(1 - len(present) / len(cells), 5), *shape])
     return json.dumps(summary)
 
 
 def flag_sites(study: Study, summaries: Mapping[str, str]) -> list[curator_pb2.Flag]:
-    parsed = {site: json.loads(summary) for site, summary in sorted(summaries.items())}
+    """From one summary for each site."""
+    return flag_rounds(study, {site: {1: summary} for site, summary in summaries.items()})
+
+
+def flag_rounds(study: Study, summaries: Mapping[str, Mapping[int, str]]) -> list[curator_pb2.Flag]:
+    """Each of a site's rounds against the other sites' latest, which have the most budget and any mending.
+
+    A site that is alone is compared with its own latest round.
+    """
+    parsed = {
+        site: {number: json.loads(own[number]) for number in sorted(own)}
+        for site, own in sorted(summaries.items())
+    }
     flags = []
     for index, column in enumerate(study.columns):
-        missing = {site: summary[index][:1] for site, summary in parsed.items()}
-        shapes = {site: summary[index][1:] for site, summary in parsed.items() if summary[index][1:]}
         compare = _compare_levels if levels_of(column) else _compare_centiles
-        for figures, comparison in ((missing, _compare_missing), (shapes, compare)):
-            matrix = np.array(list(figures.values()))
-            for place, site in enumerate(figures if len(figures) > 1 else ()):
-                others = np.median(np.delete(matrix, place, axis=0), axis=0)
-                if finding := comparison(column, matrix[place], others):
-                    flags.append(curator_pb2.Flag(site=site, column=column.name, finding=finding))
+        for part, comparison in ((slice(1), _compare_missing), (slice(1, None), compare)):
+            figures = {
+                site: found
+                for site, own in parsed.items()
+                if (
+                    found := {
+                        number: np.array(it) for number, each in own.items() if (it := each[index][part])
+                    }
+                )
+            }
+            latest = np.array([own[max(own)] for own in figures.values()])
+            for place, (site, own) in enumerate(figures.items()):
+                others = np.median(np.delete(latest, place, axis=0), axis=0) if len(latest) > 1 else latest[0]
+                findings = {
+                    number: it for number, each in own.items() if (it := comparison(column, each, others))
+                }
+                if findings:
+                    finding = findings[max(findings)]
+                    if len(latest) == 1:
+                        finding = re.sub("at the other sites|elsewhere", f"in round {max(own)}", finding)
+                    if len(parsed[site]) > 1 or 1 not in findings:
+                        finding = f"in {rounds_in_words(list(findings))}, {finding}"
+                    flags.append(
+                        curator_pb2.Flag(site=site, column=column.name, finding=finding, rounds=findings)
+                    )
     return flags[:_MAX_FLAGS]
+
+
+def rounds_in_words(numbers: Sequence[int]) -> str:
+    *earlier, last = map(str, numbers)
+    return f"rounds {', '.join(earlier)} and {last}" if earlier else f"round {last}"
 
 
 def _compare_missing(_: Column, own: Floats, others: Floats) -> str | None:

@@ -8,7 +8,6 @@ from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import curator_pb2, site_pb2
 from aliquot_server.store import follow_ups, releases, rounds
 from aliquot_server.store.database import Connection, Row
-from aliquot_server.store.rounds import is_excluded
 from aliquot_server.store.schema import (
     BEFORE_DRAWING,
     AnswerState,
@@ -20,11 +19,10 @@ from aliquot_server.store.schema import (
 )
 from aliquot_server.store.software import RELEASED_VERSION
 from aliquot_server.store.studies import named, parse_definition, sampler_of, state_of
-from aliquot_server.studies import outliers, rehearsal
+from aliquot_server.studies import flags, rehearsal
 
 _MAX_ANSWERS = 2_000
 _ASKED_LAST = "not asked yet: a site that cannot approve without drawing is asked last"
-_MAX_SITES_COMPARED = 500
 _REASONS: dict[int, str] = {
     site_pb2.REASON_AWAITING_APPROVAL: "awaiting the steward's approval",
     site_pb2.REASON_REJECTED: "the steward rejected it",
@@ -90,7 +88,7 @@ def status_of(connection: Connection, name: str) -> curator_pb2.StudyStatus:
     for number, state, count in connection.execute(counts.group_by(answers.c.round, answers.c.state)):
         setattr(status.progress[number - 1], state, count)
     status.answers.extend(_answers(connection, study))
-    status.flags.extend(_flags(connection, study))
+    status.flags.extend(flags.flags_of(connection, study))
     status.purpose = study.purpose
     status.paid.extend(_paid(connection, study))
     if study.proposed_first:
@@ -119,7 +117,7 @@ def _answers(connection: Connection, study: Row) -> list[curator_pb2.Answer]:
             members.c.name,
             members.c.software_version,
             members.c.answers_proposals,
-            study_sites.c.excluded,
+            (study_sites.c.excluded.is_(True) | sample.excluded.is_(True)).label("excluded"),
             sample.rows_in,
             sample.rows_out,
             sample.considered,
@@ -166,18 +164,3 @@ def _reason(answer: Row, new_keys: Sequence[str]) -> str:
     if lacks_keys and answer.state != AnswerState.CONTRIBUTED:
         return f"the site needs an upgrade: Aliquot {RELEASED_VERSION} does not know {', '.join(new_keys)}"
     return _REASONS.get(answer.reason, "")
-
-
-def _flags(connection: Connection, study: Row) -> list[curator_pb2.Flag]:
-    query = (
-        sa.select(members.c.name, contributions.c.round, contributions.c.summary)
-        .join(members)
-        .where(contributions.c.study_id == study.id, contributions.c.summary.is_not(None), ~is_excluded())
-        .order_by(contributions.c.rows_in.desc(), contributions.c.round)
-        .limit(_MAX_SITES_COMPARED * study.round)
-    )
-    # A site's latest round, which has the larger share of the budget, stands for it.
-    summaries = {
-        row.name: row.summary for row in sorted(connection.execute(query), key=lambda row: row.round)
-    }
-    return outliers.flag_sites(parse_definition(study.definition), summaries)

@@ -6,5 +6,6 @@ signing_in.py  forms.py                  sessions, and what a posted form must p
 catalogue.py  files.py                   a researcher's pages, and downloads
 forest.py  asking.py                     answers as forest plots, and proposing a follow-up
 curator.py                               the curator's pages
+preview.py                               the page and rows of a study under review
 wording.py  snippets.py                  the pages' sentences, and lines of code to paste
 """

@@ -1,15 +1,20 @@
 """The catalogue, and the page of a release."""
 
+from collections.abc import Sequence
+
 from starlette.responses import Response
 
+from aliquot.release.analysis import Analysis
 from aliquot.release.datapackage import PART_DESCRIPTIONS
 from aliquot.release.follow_ups import questions_in_words, total_cost
 from aliquot.release.manifest import DOWNLOADS
+from aliquot.study import Study
 from aliquot.wire.certificates import fingerprint
 from aliquot_server.releases.overview import Overview
 from aliquot_server.store import access, follow_ups, releases, studies
 from aliquot_server.store.database import Connection
 from aliquot_server.store.downloads import Download
+from aliquot_server.store.follow_ups import Proposal
 from aliquot_server.store.schema import Access
 from aliquot_server.studies.asking import may_ask
 from aliquot_server.web import forest
@@ -44,14 +49,11 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
     authority = fingerprint(visit.coordinator.authority.certificate)
     url, is_public = visit.coordinator.config.public_web_url, row.access == Access.PUBLIC
     analysis, proposals = releases.analysis_of(connection, release), follow_ups.of_study(connection, row.id)
-    words = {None: questions_in_words(study)} | {each.number: each.questions for each in proposals}
     return visit.render(
         "release.html",
-        analysis=analysis,
-        planned=forest.panels_of((each for each in analysis.answers if not each.follow_up), words),
-        afterwards=forest.panels_of((each for each in analysis.answers if each.follow_up), words),
-        proposals=proposals,
-        cost=total_cost(study, proposals),
+        **questions_shown(study, analysis, proposals),
+        manifest=release.manifest,
+        about=release.about,
         may_ask=may_ask(visit.reader),
         row=row,
         study=study,
@@ -65,3 +67,15 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
             url, study, release.manifest, authority, is_public=is_public, analysis=analysis
         ),
     )
+
+
+def questions_shown(study: Study, analysis: Analysis, proposals: Sequence[Proposal]) -> dict[str, object]:
+    """What a release's page and a preview need to show the answers and their cost."""
+    words = {None: questions_in_words(study)} | {each.number: each.questions for each in proposals}
+    return {
+        "analysis": analysis,
+        "planned": forest.panels_of((each for each in analysis.answers if not each.follow_up), words),
+        "afterwards": forest.panels_of((each for each in analysis.answers if each.follow_up), words),
+        "proposals": proposals,
+        "cost": total_cost(study, proposals),
+    }

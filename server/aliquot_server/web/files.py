@@ -15,7 +15,7 @@ from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.release.inflating import inflate
 from aliquot.release.links import download_name
-from aliquot.release.manifest import ANALYSIS, MANIFEST, SIGNATURE
+from aliquot.release.manifest import ABOUT, ANALYSIS, MANIFEST, SIGNATURE
 from aliquot_server.errors import Busy, NotFound
 from aliquot_server.store import downloads, releases
 from aliquot_server.store.downloads import Download
@@ -61,13 +61,13 @@ def _find(context: RequestContext) -> Download | bytes:
     file = context.request.path_params["file"]
     with context.database.read() as connection:
         reader = context.identify(connection)
-        if file not in (MANIFEST, SIGNATURE, ANALYSIS):
+        if file not in (MANIFEST, SIGNATURE, ANALYSIS, ABOUT):
             return downloads.prepare(connection, reader, context.study_name, context.version, file)
         release = downloads.available(connection, reader, context.study_name, context.version)
-        if file == ANALYSIS:
+        if file in (ANALYSIS, ABOUT):
             if file not in release.manifest.files:
-                raise NotFound(f"This version was made by an earlier Aliquot, and has no {ANALYSIS}.")
-            return releases.analysis_json(connection, release)
+                raise NotFound(f"This version was made by an earlier Aliquot, and has no {file}.")
+            return release.about_json if file == ABOUT else releases.analysis_json(connection, release)
     return release.signed_bytes if file == MANIFEST else release.signature
 
 
