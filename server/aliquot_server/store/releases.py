@@ -25,6 +25,11 @@ PIECE_BYTES = 1 << 20
 _WITHOUT_OVERVIEW = sa.select(*(column for column in releases.c if column is not releases.c.overview))
 _MAX_VERSION = 2**31 - 1
 _MAX_REASON = 300
+_STAGES = {
+    Phase.PROPOSED: "only proposed",
+    Phase.APPROVING: "waiting for the sites' approval",
+    Phase.REVIEW: "held for the curator's review",
+}
 
 
 class Withdrawn(NotNow):
@@ -99,13 +104,10 @@ def latest_of(connection: Connection, studies: Sequence[Row]) -> dict[int, Store
 def find(connection: Connection, study: Row, version: int | None) -> StoredRelease:
     """A version, by default the latest, withdrawn or not."""
     if study.phase == Phase.FAILED and not study.version:
-        raise NotNow(f"The study {study.name!r} failed, so it has no release. Ask the curator.")
+        how = f"was {study.ended}" if study.ended else "failed"
+        raise NotNow(f"The study {study.name!r} {how}, so it has no release. Ask the curator.")
     if not study.version:
-        stage = (
-            "held for the curator's review"
-            if study.phase == Phase.REVIEW
-            else f"in round {study.round} of {study.rounds}"
-        )
+        stage = _STAGES.get(study.phase, f"in round {study.round} of {study.rounds}")
         raise NotNow(f"The study {study.name!r} is not released yet: it is {stage}. Try again later.")
     number = min(study.version if version is None else version, _MAX_VERSION)
     query = _WITHOUT_OVERVIEW.where(releases.c.study_id == study.id, releases.c.version == number)
