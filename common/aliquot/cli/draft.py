@@ -16,7 +16,8 @@ def draft(
         Path | None,
         typer.Argument(
             metavar="[FILE]",
-            help="A REDCap dictionary, a Table Schema (.json), a SAS, Stata or SPSS file, or any table.",
+            help="A REDCap dictionary, a Table Schema or an ATLAS cohort (.json), a SAS, Stata or SPSS file, "
+            "or any table. With --vocabulary, also a study (.toml).",
         ),
     ] = None,
     columns: Annotated[
@@ -40,29 +41,54 @@ def draft(
             help="Confirm that FILE's column names and value labels hold no patient's data.",
         ),
     ] = False,
+    vocabulary: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="OMOP vocabulary files, from which to list a cohort's descendants."
+        ),
+    ] = None,
 ) -> None:
-    """Write a commented study from a data dictionary or from column names.
+    """Write a commented study from a data dictionary, an ATLAS cohort definition or column names.
 
     It never takes bounds or levels from rows of data. What the dictionary does not say is marked TODO.
 
     Example: aliquot study draft dictionary.csv --name stroke --out stroke.toml
     """
     from aliquot import drafting
+    from aliquot.drafting import cohorts
     from aliquot.drafting.text import write_mapping, write_study
 
     names = [column.strip() for column in columns.split(",") if column.strip()]
-    if dictionary:
-        options = reading.read_options(sheet=sheet, settings=settings)
-        fields = drafting.from_file(dictionary, options, trusted=trust_metadata)
-    elif names:
-        fields = drafting.from_names(names)
+    title = name if name is not None else out.stem if out else "study"
+    mapping = patient_id = None
+    if dictionary and cohorts.defines_cohort(dictionary):
+        given = {"--mapping-out": mapping_out, "--sheet": sheet, "--set": settings}
+        is_study = dictionary.suffix.lower() == ".toml"
+        for flag, value in (given | ({"--columns": names, "--name": name} if is_study else {})).items():
+            if value:
+                raise StudyError(f"{flag} does nothing for a draft from {dictionary}. Leave it out.")
+        if not is_study:
+            study = cohorts.from_atlas(dictionary, title, names, vocabulary)
+        elif vocabulary:
+            study = cohorts.from_study(dictionary, vocabulary)
+        else:
+            raise StudyError(f"{dictionary} is a study already. To list its codes, add --vocabulary FOLDER.")
     else:
-        raise StudyError(
-            "There is nothing to draft from. Give a dictionary's file, or --columns age,sex,died."
-        )
-    fields = drafting.select(fields, names)
-    study = write_study(fields, name if name is not None else out.stem if out else "study")
-    mapping = write_mapping(fields)
+        if vocabulary:
+            raise StudyError(
+                "--vocabulary is for an ATLAS cohort (.json) or a study (.toml). Give one as FILE."
+            )
+        if dictionary:
+            options = reading.read_options(sheet=sheet, settings=settings)
+            fields = drafting.from_file(dictionary, options, trusted=trust_metadata)
+        elif names:
+            fields = drafting.from_names(names)
+        else:
+            raise StudyError(
+                "There is nothing to draft from. Give a dictionary's file, or --columns age,sex,died."
+            )
+        fields = drafting.select(fields, names)
+        study, mapping, patient_id = write_study(fields, title), write_mapping(fields), fields.patient_id
     _write_new([(out, study.text), (mapping_out, mapping or "# The dictionary has no codes to map.\n")])
 
     if as_json:
@@ -77,8 +103,8 @@ def draft(
     )
     for note in study.notes:
         print_note(note)
-    if fields.patient_id:
-        print_note(f"The mapping names {fields.patient_id.name} as the patient's id.")
+    if patient_id:
+        print_note(f"The mapping names {patient_id.name} as the patient's id.")
     if mapping and not mapping_out:
         print_note("Sites need a mapping to read this source's exports. --mapping-out FILE.toml writes it.")
 

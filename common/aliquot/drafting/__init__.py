@@ -1,4 +1,4 @@
-"""A first draft of a study, from a data dictionary or from column names. No row of data is used.
+"""A first draft of a study, from a data dictionary, column names or a cohort definition. No row is used.
 
 fields.py          what any dictionary says
 redcap.py          reads a REDCap dictionary
@@ -9,6 +9,11 @@ value_labels.py    tells which value labels may have been made from cells
 column_names.py    takes a table's names, once it is sure that they are no patient's row
 ties.py            suggests only_if, equals, after and [[survival]]
 text.py            writes the commented study and its mapping
+json_file.py       reads a file of JSON
+cohorts.py         drafts a study that has a cohort
+atlas/             imports an ATLAS cohort definition
+descendants.py     lists the codes that a code set stands for in a vocabulary
+code_sets.py       writes [codes]
 """
 
 from collections.abc import Sequence

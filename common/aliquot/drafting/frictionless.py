@@ -1,7 +1,6 @@
 """A Frictionless Table Schema, alone or inside a data resource or a data package."""
 
 import datetime as dt
-import json
 import re
 from contextlib import suppress
 from dataclasses import replace
@@ -10,12 +9,12 @@ from typing import Any
 
 from aliquot.column import ColumnType
 from aliquot.drafting.fields import Bound, Dictionary, Field, bound, category, one_line
+from aliquot.drafting.json_file import read_json
 from aliquot.drafting.value_labels import WITHHELD
 from aliquot.errors import StudyError, TableError
 from aliquot.tables import ReadOptions
 from aliquot.tables.text_values import parse_number, tidy
 
-_MAX_BYTES = 16 << 20
 _TYPES: dict[str, ColumnType] = {
     "integer": "integer",
     "year": "integer",
@@ -29,19 +28,7 @@ _DECIMAL_MARKS = {".": "point", ",": "comma"}
 
 
 def read(path: Path, *, trusted: bool = False) -> Dictionary:
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise StudyError(f"Cannot read the dictionary {path}: {error.strerror}. Check the path.") from None
-    if len(content) > _MAX_BYTES:
-        raise StudyError(
-            f"{path} is larger than the limit of 16 MiB. Give the Table Schema without its data."
-        )
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise StudyError(f"{path} is not valid JSON: {error}. Mend it, or save it as UTF-8.") from None
+    document = read_json(path)
     try:
         schema = _schema(document, path)
         key = schema.get("primaryKey", [])

@@ -38,10 +38,14 @@ class Draft:
     """What the curator should know of it."""
 
 
-def write_study(dictionary: Dictionary, name: str) -> Draft:
+def name_line(name: str) -> str:
     if not one_line(name):
         raise StudyError("The study's name is empty. Give one with --name.")
-    parts = [_OPENING.format(origin=dictionary.origin, name=_pair("name", one_line(name)))]
+    return _pair("name", one_line(name))
+
+
+def write_study(dictionary: Dictionary, name: str) -> Draft:
+    parts = [_OPENING.format(origin=dictionary.origin, name=name_line(name))]
     columns: dict[str, str] = {}
     unfinished, left_out, notes = [], {}, list(dictionary.notes)
     fields = []
