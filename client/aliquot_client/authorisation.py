@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from aliquot.wire.v1 import site_pb2
-from aliquot_client import calling, counts
+from aliquot_client import calling, counts, sources
 from aliquot_client.accounting import Budget, Cost
 from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spends
 from aliquot_client.ledger.outbox import SampleFacts
@@ -47,8 +47,10 @@ def check_permission(ledger: Ledger, request: Request) -> Authorisation | None:
         return refusal(site_pb2.REASON_NO_SUCH_TABLE, f"This site has no table {request.table_name!r}.")
     if objection := table.policy.objection(request.study):
         return refusal(site_pb2.REASON_POLICY, objection)
+    if objection := sources.objection(table, request.study):
+        return refusal(site_pb2.REASON_POLICY, objection)
     if counts.is_exact(ledger, request, table) and not counts.has_left(ledger, request.digest):
-        if request.study.where:
+        if request.study.selects_patients:
             note = (
                 "A study with `where` needs the private count. Turn it on with the policy's --no-exact-count."
             )

@@ -35,17 +35,26 @@ def keys_of(source: "Source") -> set[str]:
 
 def file_of(source: "Source") -> Path | None:
     """None for a database on a server."""
-    if source.settings.format != "sql":
+    if not source.is_database:
         return Path(source.location)
     url = _url_of(source)
     return Path(url.database or "") if url.get_backend_name() == "sqlite" else None
 
 
 def is_same_file(one: "Source", other: "Source") -> bool:
-    """As things are today. It finds hard links and mounts, which no path shows."""
+    """As things are today. It finds hard links and mounts, which no path shows.
+
+    A file that lies in a folder of OMOP or FHIR records counts as a part of them.
+    """
     ours, theirs = file_of(one), file_of(other)
+    if not (ours and theirs):
+        return False
+    pairs = [(ours, theirs)]
+    for records, folder, file in ((one, ours, theirs), (other, theirs, ours)):
+        if records.data_model and not (one.data_model and other.data_model):
+            pairs += [(folder, parent) for parent in file.parents[:2]]
     with suppress(OSError):
-        return bool(ours and theirs and ours.samefile(theirs))
+        return any(first.samefile(second) for first, second in pairs)
     return False
 
 

@@ -1,15 +1,18 @@
 """What a site allows studies to do with one table."""
 
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError
 
 from aliquot import limits
+from aliquot.cohorts.checking import used_names, used_sets
+from aliquot.cohorts.definition import DEATH, Kind
 from aliquot.column import Name
 from aliquot.errors import AliquotError
 from aliquot.frozen import Frozen, in_words
 from aliquot.study import SamplerName, Study
+from aliquot_client import code_policy
 from aliquot_client.accounting import Accounting, Budget, Cost
 
 Epsilon = Annotated[float, Field(gt=0, le=1_000)]
@@ -60,6 +63,9 @@ class Policy(Limit):
     max_study_delta: Delta | None = None
     allow_samplers: tuple[SamplerName, ...] | None = None
     allow_columns: tuple[Name, ...] | None = None
+    allow_kinds: tuple[Literal[Kind, "death"], ...] | None = None
+    allow_codes: tuple[code_policy.AllowedCode, ...] | None = None
+    deny_codes: tuple[code_policy.DeniedCode, ...] | None = None
     min_rows: Annotated[int, Field(ge=0, le=limits.MAX_TABLE_ROWS)] = 0
     may_name: bool = False
     auto_approve: bool = False
@@ -91,4 +97,8 @@ class Policy(Limit):
             allowed = {name.casefold() for name in self.allow_columns}
             if barred := [each.name for each in study.held_columns if each.name.casefold() not in allowed]:
                 return f"The policy does not allow these columns: {', '.join(barred)}."
-        return None
+        if self.allow_kinds is not None:
+            kinds = {each.kind for each in used_sets(study).values()} | (used_names(study) & {DEATH})
+            if barred := sorted(kinds.difference(self.allow_kinds)):
+                return f"The policy does not allow these kinds of record: {', '.join(barred)}."
+        return code_policy.objection(study, self.allow_codes, self.deny_codes)

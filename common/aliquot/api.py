@@ -78,9 +78,11 @@ def sample(
 
     Args:
         study: The columns to sample, and the privacy loss to spend.
-        table: The real rows. For a mapping or a patient id, give the result of `aliquot.tables.settle`.
+        table: The real rows, or the OMOP or FHIR records of a study with a cohort. For a mapping or a
+            patient id, give the result of `aliquot.tables.settle`.
         private_count: Keep the number of rows private too, so that the same epsilon and delta hide whether a
-            patient is in the table. A study with `where` always does. Only the `table` sampler can.
+            patient is in the table. A study with `where` or a cohort always does. Only the `table` sampler
+            can.
         site_column: Try a federation: the rows with each value of this column answer as one site, and the
             result is their pool. Each row's site is then taken as public, and so is which sites have rows.
     """

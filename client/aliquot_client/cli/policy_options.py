@@ -1,10 +1,15 @@
 """The options that set a table's policy, for `add-table` and `policy`."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from aliquot.cli.output import print_note
 from aliquot.errors import AliquotError
+
+if TYPE_CHECKING:
+    from aliquot.tables import Source
 
 EPSILON = typer.Option("--epsilon", help="The table's epsilon for life, over all studies.")
 DELTA = typer.Option("--delta", help="The table's delta for life, over all studies.")
@@ -22,6 +27,32 @@ AllowSamplers = Annotated[
 AllowColumns = Annotated[
     list[str] | None,
     typer.Option("--allow-columns", metavar="A,B", help="The only columns allowed, as studies name them."),
+]
+AllowKinds = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-kinds",
+        metavar="A,B",
+        help="For OMOP or FHIR records, the only kinds that a cohort may use, such as condition,drug,death.",
+    ),
+]
+AllowCodes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-codes",
+        metavar="A,B",
+        help="The only codes that a cohort may use: SNOMED:74474003, ICD10CM:K92*, LOINC:*, or RxNorm:1191+ "
+        "for a code with its descendants.",
+    ),
+]
+DenyCodes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--deny-codes",
+        metavar="A,B",
+        help="Codes that no cohort may use. Descendants are then refused, and so is any system that neither "
+        "list names.",
+    ),
 ]
 MinRows = Annotated[int | None, typer.Option("--min-rows", help="Refuse while the table has fewer rows.")]
 MayName = Annotated[
@@ -94,6 +125,26 @@ def given(**options: object) -> dict[str, object]:
     if empty := [key.replace("_", "-") for key, value in chosen.items() if value == ()]:
         raise AliquotError(f"--{empty[0]} names nothing, which would refuse every study. Write it as A,B.")
     return chosen
+
+
+def required_for(source: "Source", chosen: Mapping[str, object]) -> dict[str, object]:
+    """What the policy of this source must have. Options that are `chosen` against it are refused."""
+    if not source.data_model:
+        if idle := [key for key in ("allow_kinds", "allow_codes", "deny_codes") if chosen.get(key)]:
+            option = idle[0].replace("_", "-")
+            raise AliquotError(f"--{option} is for OMOP or FHIR records. Give a table --allow-columns.")
+        return {}
+    if chosen.get("exact_count") or chosen.get("private_count_only") is False:
+        raise AliquotError(
+            "OMOP and FHIR records always have --private-count-only, since the exact size of a cohort could "
+            "reveal one patient. Leave that option as it is. Nothing was changed."
+        )
+    if chosen.get("allow_columns"):
+        print_note(
+            "Warning: a cohort's column can hold any record, whatever its name, so --allow-columns limits "
+            "nothing here. Use --allow-kinds and --allow-codes."
+        )
+    return {"private_count_only": True}
 
 
 def _split(value: object) -> object:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from aliquot_client.ledger import Ledger
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The table's name, as studies give it.")]
-_SOURCE_HELP = "A CSV, TSV, .gz, Parquet or Excel file, or a database URL."
+_SOURCE_HELP = "A CSV, TSV, .gz, Parquet or Excel file, a database URL, or a folder of OMOP or FHIR files."
 _KEPT_WHEN_FRESH = ("patient_id", "opt_outs", "where")
 ForStudy = Annotated[
     Path | None,
@@ -46,6 +46,9 @@ def add_table(
     exact_count: options.ExactCount = None,
     private_count_only: options.PrivateCountOnly = None,
     approval_days: options.ApprovalDays = None,
+    allow_kinds: options.AllowKinds = None,
+    allow_codes: options.AllowCodes = None,
+    deny_codes: options.DenyCodes = None,
     told: "ReadOptions",
     study: ForStudy = None,
     home: Home = DEFAULT_HOME,
@@ -79,6 +82,9 @@ def add_table(
         exact_count=exact_count,
         private_count_only=private_count_only,
         approval_days=approval_days,
+        allow_kinds=allow_kinds,
+        allow_codes=allow_codes,
+        deny_codes=deny_codes,
     )
     policy = Policy.from_options(chosen)
     if has_joined(home):
@@ -86,6 +92,8 @@ def add_table(
     with open_checked(home, create=True) as ledger:
         actions.check_new_name(ledger, name)
         settled = _settle(source, told, study)
+        policy = Policy.from_options(chosen | options.required_for(settled, chosen))
+        _refuse_second_budget(ledger, name, settled, separate_patients)
         actions.add_table(ledger, name, settled, told, policy, same_as, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
         _note_overlaps(ledger, name, settled)
@@ -140,6 +148,9 @@ def refresh_table(
         except TableError as error:
             hint = f" Options given before still hold ({', '.join(kept)}); --fresh forgets them."
             raise TableError(f"{error}{hint if kept else ''}") from None
+        _refuse_second_budget(ledger, name, settled, separate_patients)
+        if settled.data_model and not table.policy.private_count_only:
+            actions.change_policy(ledger, name, options.required_for(settled, {}), None)
         actions.refresh_table(ledger, name, settled, told, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
         _note_what_a_refresh_changed(ledger, name, settled)
@@ -165,11 +176,16 @@ def policy(
     unset: options.Unset = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
+    allow_kinds: options.AllowKinds = None,
+    allow_codes: options.AllowCodes = None,
+    deny_codes: options.DenyCodes = None,
 ) -> None:
     """Show a table's policy, or change it. A change holds at once and goes into the audit log.
 
     Example: aliquot site policy stroke --max-study-epsilon 1 --allow-columns age,sex,died
     """
+    from aliquot_client import sources
+    from aliquot_client.ledger import offered_tables
     from aliquot_client.ledger.integrity import open_checked
     from aliquot_client.steward import actions
 
@@ -188,8 +204,12 @@ def policy(
         exact_count=exact_count,
         private_count_only=private_count_only,
         approval_days=approval_days,
+        allow_kinds=allow_kinds,
+        allow_codes=allow_codes,
+        deny_codes=deny_codes,
     )
     with open_checked(home) as ledger:
+        options.required_for(sources.source_of(offered_tables.get(ledger, name)), changes)
         if changes or same_as is not None:
             actions.change_policy(ledger, name, changes, same_as)
         _show(ledger, name, as_json)
@@ -260,6 +280,18 @@ def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
         return settle(location, told, Study.load(study) if study else None)
 
 
+def _refuse_second_budget(ledger: "Ledger", name: str, settled: "Source", separate_patients: bool) -> None:
+    """No query or filter narrows a source of records, so its patients cannot be separate from its own."""
+    from aliquot_client import sources
+
+    for other, theirs in sources.on_offer(ledger).items() if separate_patients and settled.data_model else ():
+        if other != name and theirs.identities() & settled.identities():
+            raise AliquotError(
+                f"The table {other!r} is these same records, so their patients are not separate. Let studies "
+                "name that table, or remove --separate-patients. Nothing was changed."
+            )
+
+
 def _note_if_not_joined(home: Path) -> None:
     from aliquot.wire.identity import has_joined
 
@@ -304,5 +336,5 @@ def _show(ledger: "Ledger", name: str, as_json: bool, settled: "Source | None" =
         print_json(facts)
         return
     title, place, *rest = status_text.table_lines(facts)
-    header = [status_text.header_line(settled.header)] if settled else []
+    header = [status_text.header_line(settled.header)] if settled and not settled.data_model else []
     print(title, place, *header, *rest, *status_text.policy_lines(facts), sep="\n")

@@ -219,6 +219,7 @@ def _receipt(
         per_patient=table.per_patient,
         private_count=is_private,
         understood=job.understood,
+        data_model=sources.source_of(table).data_model,
     )
 
 

@@ -5,6 +5,7 @@ import math
 import time
 from typing import TYPE_CHECKING
 
+from aliquot.cohorts.checking import takes_of
 from aliquot.logs import log_event
 from aliquot.question import question_operations
 from aliquot.samplers import sampler_named
@@ -35,6 +36,8 @@ _SECONDS_BY_FORMAT = {
     "sql": (3e-6, 1.5e-5),
 }
 _SECONDS_FOR_STATISTICS_FILES = (3e-6, 0)
+_SECONDS_PER_RECORD = {"omop": 8e-6, "sql": 1.5e-5, "fhir": 1.5e-4}
+_SECONDS_PER_TAKE = 1e-6
 _SECONDS_PER_ID = 1e-5
 _SECONDS_PER_OPT_OUT = 5e-5
 _SECONDS_PER_DATE = 3e-5
@@ -111,15 +114,22 @@ def default_delay(study: Study, rows: int, source: "Source | None" = None) -> fl
     if study.structure_keys:
         # Each column is translated, and each expression evaluated, as rows are read and in both passes.
         operations += 3 * (study.structure.operations + columns)
+    reading = rows * _seconds_per_row(study, source) if source else 0
+    if study.cohort:
+        # These rows are records, of which a cohort's patient has a person, a period and an event at least.
+        rows //= 3
     cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN + operations / _OPERATIONS_LIKE_A_COLUMN)
     extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
-    reading = rows * _seconds_per_row(study, source) if source else 0
     return math.floor(extra + max(_MIN_SECONDS, reading))
 
 
 def _seconds_per_row(study: Study, source: "Source") -> float:
     """From the settings and the header, which count as public."""
     settings = source.settings
+    if source.data_model:
+        # As if every record matched, and every one were an index: the codes and the cohort play no part.
+        reading = _SECONDS_PER_RECORD["sql" if source.is_database else source.data_model]
+        return reading + _SECONDS_PER_TAKE * len(takes_of(study)) + _SECONDS_PER_ID * bool(settings.opt_outs)
     per_cell, per_used = _SECONDS_BY_FORMAT.get(settings.format or "csv", _SECONDS_FOR_STATISTICS_FILES)
     return (
         per_cell * max(len(source.header), len(study.columns))

@@ -10,7 +10,7 @@ from aliquot import structure
 from aliquot.question import in_words
 from aliquot.study import Column, Study
 from aliquot.wire.identity import Identity, has_joined
-from aliquot.wire.receipts import count_kind, parse_receipt
+from aliquot.wire.receipts import count_kind, data_model, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_client import calling, counts, holds, proposals
 from aliquot_client.accounting import Budget, Cost, attacker_success
@@ -199,7 +199,7 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "description": study.description,
         "purpose": request.purpose or study.description,
         "column_terms": [terms.column_terms(column) for column in study.columns],
-        "definition": terms.definition(study),
+        "definition": terms.definition(study, table if state == Outcome.PENDING else None),
         "selects_patients": study.selects_patients,
         "missing_columns": table and proposals.missing_columns(table, study),
         "missing_columns_told": [study.column_names[place - 1] for place in told],
@@ -258,6 +258,7 @@ def _followed(ledger: Ledger, digest: str, study: Study) -> Facts:
     differs = None
     if first and first.content is not None:
         keys = {"table": "table_name", "columns": "columns", "condition": "where"}
+        keys |= {"cohort": "cohort", "code sets": "codes"}
         differs = [word for word, key in keys.items() if getattr(study, key) != getattr(first.study, key)]
     return {"digest": digest, "study": name, "paid": bool(samples), "differs": differs}
 
@@ -304,8 +305,9 @@ def sample_facts(sample: OutboxSample) -> Facts:
         fields = {field.name: getattr(receipt, field.name) for field in receipt.DESCRIPTOR.fields}
         unit = "patient" if receipt.unit == sample_pb2.PRIVACY_UNIT_PATIENT else "row"
         facts["receipt"] = fields | {"unit": unit, "count_kind": count_kind(receipt)}
+        facts["receipt"]["data_model"] = data_model(receipt)
         # A receipt that lacks one of the later fields does not show it.
-        for name in ("count_kind", "sampler_version"):
+        for name in ("count_kind", "sampler_version", "data_model"):
             if not fields[name]:
                 del facts["receipt"][name]
     return facts

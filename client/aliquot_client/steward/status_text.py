@@ -157,6 +157,9 @@ def policy_lines(table: Facts) -> Iterator[str]:
     yield _field("Per study", f"at most {', '.join(caps)}" if caps else "anything that is left")
     yield _field("Samplers", _listed(policy["allow_samplers"]))
     yield _field("Columns", _listed(policy["allow_columns"]))
+    for label, key in (("Kinds", "allow_kinds"), ("Codes", "allow_codes"), ("Denied", "deny_codes")):
+        if policy[key] is not None:
+            yield _field(label, _listed(policy[key]))
     yield _field("Fewest rows", f"{policy['min_rows']:,}" if policy["min_rows"] else "as the sampler needs")
     yield _field(
         "Naming", "A release may name this site." if policy["may_name"] else "No release names this site."

@@ -1,4 +1,4 @@
-"""What a request asks for, as data and in words. None of it comes from a table."""
+"""What a request asks for, as data and in words. None of it comes from a patient's record."""
 
 import datetime as dt
 from typing import Any
@@ -7,6 +7,8 @@ from aliquot.cohorts.words import in_words
 from aliquot.column import levels_of
 from aliquot.expressions.tokens import printable, tokenise
 from aliquot.study import Column, Study
+from aliquot_client import sources
+from aliquot_client.ledger.offered_tables import Table
 
 _AUDIENCES = {
     "public": "anyone who can reach the coordinator's web site",
@@ -28,10 +30,13 @@ def audience_in_words(access: str) -> str:
     return _AUDIENCES.get(access, "not stated, so take it that anyone may")
 
 
-def definition(study: Study) -> list[str]:
-    """Sentences that say who is selected."""
+def definition(study: Study, table: Table | None = None) -> list[str]:
+    """Sentences that say who is selected. With a `table`, its vocabulary is read for the codes' names."""
     condition = [f"Only patients for whom {_condition_in_words(study.where)}."] if study.where else []
-    return [*in_words(study), *condition]
+    return [
+        *(sources.cohort_in_words(table, study) if table and study.cohort else in_words(study)),
+        *condition,
+    ]
 
 
 def _condition_in_words(condition: str) -> str:

@@ -13,6 +13,7 @@ from aliquot.cli.output import print_json, print_table
 from aliquot.study import Study
 
 if TYPE_CHECKING:
+    from aliquot.cohorts.check import CohortReport
     from aliquot.tables import ReadOptions, Source
     from aliquot.tables.check.advice import Note
     from aliquot.tables.check.run import Report
@@ -37,7 +38,7 @@ def check(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Show how a table reads, column by column.
+    """Show how a table reads, column by column, or how a cohort is taken from OMOP or FHIR records.
 
     The figures are exact and not private, so keep them at the site. Nothing is spent or sent.
 
@@ -75,8 +76,12 @@ def _print_saved(saved: "SavedMapping", path: Path) -> None:
 
 
 def print_report(source: "Source", report: "Report") -> None:
+    from aliquot.cohorts.check import CohortReport
+
     unit = "patients" if source.patient_id else "rows"
     print(f"{source.describe()}\n{report.rows:,} {unit}. These figures are exact: keep them at the site.\n")
+    if isinstance(report, CohortReport):
+        _print_cohort(report)
     counts = ("read", "missing", "unknown", "clamped")
     print_table(
         ("column", "type", *counts, "values"),
@@ -88,6 +93,19 @@ def print_report(source: "Source", report: "Report") -> None:
     place = "line" if source.settings.format in ("csv", "jsonl") else "row"
     if report.notes:
         print("\nNotes", *(_note_text(note, place) for note in report.notes), sep="\n")
+
+
+def _print_cohort(report: "CohortReport") -> None:
+    print(*report.definition, "", sep="\n")
+    print_table(
+        ("removed", "remaining", "criterion"),
+        ((f"{step['removed']:,}", f"{step['remaining']:,}", step["criterion"]) for step in report.criteria),
+    )
+    print(f"\n{report.caution}\n")
+    if report.code_sets:
+        sets = ((each["name"], each["kind"], f"{each['records']:,}") for each in report.code_sets)
+        print_table(("code set", "kind", "records"), sets)
+        print()
 
 
 def _values(column: dict[str, Any]) -> str:

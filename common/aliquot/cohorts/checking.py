@@ -35,7 +35,7 @@ def sex_level(column: "Column", sex: str | None) -> int | None:
     """The place among the column's levels. None stands for any other sex, or none."""
     spellings = dict(column.codes)
     for place, level in enumerate(column.levels):
-        if sex in map(fold, (level, *spellings.get(level, ()))):
+        if sex and sex in map(fold, (level, *spellings.get(level, ()))):
             return place
     return column.levels.index(column.other) if column.other else None
 

@@ -45,12 +45,6 @@ class Code(NamedTuple):
             raise ValueError(f'{text!r} is not a concept id; give a whole number but 0, as in "OMOP:192671"')
         return parsed
 
-    def covers(self, other: "Code") -> bool:
-        """Whether all that `other` matches as listed, this matches too."""
-        if self.system != other.system:
-            return False
-        return other.code.startswith(self.code) if self.is_prefix else self == other
-
 
 class CodeIndex:
     """Codes and prefixes, each with some bits. A look-up takes no longer for there being many."""
@@ -66,10 +60,13 @@ class CodeIndex:
         """The bits of every entry that matches a record's code."""
         if (system := system_key(system)) not in self.systems:
             return 0
-        code = code_key(system, code)
-        found = self.bits.get(Code(system, code), 0)
+        return self.covering(Code(system, code_key(system, code)))
+
+    def covering(self, code: Code) -> int:
+        """The bits of every entry that matches all that `code` does."""
+        found = self.bits.get(code, 0)
         for length in self._lengths:
-            if length > len(code):
+            if length > len(code.code):
                 break
-            found |= self.bits.get(Code(system, code[:length], True), 0)
+            found |= self.bits.get(Code(code.system, code.code[:length], True), 0)
         return found

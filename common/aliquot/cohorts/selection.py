@@ -134,7 +134,7 @@ class _Records:
         """The value at each index, where follow-up lasts until `end`."""
         owners = index >> _DAY_BITS
         if take.take == "sex":
-            return self._sex[owners]
+            return self._sex.take(owners)
         if take.take == "age":
             dates = (index % _STRETCH - _DAY_ZERO).astype("datetime64[D]")
             return np.asarray(dates.astype("datetime64[Y]").astype(np.int64) + 1970 - self._born[owners])
@@ -151,8 +151,8 @@ class _Records:
             found = np.append(means, np.nan)[start if take.take == "first" else stop - 1]
             return np.where(start < stop, found, np.nan)
         if take.take == "time":
-            return (np.where(start < stop, np.append(places, 0)[start], closes) - index).astype(np.float64)
-        return np.clip(stop - start, 0, 1 if take.take == "any" else None).astype(np.float64)
+            return np.asarray(np.where(start < stop, np.append(places, 0)[start], closes) - index, np.float64)
+        return np.asarray(np.clip(stop - start, 0, 1 if take.take == "any" else None), np.float64)
 
     def _rows(self, bits: int) -> Integers:
         return np.flatnonzero(self._what & np.uint64(bits))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Beside the kinds of record, `Source.contents` may hold these.
 CONCEPTS, HIERARCHY = "concepts", "hierarchy"
+_REWRITE = "`aliquot study draft STUDY.toml --vocabulary FOLDER` does that."
 _SHARED_KEYS = {"format", "patient_id", "opt_outs", "vocabulary", "systems"}
 _KEYS = {
     "fhir": _SHARED_KEYS,
@@ -72,12 +73,12 @@ def settle_records(location: str, options: ReadOptions, study: Study | None) -> 
 
 def _recognised(location: str, options: ReadOptions) -> tuple[str, str | None]:
     """The location as it is stored, and its model."""
-    told = options.format if options.format in DATA_MODELS else None
+    told: str | None = options.format if options.format in DATA_MODELS else None
     path = Path(os.path.expanduser(location)).absolute()  # noqa: PTH111 (Path's raises on '~$book.xlsx')
     if not is_url(location) and os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name too long)
-        models = (model for model in DATA_MODELS if reader_of(model).recognises(path))
-        if model := told or next(models, None):
-            return str(path), model
+        for model in [told] if told else DATA_MODELS:
+            if told or reader_of(model).recognises(path):
+                return str(path), model
         raise TableError(
             f"{path} is a folder, with neither OMOP's person table nor FHIR's Patient resources in it. "
             "Give the folder that holds them, or the path of a table's file."
@@ -103,7 +104,9 @@ def objection(source: Source | None, study: Study) -> str | None:
     plays no part, since a vocabulary may hold only the codes that patients have.
     """
     if source is None or not source.data_model:
-        return study.cohort and (
+        if not study.cohort:
+            return None
+        return (
             "The study defines a cohort, which is taken from OMOP or FHIR records and not from a table. Give "
             "a folder of OMOP or FHIR files, or an OMOP database without --query."
         )
@@ -119,7 +122,7 @@ def objection(source: Source | None, study: Study) -> str | None:
         if source.data_model == "fhir" and is_id == {True}:
             return (
                 f"The code set {name!r} has only OMOP concept ids, which FHIR records lack. "
-                'List its codes, as in "SNOMED:74474003".'
+                f"List its codes: {_REWRITE}"
             )
         if source.data_model == "omop" and CONCEPTS not in source.contents and is_id == {False}:
             return (
@@ -130,7 +133,7 @@ def objection(source: Source | None, study: Study) -> str | None:
 
 
 def _without_descendants(source: Source) -> str | None:
-    fix = "list the descendants in the study."
+    fix = f"list the descendants in the study: {_REWRITE}"
     if source.data_model == "fhir":
         return f"FHIR records have no hierarchy of codes. Instead {fix}"
     if HIERARCHY not in source.contents or CONCEPTS not in source.contents:
@@ -148,8 +151,19 @@ def require_fit(source: Source | None, study: Study | None) -> None:
         raise TableError(why)
 
 
+def codes_of(study: Study) -> list[str]:
+    """As the study writes them."""
+    sets = used_sets(study).values()
+    return list(dict.fromkeys(code for each in sets for code in (*each.codes, *each.exclude)))
+
+
 def in_local_words(source: Source, study: Study) -> list[str]:
     """The study's definition with the vocabulary's names for its codes. No patient's record is read."""
-    sets = used_sets(study).values()
-    codes = [code for each in sets for code in (*each.codes, *each.exclude)]
-    return in_words(study, reader_of(source.data_model).names(source, codes))
+    try:
+        sentences = in_words(study, reader_of(source.data_model).names(source, codes_of(study)))
+    except TableError as error:
+        sentences = [*in_words(study), f"The codes' names could not be looked up. {error}"]
+    return sentences + [
+        f"This source had no {kind} records when it was added or refreshed."
+        for kind in sorted({each.kind for each in used_sets(study).values()}.difference(source.contents))
+    ]

@@ -94,5 +94,7 @@ def compare_files(real: str, options: ReadOptions, synthetic: Path, study_file: 
     with read_rows(study, source) as real_rows:
         if release and release.study.columns == study.columns:
             return compare(study, real_rows, release.rows)
-        with read_rows(study, release.table if release else synthetic) as synthetic_rows:
+        # The synthetic rows are a table, even where the real ones are taken from records.
+        as_table = study.model_copy(update={"cohort": None})
+        with read_rows(as_table, release.table if release else synthetic) as synthetic_rows:
             return compare(study, real_rows, synthetic_rows)

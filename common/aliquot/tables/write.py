@@ -33,7 +33,7 @@ def check_destination(
     path: Path, suffixes: Sequence[str] = SUFFIXES, inputs: Iterable[Path | str] = ()
 ) -> None:
     """Refuse a path that could not be written, or is one of `inputs`, before any budget or time is spent."""
-    path = Path(path)
+    path, inputs = Path(path), list(inputs)
     if path.suffix.lower() not in suffixes:
         raise TableError(f"Cannot tell the format of {path}. End its name with {' or '.join(suffixes)}.")
     with _explained(path):
@@ -41,6 +41,9 @@ def check_destination(
             raise TableError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
         if any(_is_same_file(path, Path(source)) for source in inputs):
             raise TableError(f"Writing {path} would destroy a file that is being read. Choose another name.")
+        folders = path.resolve().parents if path.exists() and path.suffix.lower() in SUFFIXES else ()
+        if any(_is_same_file(folder, Path(source)) for folder in folders for source in inputs):
+            raise TableError(f"{path} exists in a folder that is being read. Write it somewhere else.")
         draft = draft_beside(path.resolve())
         draft.touch(exist_ok=False)
         draft.unlink()

@@ -22,6 +22,8 @@ _COUNT_KINDS: dict[int, CountKind] = {
     sample_pb2.COUNT_KIND_EXACT: "exact",
     sample_pb2.COUNT_KIND_PRIVATE: "private",
 }
+DataModel = Literal["omop", "fhir"]
+_DATA_MODELS: dict[int, DataModel] = {sample_pb2.DATA_MODEL_OMOP: "omop", sample_pb2.DATA_MODEL_FHIR: "fhir"}
 
 
 def hints_digest(round: Round) -> str:
@@ -39,6 +41,7 @@ def make_receipt(
     per_patient: bool,
     private_count: bool = False,
     understood: site_pb2.Understood = RELEASED,
+    data_model: str | None = None,
 ) -> bytes:
     """`understood` is from the coordinator's last poll. It would reject a field that it does not list."""
     receipt = sample_pb2.Receipt(
@@ -59,6 +62,8 @@ def make_receipt(
         receipt.sampler_version = round.version
     if understands_field(understood, sample_pb2.Receipt.COUNT_KIND_FIELD_NUMBER):
         receipt.count_kind = sample_pb2.COUNT_KIND_PRIVATE if private_count else sample_pb2.COUNT_KIND_EXACT
+    if data_model and understands_field(understood, sample_pb2.Receipt.DATA_MODEL_FIELD_NUMBER):
+        receipt.data_model = sample_pb2.DataModel.Value(f"DATA_MODEL_{data_model.upper()}")
     return receipt.SerializeToString(deterministic=True)
 
 
@@ -74,6 +79,11 @@ def parse_receipt(content: bytes) -> sample_pb2.Receipt:
 def count_kind(receipt: sample_pb2.Receipt) -> CountKind | None:
     """None where the receipt does not say."""
     return _COUNT_KINDS.get(receipt.count_kind)
+
+
+def data_model(receipt: sample_pb2.Receipt) -> DataModel | None:
+    """None where the study has no cohort."""
+    return _DATA_MODELS.get(receipt.data_model)
 
 
 def sign_receipt(receipt: bytes, key: certificates.PrivateKey) -> sample_pb2.SignedReceipt:

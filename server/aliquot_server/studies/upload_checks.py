@@ -48,6 +48,7 @@ class UploadValidator:
         receipt.DiscardUnknownFields()
         # Receipts are published as they are, so they must have no room for anything else.
         is_known = receipt.unit in _UNITS and receipt.count_kind in sample_pb2.CountKind.values()
+        is_known &= receipt.data_model in (sample_pb2.DataModel.values() if study.cohort else [0])
         if receipt.SerializeToString(deterministic=True) != content or not is_known:
             raise SampleError("The receipt has fields that this coordinator does not know. Upgrade it.")
         if (receipt.sampler, receipt.epsilon, receipt.delta) != (study.sampler, study.epsilon, study.delta):

@@ -70,6 +70,8 @@ class Cells:
     """Reads days and values under a source's settled options."""
 
     def __init__(self, options: ReadOptions, location: str) -> None:
+        # Nothing is guessed from cells: a date or a number that these do not fit is missing.
+        options = options.with_defaults(decimal="point", date_order="unknown", date_origin="none")
         self._dates, self._values = ColumnReader(_DATE, options), ColumnReader(_VALUE, options)
         # OHDSI's tools store a date in SQLite as its seconds since 1970.
         self._counts_seconds = location.startswith("sqlite") and options.date_origin == "none"

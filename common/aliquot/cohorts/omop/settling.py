@@ -32,10 +32,7 @@ def settle(location: str, options: ReadOptions) -> Source:
             f"In OMOP records --patient-id says which ids the opt-out list has: {PERSON_ID} or {_SOURCE_ID}. "
             "Give one of those, or remove it."
         )
-    # Nothing is guessed from cells: a date or a number that these do not fit is missing.
-    options = options.replace(patient_id=known_by).with_defaults(
-        decimal="point", date_order="unknown", date_origin="none"
-    )
+    options = options.replace(patient_id=known_by)
     source = Source(location=location, settings=options)
     with open_tables(location, options) as tables:
         source = source.model_copy(update={"settings": options.replace(**tables.places)})
@@ -47,8 +44,8 @@ def settle(location: str, options: ReadOptions) -> Source:
         counts = {table: tables.count(table) for table in REQUIRED}
         _refuse_unreadable(tables, source)
         notices = list(_notices(tables, source))
-    parts = {"death": "death", **{kind: each.table for kind, each in EVENTS.items()}}
-    parts |= {CONCEPTS: "concept", HIERARCHY: "concept_ancestor"}
+    parts = {str(kind): each.table for kind, each in EVENTS.items()}
+    parts |= {"death": "death", CONCEPTS: "concept", HIERARCHY: "concept_ancestor"}
     return source.model_copy(
         update={
             "rows": sum(counts.values()),

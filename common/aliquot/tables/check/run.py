@@ -34,6 +34,11 @@ class Report:
 
 def check_table(study: Study, source: Source) -> Report:
     """Summaries of the rows that a sampler would be given."""
+    if source.data_model:
+        # Imported here because it builds on this module.
+        from aliquot.cohorts.check import check_cohort
+
+        return check_cohort(study, source)
     options, empty = source.settings, Finding()
     with open_pipeline(study, source) as pipeline:
         summaries = [ColumnStats(reader) for reader in pipeline.fields.readers]

@@ -24,23 +24,25 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61liquot/v1/sample.proto\x12\naliquot.v1\"?\n\x05\x43hunk\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12(\n\x07\x63olumns\x18\x02 \x03(\x0b\x32\x17.aliquot.v1.ColumnCells\".\n\x0b\x43olumnCells\x12\x0e\n\x06values\x18\x01 \x01(\x0c\x12\x0f\n\x07missing\x18\x02 \x01(\x0c\"\xac\x02\n\x07Receipt\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07sampler\x18\x03 \x01(\t\x12\x0f\n\x07\x65psilon\x18\x04 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x05 \x01(\x01\x12\x0f\n\x07rows_in\x18\x06 \x01(\x04\x12\x10\n\x08rows_out\x18\x07 \x01(\x04\x12\x15\n\rsample_digest\x18\x08 \x01(\t\x12\x14\n\x0chints_digest\x18\t \x01(\t\x12\x10\n\x08may_name\x18\n \x01(\x08\x12%\n\x04unit\x18\x0b \x01(\x0e\x32\x17.aliquot.v1.PrivacyUnit\x12\x17\n\x0fsampler_version\x18\x0c \x01(\r\x12)\n\ncount_kind\x18\r \x01(\x0e\x32\x15.aliquot.v1.CountKind\"3\n\rSignedReceipt\x12\x0f\n\x07receipt\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c*[\n\x0bPrivacyUnit\x12\x1c\n\x18PRIVACY_UNIT_UNSPECIFIED\x10\x00\x12\x14\n\x10PRIVACY_UNIT_ROW\x10\x01\x12\x18\n\x14PRIVACY_UNIT_PATIENT\x10\x02*U\n\tCountKind\x12\x1a\n\x16\x43OUNT_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10\x43OUNT_KIND_EXACT\x10\x01\x12\x16\n\x12\x43OUNT_KIND_PRIVATE\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61liquot/v1/sample.proto\x12\naliquot.v1\"?\n\x05\x43hunk\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12(\n\x07\x63olumns\x18\x02 \x03(\x0b\x32\x17.aliquot.v1.ColumnCells\".\n\x0b\x43olumnCells\x12\x0e\n\x06values\x18\x01 \x01(\x0c\x12\x0f\n\x07missing\x18\x02 \x01(\x0c\"\xd7\x02\n\x07Receipt\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07sampler\x18\x03 \x01(\t\x12\x0f\n\x07\x65psilon\x18\x04 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x05 \x01(\x01\x12\x0f\n\x07rows_in\x18\x06 \x01(\x04\x12\x10\n\x08rows_out\x18\x07 \x01(\x04\x12\x15\n\rsample_digest\x18\x08 \x01(\t\x12\x14\n\x0chints_digest\x18\t \x01(\t\x12\x10\n\x08may_name\x18\n \x01(\x08\x12%\n\x04unit\x18\x0b \x01(\x0e\x32\x17.aliquot.v1.PrivacyUnit\x12\x17\n\x0fsampler_version\x18\x0c \x01(\r\x12)\n\ncount_kind\x18\r \x01(\x0e\x32\x15.aliquot.v1.CountKind\x12)\n\ndata_model\x18\x0e \x01(\x0e\x32\x15.aliquot.v1.DataModel\"3\n\rSignedReceipt\x12\x0f\n\x07receipt\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c*[\n\x0bPrivacyUnit\x12\x1c\n\x18PRIVACY_UNIT_UNSPECIFIED\x10\x00\x12\x14\n\x10PRIVACY_UNIT_ROW\x10\x01\x12\x18\n\x14PRIVACY_UNIT_PATIENT\x10\x02*U\n\tCountKind\x12\x1a\n\x16\x43OUNT_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10\x43OUNT_KIND_EXACT\x10\x01\x12\x16\n\x12\x43OUNT_KIND_PRIVATE\x10\x02*Q\n\tDataModel\x12\x1a\n\x16\x44\x41TA_MODEL_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x44\x41TA_MODEL_OMOP\x10\x01\x12\x13\n\x0f\x44\x41TA_MODEL_FHIR\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'aliquot.wire.v1.sample_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_PRIVACYUNIT']._serialized_start=508
-  _globals['_PRIVACYUNIT']._serialized_end=599
-  _globals['_COUNTKIND']._serialized_start=601
-  _globals['_COUNTKIND']._serialized_end=686
+  _globals['_PRIVACYUNIT']._serialized_start=551
+  _globals['_PRIVACYUNIT']._serialized_end=642
+  _globals['_COUNTKIND']._serialized_start=644
+  _globals['_COUNTKIND']._serialized_end=729
+  _globals['_DATAMODEL']._serialized_start=731
+  _globals['_DATAMODEL']._serialized_end=812
   _globals['_CHUNK']._serialized_start=39
   _globals['_CHUNK']._serialized_end=102
   _globals['_COLUMNCELLS']._serialized_start=104
   _globals['_COLUMNCELLS']._serialized_end=150
   _globals['_RECEIPT']._serialized_start=153
-  _globals['_RECEIPT']._serialized_end=453
-  _globals['_SIGNEDRECEIPT']._serialized_start=455
-  _globals['_SIGNEDRECEIPT']._serialized_end=506
+  _globals['_RECEIPT']._serialized_end=496
+  _globals['_SIGNEDRECEIPT']._serialized_start=498
+  _globals['_SIGNEDRECEIPT']._serialized_end=549
 # @@protoc_insertion_point(module_scope)

@@ -63,6 +63,26 @@ COUNT_KIND_PRIVATE: CountKind.ValueType  # 2
 """That size with noise, drawn afresh for each round and paid for with the sample."""
 Global___CountKind: _TypeAlias = CountKind  # noqa: Y015
 
+class _DataModel:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _DataModelEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_DataModel.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    DATA_MODEL_UNSPECIFIED: _DataModel.ValueType  # 0
+    """The study has no cohort."""
+    DATA_MODEL_OMOP: _DataModel.ValueType  # 1
+    DATA_MODEL_FHIR: _DataModel.ValueType  # 2
+
+class DataModel(_DataModel, metaclass=_DataModelEnumTypeWrapper):
+    """The kind of records from which a study's cohort was taken."""
+
+DATA_MODEL_UNSPECIFIED: DataModel.ValueType  # 0
+"""The study has no cohort."""
+DATA_MODEL_OMOP: DataModel.ValueType  # 1
+DATA_MODEL_FHIR: DataModel.ValueType  # 2
+Global___DataModel: _TypeAlias = DataModel  # noqa: Y015
+
 @_typing.final
 class Chunk(_message.Message):
     """A run of synthetic rows, at most 1 MiB when serialised."""
@@ -139,6 +159,7 @@ class Receipt(_message.Message):
     UNIT_FIELD_NUMBER: _builtins.int
     SAMPLER_VERSION_FIELD_NUMBER: _builtins.int
     COUNT_KIND_FIELD_NUMBER: _builtins.int
+    DATA_MODEL_FIELD_NUMBER: _builtins.int
     study_digest: _builtins.str
     """SHA-256 of the study's canonical JSON. Digests are in hexadecimal."""
     round: _builtins.int
@@ -161,6 +182,7 @@ class Receipt(_message.Message):
     sampler_version: _builtins.int
     """The version of the sampler that drew the sample. 0 means 1."""
     count_kind: Global___CountKind.ValueType
+    data_model: Global___DataModel.ValueType
     def __init__(
         self,
         *,
@@ -177,10 +199,11 @@ class Receipt(_message.Message):
         unit: Global___PrivacyUnit.ValueType = ...,
         sampler_version: _builtins.int = ...,
         count_kind: Global___CountKind.ValueType = ...,
+        data_model: Global___DataModel.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_kind", b"count_kind", "delta", b"delta", "epsilon", b"epsilon", "hints_digest", b"hints_digest", "may_name", b"may_name", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "sample_digest", b"sample_digest", "sampler", b"sampler", "sampler_version", b"sampler_version", "study_digest", b"study_digest", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_kind", b"count_kind", "data_model", b"data_model", "delta", b"delta", "epsilon", b"epsilon", "hints_digest", b"hints_digest", "may_name", b"may_name", "round", b"round", "rows_in", b"rows_in", "rows_out", b"rows_out", "sample_digest", b"sample_digest", "sampler", b"sampler", "sampler_version", b"sampler_version", "study_digest", b"study_digest", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
