@@ -35,6 +35,10 @@ def today(*arguments):
     return result
 
 
+def wait_until_up(hub):
+    wait_for(lambda: aliquot("study", "list", "--home", hub).code == 0, 120)
+
+
 def test_a_typo_costs_nothing_and_a_nightly_site_and_a_released_one_give_both_rounds(tmp_path, released):
     hub, study, table = tmp_path / "hub", tmp_path / "study.toml", tmp_path / "wards.csv"
     north, old = tmp_path / "north", tmp_path / "old"
@@ -51,6 +55,7 @@ def test_a_typo_costs_nothing_and_a_nightly_site_and_a_released_one_give_both_ro
         return software("site", "status", "--json", "--home", home).json["tables"][0]["epsilon_spent"]
 
     with TODAY.started("server", "run", "--home", hub):
+        wait_until_up(hub)
         for software, home, policy in [(today, north, []), (released, old, ["--auto-approve"])]:
             invite = today("server", "invite", home.name, "--role", "site", "--home", hub).out.strip()
             software("site", "join", invite, "--home", home)
@@ -92,6 +97,7 @@ def test_a_released_coordinator_is_not_asked_to_open_what_was_meant_as_a_proposa
     study.write_text(STUDY_FILE)
     released("server", "init", "--host", "127.0.0.1", "--port", free_ports(3), "--home", hub)
     with released.started("server", "run", "--home", hub):
+        wait_until_up(hub)
         result = aliquot("study", "propose", study, "--home", hub)
         assert result.code == 1
         assert "upgrade" in result.err.lower()

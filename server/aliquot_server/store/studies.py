@@ -237,8 +237,6 @@ def _store(
     }
     if before := connection.execute(sa.select(studies).where(studies.c.digest == study.digest)).first():
         access.set_access(connection, before.id, terms.access)
-        if before.phase == Phase.FAILED or (before.access, before.purpose) != (terms.access, terms.purpose):
-            connection.execute(proposal_answers.delete().filter_by(study_id=before.id))
     insert = upsert(connection, studies).values(
         digest=study.digest,
         definition=study.to_bytes(),
@@ -251,7 +249,10 @@ def _store(
     )
     # A failed study that is opened again goes on from its round, with the samples that it has.
     insert = insert.on_conflict_do_update(index_elements=["digest"], set_=fields)
-    study_id, number = connection.execute(insert.returning(studies.c.id, studies.c.round)).one()
+    stored = connection.execute(insert.returning(studies)).one()
+    study_id, number = stored.id, stored.round
+    if before and (before.phase == Phase.FAILED or shown_terms(before) != shown_terms(stored)):
+        connection.execute(proposal_answers.delete().filter_by(study_id=study_id))
     connection.execute(study_sites.update().where(study_sites.c.study_id == study_id).values(invited=False))
     for member_id in invited:
         _mark_site(connection, study_id, member_id, invited=True)

@@ -17,7 +17,7 @@ from aliquot_server.store.studies import parse_definition, sampler_of
 _MAX_ANSWERS = 2_000
 _MAX_NAMES = 10_000
 _MAX_SIZES = 200
-_ASK_WHY = "Ask the steward, whose `aliquot site requests` says why."
+_ASK_WHY = "Ask the steward, whose `aliquot site status` says why."
 _FIXES: dict[int, str] = {
     site_pb2.REASON_REJECTED: "Ask the steward what would have to change.",
     site_pb2.REASON_NO_SUCH_TABLE: "Set the study's `table` to the site's name for it, and propose again.",
