@@ -142,8 +142,13 @@ def test_a_released_coordinator_pools_todays_site(tmp_path, released):
     with federation.running():
         home = federation.add_site(TODAY, "north")
         federation.open()
+        TODAY("site", "policy", "wards", "--no-auto-approve", "--home", home)
+        TODAY("site", "run", "--once", "--calls-every", "1d", "--home", home)
+        assert "not stated" in TODAY("site", "approve", "wards", "--note", "Fine", "--home", home).out
         TODAY("site", "run", *TO_THE_END, "--home", home)
         assert federation.answers() == {"north": [("contributed", 0)] * 2}
+        TODAY("site", "audit", "--out", tmp_path / "audit.jsonl", "--home", home)
+        assert "holds" in released("site", "audit", "--file", tmp_path / "audit.jsonl").out
         federation.check_release(released, TODAY)
 
         released("server", "revoke", "north", "--home", federation.hub)
