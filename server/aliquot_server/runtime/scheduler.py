@@ -22,6 +22,7 @@ _TICK_SECONDS = 0.2
 _CHORES_SECONDS = 2.0
 # Counting approvals reads a row for each site, so a large federation's are counted less often.
 _APPROVALS_SHARE = 0.05
+_MAX_SECONDS_UNCOUNTED = 10.0
 
 
 class Scheduler:
@@ -74,9 +75,8 @@ class Scheduler:
             due = rounds.ready_to_end(connection)
             if (started := time.monotonic()) >= self._next_count:
                 due += approvals.ready_to_move(connection)
-                self._next_count = started + min(
-                    (time.monotonic() - started) / _APPROVALS_SHARE, _CHORES_SECONDS
-                )
+                pause = (time.monotonic() - started) / _APPROVALS_SHARE
+                self._next_count = started + min(pause, _MAX_SECONDS_UNCOUNTED)
         for study_id in dict.fromkeys(due):
             with database.write() as connection:
                 # A round must not fail for want of a site that may yet approve, or has yet to be asked.
