@@ -3,6 +3,8 @@
 schema.py  migrations/  database.py    the tables, their history, and transactions
 members.py  software.py                who may call, and what each site runs
 studies.py  rounds.py                  a study's course
+proposals.py  approvals.py             sites' answers to a proposal, and when they are asked to draw
+cancelling.py                          ending a study without a release
 follow_ups.py                          what was asked of a release, and the curator's decision
 offers.py  contributions.py            what a site is asked, and what it answered
 releases.py  downloads.py              the archives, and who fetched them
