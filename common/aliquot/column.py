@@ -53,6 +53,7 @@ class Column(Frozen):
         decimals: The decimal places to which a real is rounded.
         scale: "log" for a number with a long right tail.
         spread: What the `gaussian-bounded` samplers divide the column by.
+        prevalence: The share of yes, or of the second level, that the `product` sampler plans for.
         equals: An expression over other columns. The column is computed by it, and never measured.
         only_if: An expression over other columns. The column is missing wherever that is not true.
         after: A number or date that this one is never below. What is sampled is the gap between them.
@@ -75,6 +76,7 @@ class Column(Frozen):
     decimals: Annotated[Whole, Field(ge=0, le=15)] | None = None
     scale: Literal["linear", "log"] = "linear"
     spread: Annotated[Number, Field(ge=1e-100, le=1e100)] | None = None
+    prevalence: Annotated[Number, Field(ge=1e-6, le=1 - 1e-6)] | None = None
     equals: Formula | None = None
     only_if: Formula | None = None
     after: Name | None = None
@@ -142,6 +144,11 @@ class Column(Frozen):
             raise ValueError("only integer and real columns have a scale or a spread; remove the key")
         self._check_ties()
         self._check_bounds()
+        if self.prevalence is not None and not self.has_two_values:
+            raise ValueError(
+                "only a boolean, a category of two levels or an integer from 0 to 1 has a prevalence; "
+                "remove the key"
+            )
         self._check_codes()
         return self
 
@@ -221,6 +228,10 @@ class Column(Frozen):
     @property
     def is_bounded(self) -> bool:
         return self.type in ("boolean", "category") or (self.min is not None and self.max is not None)
+
+    @property
+    def has_two_values(self) -> bool:
+        return self.type in ("boolean", "category", "integer") and (self.lower, self.upper) == (0, 1)
 
     @property
     def is_whole(self) -> bool:

@@ -33,6 +33,7 @@ SamplerName = Literal[
     "gaussian-bounded-pairs",
     "gaussian-bounded-additive",
     "gaussian",
+    "gaussian-moments",
     "product",
 ]
 SAMPLER_NAMES: tuple[str, ...] = get_args(SamplerName)
@@ -42,6 +43,7 @@ _FIRST_STUDY_KEYS = frozenset(
     {"name", "description", "table", "epsilon", "delta", "alpha", "sampler", "rows", "rounds", "outcome"}
     | {"columns", "gaussian"}
 )
+_LATER_SAMPLERS = frozenset({"gaussian-moments"})
 _FIRST_COLUMN_KEYS = frozenset(
     {"name", "type", "description", "min", "max", "nullable", "levels", "unit", "decimals", "scale", "spread"}
 )
@@ -273,10 +275,11 @@ class Study(Frozen):
 
     @property
     def new_keys(self) -> tuple[str, ...]:
-        """The keys in use that version 0.1 lacks. A site that runs it needs an upgrade to take part."""
+        """The keys and the sampler that version 0.1 lacks. A site that runs it needs an upgrade for them."""
         fields = json.loads(self.to_bytes())
         of_columns = {key for column in fields["columns"] for key in column}
-        return tuple(sorted((fields.keys() - _FIRST_STUDY_KEYS) | (of_columns - _FIRST_COLUMN_KEYS)))
+        keys = sorted((fields.keys() - _FIRST_STUDY_KEYS) | (of_columns - _FIRST_COLUMN_KEYS))
+        return (*keys, *[f'sampler = "{self.sampler}"'] * (self.sampler in _LATER_SAMPLERS))
 
     @property
     def digest(self) -> str:

@@ -4,7 +4,7 @@ base.py      `Sampler`, and what its methods take and give
 local.py     a study's rounds and pooling in one process
 search.py    bisection, for calibration
 table/       the default, for mixed clinical tables
-gaussian/    five samplers for Gaussian populations
+gaussian/    six samplers for Gaussian populations
 product/     independent yes/no columns
 
 docs/samplers.md says how to add one.
@@ -59,6 +59,7 @@ _CLASSES = {
     "gaussian-bounded-pairs": "gaussian.pairs:PairsSampler",
     "gaussian-bounded-additive": "gaussian.additive:AdditiveSampler",
     "gaussian": "gaussian.unbounded:UnboundedSampler",
+    "gaussian-moments": "gaussian.moments:MomentsSampler",
     "product": "product:ProductSampler",
 }
 _WITH_QUESTIONS = f"{__name__}.table.questions.sampler:QuestionSampler"

@@ -31,6 +31,7 @@ class Plan:
         paper_min_rows: The same with the paper's constants; None for a sampler that is not in the paper.
         alpha: A bound on one row's total variation distance from the population, declining included.
         batch_alpha: The same for all the rows together, against independent draws.
+        alpha_is_simulated: Whether the two rest on simulation, in whole or in part, in place of a proof.
         assumptions: What the accuracy rests on, in sentences.
         advice: What to change, where the answer is no rows.
         details: Further figures, by name.
@@ -45,6 +46,7 @@ class Plan:
     paper_min_rows: int | None = None
     alpha: float | None = None
     batch_alpha: float | None = None
+    alpha_is_simulated: bool = False
     assumptions: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
     details: Mapping[str, float] = field(default_factory=dict)
@@ -293,6 +295,14 @@ class Sampler(ABC):
     def can_draw(self, study: Study, rows_in: int) -> bool:
         """False where no table of `rows_in` rows gives a row for `study`, so that nothing need be spent."""
         return self.plan(study, rows_in).rows_out > 0
+
+    def at_version(self, version: int) -> "Sampler":
+        """This sampler with the `plan` and `can_draw` of `version`. Its own are those of the newest."""
+        return self
+
+    def seconds_for_passes(self, study: Study, rows_in: int) -> float:
+        """What a site's reply delay adds, where a draw for `study` may read `rows_in` rows many times."""
+        return 0.0
 
     def carries_answers(self, study: Study, number: int) -> bool:
         """Whether the rows of round `number` of `study` only carry answers, and stand for no patients."""

@@ -43,7 +43,7 @@ class RoughMean(pilot.Pilot):
     def run(self, held: Floats, frame: Frame, randomness: Randomness) -> Frame | None:
         if self.modes is not None:
             width = _BIN_DEVIATIONS * math.sqrt(self.population.kappa)
-            middles = fullest_bins(self.modes, _coordinates(held, frame, width), randomness)
+            middles = fullest_bins(self.modes, in_bin_widths(held, frame, width), randomness)
             with np.errstate(all="ignore"):
                 frame = frame.moved(middles * width)
             if not np.isfinite(frame.centre).all():
@@ -61,7 +61,7 @@ def fullest_bins(modes: StableModes, columns: Iterator[Floats], randomness: Rand
     return np.take_along_axis(middles, leads.argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
-def _coordinates(held: Floats, frame: Frame, width: float) -> Iterator[Floats]:
+def in_bin_widths(held: Floats, frame: Frame, width: float) -> Iterator[Floats]:
     """Each whitened coordinate in bin widths. It is NaN where a cell that it depends on is missing."""
     for weights in frame.whitening.T:
         coordinate = np.zeros(len(held))

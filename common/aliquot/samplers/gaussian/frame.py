@@ -60,6 +60,10 @@ class Frame:
                 whitened += np.multiply(weights[:, None], column, out=term)
             return whitened
 
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.centre, self.whitening, self.colouring))
+
     @cached_property
     def _is_diagonal(self) -> bool:
         return np.array_equal(self.whitening, np.diag(self.whitening.diagonal()))

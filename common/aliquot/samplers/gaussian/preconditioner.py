@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtri
+from scipy.special import ndtri
 
 from aliquot.privacy.gaussian import GaussianMechanism, largest_mu, split_mu
 from aliquot.privacy.randomness import Randomness
@@ -19,7 +19,7 @@ from aliquot.rows import Floats, Rows, StreamedRows, batch_rows
 from aliquot.samplers.gaussian import pilot
 from aliquot.samplers.gaussian.centre import GRID_OFFSETS, RoughMean, fullest_bins, plan_rough_mean
 from aliquot.samplers.gaussian.frame import Frame
-from aliquot.samplers.gaussian.tails import Population, chi_quantile
+from aliquot.samplers.gaussian.tails import Population, chi_quantile, variance_kept
 from aliquot.samplers.gaussian.truncation import PRODUCT_GRID, Ball
 from aliquot.samplers.search import smallest
 
@@ -44,7 +44,7 @@ _MAX_OCTAVE = 400
 
 # The proof of privacy needs these.
 # Entries off the diagonal count twice in the Frobenius norm, so they can weigh 7/5 < √2 times as much.
-_DIAGONAL_WEIGHT, _OFF_DIAGONAL_WEIGHT = 5, 7
+DIAGONAL_WEIGHT, OFF_DIAGONAL_WEIGHT = 5, 7
 
 
 @dataclass(frozen=True)
@@ -57,21 +57,20 @@ class SecondMoment:
     @property
     def mechanism(self) -> GaussianMechanism:
         """‖zzᵀ − z′z′ᵀ‖ is at most √2·B² in the Frobenius norm."""
-        return GaussianMechanism(math.sqrt(2) * _DIAGONAL_WEIGHT * self.ball.steps**2, self.mu)
+        return GaussianMechanism(math.sqrt(2) * DIAGONAL_WEIGHT * self.ball.steps**2, self.mu)
 
     @property
     def kept(self) -> float:
         """The share of a standard normal vector's variance that clipping leaves."""
-        d, cut = self.ball.dimension, self.ball.radius**2
-        return float(chdtr(d + 2, cut) + cut / d * chdtrc(d, cut))
+        return variance_kept(self.ball.dimension, self.ball.radius**2)
 
     def noise(self, count: int) -> float:
         """The standard deviation of an entry off the diagonal."""
-        return self.mechanism.scale / (_OFF_DIAGONAL_WEIGHT * count * self.ball.unit**2 * self.kept)
+        return self.mechanism.scale / (OFF_DIAGONAL_WEIGHT * count * self.ball.unit**2 * self.kept)
 
     def estimate(self, rows: Rows, frame: Frame, randomness: Randomness) -> Floats:
         upper = np.triu_indices(self.ball.dimension)
-        weights = np.where(upper[0] == upper[1], _DIAGONAL_WEIGHT, _OFF_DIAGONAL_WEIGHT)
+        weights = np.where(upper[0] == upper[1], DIAGONAL_WEIGHT, OFF_DIAGONAL_WEIGHT)
         _, products = self.ball.moments(rows, frame)
         noisy = self.mechanism.release(products[upper] * weights, randomness) / weights
         estimate = np.empty(products.shape)
@@ -101,10 +100,10 @@ class Preconditioner(pilot.Pilot):
         whitening = Frame(np.zeros(d), frame.whitening, frame.colouring)
         whitening = whitening.whitened(np.eye(d), np.full(d, self.largest_variance))
         if self.scales is not None:
-            octaves = _BIN_OCTAVES * fullest_bins(self.scales, _log_differences(held), randomness)
-            if not (np.abs(octaves) <= _MAX_OCTAVE).all():
+            scales = stable_scales(self.scales, held, randomness)
+            if scales is None:
                 return None
-            whitening = Frame.scaled(np.zeros(d), _MIDDLES_IN_A_SPREAD * 2.0**octaves)
+            whitening = Frame.scaled(np.zeros(d), _MIDDLES_IN_A_SPREAD * scales)
         differences = StreamedRows(len(held) // 2, lambda: _differences(held))
         floor = _spectral_noise(self.step, differences.count)
         for _ in range(self.steps):
@@ -172,6 +171,12 @@ def preconditioners(
 
     fewest = smallest(lambda rows: plan(rows) is not None, 2, pilot.MAX_CELLS // dimension)
     return tuple(filter(None, map(plan, pilot.sizes(dimension, fewest))))
+
+
+def stable_scales(modes: StableModes, held: Floats, randomness: Randomness) -> Floats | None:
+    """The usual size of each column's differences between pairs; None if one is withheld, zero or extreme."""
+    octaves = _BIN_OCTAVES * fullest_bins(modes, _log_differences(held), randomness)
+    return 2.0**octaves if (np.abs(octaves) <= _MAX_OCTAVE).all() else None
 
 
 def _spectral_noise(moment: SecondMoment, count: int) -> float:

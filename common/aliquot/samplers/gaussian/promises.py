@@ -1,6 +1,7 @@
 """What a study promises about its population, checked and turned into a frame."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -94,6 +95,30 @@ def describe_centre(study: Study) -> str:
     if radius is None:
         return "No centre is given, so pilot rows find one privately."
     return f"The mean lies within {radius:g} of the study's centre, in whitened units."
+
+
+def rounding_caveats(study: Study) -> list[str]:
+    if any(
+        column.is_whole or column.decimals is not None or column.min is not None or column.max is not None
+        for column in study.columns
+    ):
+        return ["Alpha leaves out the rounding of rows, in and out, to the columns' precision and bounds."]
+    return []
+
+
+def advice_on_size(min_rows: int | None, remedies: Sequence[str]) -> tuple[str, ...]:
+    """What to change where a site gives no rows."""
+    size = (
+        "No table within the limits on rows and memory gives a row for this study."
+        if min_rows is None
+        else f"A site needs at least {min_rows:,} rows to give one."
+    )
+    return (
+        size,
+        "A larger epsilon or fewer columns would lower the rows needed.",
+        *remedies,
+        'The "table" sampler gives approximate rows from small tables, given each column\'s bounds.',
+    )
 
 
 def _settings(study: Study) -> GaussianSettings:

@@ -10,7 +10,7 @@ from aliquot import limits
 from aliquot.privacy.randomness import Randomness
 from aliquot.privacy.stages import split
 from aliquot.rows import Floats, Rows
-from aliquot.samplers.base import FIRST_ROUND, UNEQUAL_SHARES, Draw, Fitness, Plan, Round, Sampler
+from aliquot.samplers.base import UNEQUAL_SHARES, Draw, Fitness, Plan, Round, Sampler
 from aliquot.samplers.gaussian import promises
 from aliquot.samplers.gaussian.centre import rough_means
 from aliquot.samplers.gaussian.frame import Frame
@@ -94,6 +94,9 @@ class StagedSampler(Sampler):
     @abstractmethod
     def assumptions(self, study: Study) -> list[str]: ...
 
+    def at_version(self, version: int) -> "StagedSampler":
+        return self
+
     def gives_a_row(self, task: Task) -> bool:
         return self.stage(task, 1) is not None
 
@@ -146,20 +149,16 @@ class StagedSampler(Sampler):
         )
         layout = self.layout(study, rows_in)
         if layout is None:
-            return replace(plan, advice=self._advice(study, min_rows))
+            return replace(plan, advice=promises.advice_on_size(min_rows, self.remedies(study)))
         pilot, stage = layout
         caveats = [] if pilot.is_proved else [_measured_caveat(pilot)]
-        if any(
-            column.is_whole or column.decimals is not None or column.min is not None or column.max is not None
-            for column in study.columns
-        ):
-            caveats.append("Alpha leaves out the rounding of rows to the columns' precision and bounds.")
         return replace(
             plan,
             rows_out=stage.rows_out,
             alpha=min(study.alpha, pilot.risk + stage.alpha),
             batch_alpha=min(1.0, pilot.risk + stage.batch_alpha),
-            assumptions=(*plan.assumptions, *caveats),
+            alpha_is_simulated=not pilot.is_proved,
+            assumptions=(*plan.assumptions, *caveats, *promises.rounding_caveats(study)),
             details={"pilot_rows": pilot.rows, **stage.details},
         )
 
@@ -168,13 +167,14 @@ class StagedSampler(Sampler):
         study: Study,
         rows: Rows,
         randomness: Randomness,
-        round: Round = FIRST_ROUND,
+        round: Round | None = None,
         stated_count: int | None = None,
     ) -> Draw:
+        round = round or Round(version=self.versions[-1])
         self.check_round(study, round)
         if stated_count not in (None, rows.count):
             self.check_hides_count(study)
-        layout = self.layout(study, rows.count)
+        layout = self.at_version(round.version).layout(study, rows.count)
         if layout is None:
             return Draw.decline(study)
         pilot, stage = layout
@@ -205,19 +205,6 @@ class StagedSampler(Sampler):
             key=lambda pilot: self.merit(task_after(pilot)) / (1 if pilot.is_proved else _UNPROVED_HANDICAP),
         )
         return best, task_after(best)
-
-    def _advice(self, study: Study, min_rows: int | None) -> tuple[str, ...]:
-        size = (
-            "No table within the limits on rows and memory gives a row for this study."
-            if min_rows is None
-            else f"A site needs at least {min_rows:,} rows to give one."
-        )
-        return (
-            size,
-            "A larger epsilon or fewer columns would lower the rows needed.",
-            *self.remedies(study),
-            'The "table" sampler gives approximate rows from small tables, given each column\'s bounds.',
-        )
 
 
 @lru_cache(maxsize=256)

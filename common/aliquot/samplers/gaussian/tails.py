@@ -7,6 +7,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, gammaln, xlogy
 
+from aliquot.rows import Floats
+
 # Both free to tune.
 # Past this the triangle inequality is nearly as good as the Poisson series, and much quicker.
 _MAX_NONCENTRALITY = 200.0
@@ -35,6 +37,17 @@ class Population:
 def chi_quantile(dimension: int, risk: float) -> float:
     """The norm that a standard normal vector exceeds with probability `risk`."""
     return math.sqrt(chdtri(dimension, risk))
+
+
+def chi_mean(freedom: Floats | float) -> Floats:
+    """The mean norm of a standard normal vector of this dimension."""
+    mean: Floats = math.sqrt(2) * np.exp(gammaln((freedom + 1) / 2) - gammaln(freedom / 2))
+    return mean
+
+
+def variance_kept(dimension: int, cut: float) -> float:
+    """The share of a standard normal vector's variance that is left by clipping its squared norm."""
+    return float(chdtr(dimension + 2, cut) + cut / dimension * chdtrc(dimension, cut))
 
 
 def smallest_scatter(dimension: int, terms: int, risk: float) -> float:

@@ -39,12 +39,16 @@ class Ball:
         """Grid steps in one whitened unit."""
         return self.steps / self.radius
 
+    @property
+    def reach(self) -> float:
+        """The norm to which longer rows are clipped."""
+        return (self.steps - _rounding_room(self.dimension)) / self.unit
+
     def points(self, batch: Floats, frame: Frame, weights: Floats | float = 1.0) -> Floats:
         """Each row whitened, clipped, multiplied by a weight in [−1, 1] and rounded; one a column."""
         points = frame.coordinates(batch)
         with np.errstate(all="ignore"):
-            # One coordinate at a time, since a reduction's order of additions varies with the shape.
-            norms = np.sqrt(reduce(np.add, points * points))
+            norms = _norms(points)
             overflowed = ~np.isfinite(norms)
             points[:, overflowed] = 0.0
             norms[overflowed] = 0.0
@@ -69,6 +73,12 @@ class Ball:
             products += (points @ points.T).astype(np.int64)
         return total, products
 
+    def count_clipped(self, rows: Rows, frame: Frame) -> int:
+        """The rows that `points` shortens or drops. Each row decides its own flag."""
+        with np.errstate(all="ignore"):
+            kept = (_norms(frame.coordinates(piece)) <= self.reach for piece in pieces(rows))
+            return rows.count - sum(int(np.count_nonzero(flags)) for flags in kept)
+
     def sum_mechanism(self, mu: float) -> GaussianMechanism:
         """A replaced row can cross the ball, so it moves a sum by the diameter."""
         return GaussianMechanism(2 * self.steps, mu)
@@ -90,6 +100,12 @@ def pieces(rows: Rows) -> Iterator[Floats]:
 def piece_slices(batch: Floats) -> Iterator[slice]:
     step = _PIECE_CELLS // batch.shape[1]
     return (slice(start, start + step) for start in range(0, len(batch), step))
+
+
+def _norms(points: Floats) -> Floats:
+    """One coordinate at a time, since a reduction's order of additions varies with the shape."""
+    norms: Floats = np.sqrt(reduce(np.add, points * points))
+    return norms
 
 
 def _rounding_room(dimension: int) -> float:
