@@ -7,6 +7,7 @@
 - `sources`: the only module through which the daemon opens a table.
 - `connection`: every call to the coordinator. `reconcile` compares its receipts with the ledger.
 - `daemon/`, `steward/`, `researcher/`: what each of the three does. `cli/` has their commands.
+- `desk/`: the steward's pages. `notifications`: what the steward is told by mail or webhook.
 - `home`: the lock on a home. `diagnosis`: why a connection fails.
 """
 

@@ -6,9 +6,11 @@ from typing import Annotated
 
 import typer
 
+from aliquot.cli.notify import notify_commands
 from aliquot.cli.options import DEFAULT_HOME, Home, parse_duration
 from aliquot_client.cli import site_records, site_requests, site_tables
 from aliquot_client.cli.join import join
+from aliquot_client.cli.site_web import web
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,6 +63,7 @@ app.command("join")(join)
 app.command("add-table")(site_tables.add_table)
 app.command("run")(run)
 app.command("status")(site_requests.status)
+app.command("web")(web)
 app.command("check")(site_requests.check)
 app.command("tell")(site_requests.tell)
 app.command("approve")(site_requests.approve)
@@ -75,3 +78,4 @@ app.command("remove-table")(site_tables.remove_table)
 app.command("audit")(site_records.audit)
 app.command("recover")(site_records.recover)
 app.command("assign")(site_records.assign)
+app.add_typer(notify_commands("site", "aliquot_client.notifications:events_at"), name="notify")

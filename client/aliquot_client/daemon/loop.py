@@ -10,6 +10,7 @@ import grpc
 
 from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.logs import log_event
+from aliquot.notifications.dispatcher import Dispatcher
 from aliquot.safe_text import one_line
 from aliquot.wire.causes import why_shut_out
 from aliquot.wire.channel import STARTUP_SECONDS, explain
@@ -30,6 +31,7 @@ from aliquot_client.daemon.signals_and_retries import (
 )
 from aliquot_client.home import EARLIER_KEYS_NOTE, TROUBLE_NOTE, sole_daemon
 from aliquot_client.ledger import Ledger, audit, integrity, outbox, requests
+from aliquot_client.notifications import SiteEvents
 from aliquot_client.reconcile import unknown_receipts
 
 _POLL_SECONDS = 50
@@ -67,6 +69,7 @@ class Daemon:
         self._retries = Retries()
         self._offers = OfferHandler(ledger, link, self._retries)
         self._proposals = proposals.ProposalHandler(ledger, link, self._retries)
+        self._notifier = Dispatcher(SiteEvents(ledger))
         self._changes = ledger.outside_changes
         self._failures = 0
         self._last_contact = self._last_work = time.monotonic()
@@ -74,6 +77,15 @@ class Daemon:
 
     def serve(self) -> None:
         finish_interrupted_delay(self._ledger)
+        with self._notifier:
+            try:
+                self._stay_in_touch()
+            except CoordinatorError:
+                self._notifier.finish()
+                raise
+            self._notifier.finish()
+
+    def _stay_in_touch(self) -> None:
         while True:
             try:
                 return self._converse()
@@ -129,7 +141,8 @@ class Daemon:
         integrity.check(self._ledger)
         self._connection.hang_up()
         log_event("sampling", study=job.request.name, study_digest=job.request.digest, round=job.round.number)
-        run_job(self._ledger, job)
+        with self._notifier.silenced():
+            run_job(self._ledger, job)
         self._last_work = time.monotonic()
         self._unfinished.discard(job.request.digest)
         sample = outbox.find(self._ledger, job.request.digest, job.round.number)
@@ -174,7 +187,9 @@ class Daemon:
             log_event("renewal_failed", logging.WARNING, message=str(error))
 
     def _steward_has_acted(self) -> bool:
+        """Asked several times a second during a poll, which notifications make use of."""
         heed_stop()
+        self._notifier.step()
         return self._ledger.outside_changes != self._changes
 
     def _seconds_to_wait(self) -> int:
@@ -215,5 +230,6 @@ class Daemon:
         self._ledger.set_note(TROUBLE_NOTE, message)
         pause = backoff(self._failures, first=0.25, longest=_MAX_BACKOFF if self._patience is None else 2)
         self._failures += 1
+        self._notifier.step()
         log_event("disconnected", logging.WARNING, message=message, retry_seconds=round(pause, 1))
         sleep_until(time.monotonic() + pause)

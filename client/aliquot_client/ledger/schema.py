@@ -140,6 +140,10 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
             WHERE event = requests.decision AND json_extract(details, '$.study_digest') = requests.digest
             ORDER BY number DESC
         ), '')""",
+        """CREATE TABLE notifications (
+            destination TEXT NOT NULL, key TEXT NOT NULL, sent_at REAL NOT NULL,
+            PRIMARY KEY (destination, key)
+        )""",
     ),
 }
 

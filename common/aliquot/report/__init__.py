@@ -6,7 +6,7 @@ answers.py        the figures of an answer
 plots.py          the geometry of the plots
 rendering.py      templates that escape users' text
 
-For `aliquot report` alone, since they read real rows:
+For `aliquot report` and the steward's desk alone, since they read real rows:
 
 comparison.py     a real table beside a synthetic one
 inference.py      its columns, where no study is at hand
