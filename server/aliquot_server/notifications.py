@@ -17,6 +17,7 @@ from aliquot.wire.v1 import site_pb2
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.store import follow_ups
 from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.rounds import deadline_of
 from aliquot_server.store.schema import (
     AnswerState,
     Phase,
@@ -75,9 +76,12 @@ class CoordinatorEvents:
                 yield self._event(Kind.REVIEW, *same, study.version, is_waiting=True)
             if study.phase == Phase.FAILED:
                 yield self._event(Kind.FAILED, *same, study.deadline.timestamp())
-            is_open = study.phase in (Phase.APPROVING, Phase.COLLECTING)
-            if is_open and is_near(study.deadline, study.began or study.opened_at):
-                yield self._event(Kind.DEADLINE, *same, study.deadline.timestamp(), is_waiting=True)
+            if study.phase in (Phase.APPROVING, Phase.COLLECTING):
+                deadline = deadline_of(connection, study)
+                if is_near(deadline, study.began or study.opened_at):
+                    yield self._event(
+                        Kind.DEADLINE, *same, study.round, deadline.timestamp(), is_waiting=True
+                    )
 
     def _has_flag(self, connection: Connection, study: Row) -> bool:
         """Comparing sites is slow, so it is done again only when a sample has come."""
