@@ -59,6 +59,11 @@ def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctr
             assert "odds ratio" in shown
             page = next(word for word in shown.split() if word.startswith("http://127.0.0.1"))
             assert "simulated patients" in httpx.get(page, trust_env=False).text
+            link = next(word for word in shown.split() if "/login?key=" in word)
+            with httpx.Client(trust_env=False, follow_redirects=True) as steward:
+                waiting = steward.get(link).text.partition("Tables and budgets")[0]
+            assert "demo-next-year" in waiting
+            assert "Awaits your decision" in waiting
         finally:
             stop_and_check_clean(demo, tmp_path, lambda: os.killpg(demo.pid, signal.SIGINT))
     assert demo.returncode == 0

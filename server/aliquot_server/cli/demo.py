@@ -13,6 +13,7 @@ from aliquot.study import SamplerName, Study
 
 if TYPE_CHECKING:
     from aliquot.rows import Floats
+    from aliquot_server.simulation.federation import Federation
 
 _HOSPITALS = "north south east west central harbour hill river lakeside valley"
 _PAIRS_SHOWN = 4
@@ -26,7 +27,9 @@ def demo(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results. Default: a new aliquot-demo folder.")
     ] = None,
-    keep: Annotated[bool, typer.Option("--keep", help="Keep the web site up until Ctrl-C.")] = False,
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Keep the web site and a steward's desk up until Ctrl-C.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Run a coordinator and several hospitals on this machine, on simulated patients, to a signed release.
@@ -83,6 +86,7 @@ def demo(
             print(f"  Web page        {page}" + ("" if keep else "  (stops now; --keep leaves it up)"))
         if keep:
             print(end="", flush=True)
+            _leave_a_request(federation, sampler, next(iter(tables)))
             print_note(f"To sign in to the curator's page: aliquot token --home {hub.home}")
             if study.questions:
                 print_note(
@@ -91,6 +95,17 @@ def demo(
             print_note("Ctrl-C stops the demo.")
             with contextlib.suppress(KeyboardInterrupt):
                 federation.serve_forever()
+
+
+def _leave_a_request(federation: "Federation", sampler: str, site: str) -> None:
+    import numpy as np
+
+    from aliquot_server.simulation.demo_data import demo_study, simulated_sites
+
+    study = demo_study(sampler).replace(name="demo-next-year", table="next-year")
+    (table,) = simulated_sites(study, np.random.default_rng(), 1)
+    link = federation.leave_waiting(study, site, table, "To see whether the findings hold a year later.")
+    print_note(f"\nA request waits on the desk of {site}'s steward. This link works once: {link}")
 
 
 def _new_folder() -> Path:

@@ -1,6 +1,7 @@
 """One study, run by a real coordinator and one real daemon a site, over mutual TLS on loopback."""
 
 import datetime as dt
+import json
 import os
 import tempfile
 import time
@@ -20,7 +21,7 @@ from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2, curator_pb2_grpc
 from aliquot_server.config import Config
 from aliquot_server.home import CoordinatorHome
-from aliquot_server.simulation.processes import Children, free_ports, supervised
+from aliquot_server.simulation.processes import Child, Children, free_ports, supervised
 from aliquot_server.store.schema import Access, AnswerState, Phase
 
 MAX_SITES = 50
@@ -36,6 +37,7 @@ class Federation:
     ) -> None:
         self.coordinator = coordinator
         self._folder, self._children, self._say = folder, children, say
+        self._homes: dict[str, Path] = {}
 
     def run(
         self, study: Study, tables: Mapping[str, Floats], access: Access, spare: float = 0
@@ -44,9 +46,9 @@ class Federation:
         hub = self._children.start(
             "The coordinator", "server", "run", "--home", self.coordinator.home, service=True
         )
-        homes = {name: self._folder / f"site-{number}" for number, name in enumerate(tables)}
+        homes = self._homes = {name: self._folder / f"site-{number}" for number, name in enumerate(tables)}
         self._add_tables(study, tables, homes, spare)
-        self._await_listening(hub.log)
+        self._await_line(hub, '"listening"')
         self._say(f"The coordinator is listening on {self.coordinator.config.local_address}")
         self._join(Role.SITE, homes)
         for name, home in homes.items():
@@ -69,6 +71,28 @@ class Federation:
         self._children.start(
             "The download", "download", "--out", destination, "--home", home, "--", study.name
         ).finish()
+
+    def leave_waiting(self, study: Study, site: str, table: Floats, purpose: str) -> str:
+        """Add a table that needs approval, and ask for it. Gives the login link of the site's desk."""
+        home = self._homes[site]
+        desk = self._children.start("The desk", "site", "web", "--port", 0, "--json", "--home", home)
+        write_table(study, ArrayRows(table), file := home / f"next-{_TABLE_FILE}")
+        budget = ["--epsilon", repr(3 * study.epsilon), "--delta", repr(3 * study.delta)]
+        arguments = ["site", "add-table", *budget, "--home", home, "--", study.table_name, file]
+        self._children.start(f"Adding a table to {site}", *arguments).finish()
+        request = curator_pb2.OpenStudyRequest(
+            study=study.to_bytes(), sites=[site], access=Access.PUBLIC, purpose=purpose
+        )
+        asked = curator_pb2.GetStudyRequest(name=study.name)
+        with connect(self.coordinator.home) as channel:
+            curator = curator_pb2_grpc.CuratorServiceStub(channel)
+            curator.OpenStudy(request, timeout=CALL_SECONDS)
+            while not any(
+                each.reason for each in curator.GetStudy(asked, timeout=CALL_SECONDS).status.answers
+            ):
+                self._children.check()
+                time.sleep(_POLL_SECONDS)
+        return str(json.loads(self._await_line(desk, '"link"'))["link"])
 
     def serve_forever(self) -> None:
         while True:
@@ -110,15 +134,17 @@ class Federation:
         for child in adding:
             child.finish()
 
-    def _await_listening(self, log: Path) -> None:
+    def _await_line(self, child: Child, word: str) -> str:
+        """The first whole line of its output that has the word."""
         give_up = time.monotonic() + _START_SECONDS
-        while b'"listening"' not in log.read_bytes():
-            self._children.check()
-            if time.monotonic() > give_up:
-                raise AliquotError(
-                    "The coordinator did not start in time. Try again when the machine is less busy."
-                )
+        while time.monotonic() < give_up:
+            for line in child.log.read_text(errors="replace").split("\n")[:-1]:
+                if word in line:
+                    return line
+            if child.process.poll() is not None:
+                raise child.failure()
             time.sleep(0.05)
+        raise AliquotError(f"{child.label} did not start in time. Try again when the machine is less busy.")
 
     def _join(self, role: Role, homes: Mapping[str, Path]) -> None:
         for invite in self.coordinator.invite(list(homes), role, dt.timedelta(hours=1)):
