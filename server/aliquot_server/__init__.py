@@ -1,7 +1,7 @@
 """A curator's coordinator: it collects samples, pools them and serves releases.
 
 curator.py             the public class Curator, which the commands use
-reviewing.py           a curator's calls to describe, revise and preview a release
+calling.py             how that class reaches a coordinator
 administration.py      what a curator does to members, tokens and releases
 home.py  config.py     its folder, and the settings in it
 authority.py           its certificate authority

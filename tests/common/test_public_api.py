@@ -14,6 +14,7 @@ PUBLIC = {
     "SampleResult Study StudyError TableError __version__ plan sample",
     "aliquot.tables": "ColumnMapping ReadOptions Source read_rows settle split_by",
     "aliquot.release.reading": "Release read_release",
+    "aliquot_server.curator": "Curator",
     "aliquot_client": "download save",
 }
 NAMES = [(module, name) for module, names in PUBLIC.items() for name in names.split() if name[0] != "_"]

@@ -1,7 +1,9 @@
 """A curator on another machine, by command and from Python."""
 
 import datetime as dt
+import json
 import logging
+import subprocess
 
 import pytest
 
@@ -12,10 +14,10 @@ from aliquot.wire.v1 import admin_pb2, admin_pb2_grpc
 from aliquot_server.administration import CALLS
 from aliquot_server.curator import Curator
 from aliquot_server.services import admin
-from support.cli import aliquot
+from support.cli import COMMAND, aliquot
 from support.coordinator import PlayedMember, new_coordinator, refused, running_hub
 from support.releases import release_rows
-from support.studies import constant_rows
+from support.studies import constant_rows, simple_study
 
 
 @pytest.fixture(scope="module")
@@ -130,3 +132,34 @@ def test_every_call_is_for_curators_only(hub, role):
 def test_the_coordinators_own_home_needs_no_running_coordinator(tmp_path):
     new_coordinator(tmp_path / "hub").database.close()
     assert Invite.decode(Curator(tmp_path / "hub").invite("north")).name == "north"
+
+
+def test_a_study_goes_from_proposal_to_release_from_python(hub, away, tmp_path):
+    study, sites = simple_study("remote"), {name: hub.member(name) for name in ("first", "second")}
+    with pytest.raises(AliquotError, match="no option 'qorum'"):
+        away.propose(study, qorum=2)
+    assert away.propose(study.replace(epsilon=9.0), sites=list(sites)).state == "proposed"
+    assert away.cancel("remote").state == "cancelled"
+    away.open(study, sites=list(sites), review=True, terms="Research only")
+    with pytest.raises(AliquotError, match="not held for review"):
+        away.release("remote")
+    changes = away.watch("remote")
+    for waiting, site in zip((2, 1), sites.values(), strict=True):
+        assert next(changes).progress[0].waiting == waiting
+        site.upload(study, constant_rows(3, rows=20))
+    assert list(changes)[-1].phase == "review"
+    away.revise("remote", exclude="second")
+    assert away.preview("remote", tmp_path / "preview.csv")[0].sites == 1
+    assert away.release("remote", note="The first").version == 1
+    assert away.describe("remote").terms == "Research only"
+
+
+def test_watching_prints_a_line_for_each_change_and_then_ends(hub, away):
+    hub.open(simple_study("watched"))
+    command = [*COMMAND, "study", "status", "watched", "--watch", "--json", "--home", away.home]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:
+        first = json.loads(watching.stdout.readline())
+        away.cancel("watched")
+        states = [first["state"], *(json.loads(line)["state"] for line in watching.stdout)]
+    assert (states, watching.returncode) == (["open", "cancelled"], 0)
+    assert "cancelled" in aliquot("study", "status", "watched", "--watch", "--home", away.home).out

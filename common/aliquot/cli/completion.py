@@ -16,7 +16,7 @@ def completion(
 
     Example: eval "$(aliquot completion bash)"
     """
-    from typer.completion import get_completion_script
+    from typer.completion import get_completion_script  # type: ignore[attr-defined]
 
     print(get_completion_script(prog_name="aliquot", complete_var=VARIABLE, shell=shell))
 

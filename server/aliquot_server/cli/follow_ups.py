@@ -5,14 +5,11 @@ from typing import Annotated
 import typer
 
 from aliquot.cli.follow_ups import as_dict, next_steps, print_follow_up
-from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyName, parse_duration
+from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyName
 from aliquot.cli.output import print_json, print_note
-from aliquot.wire.times import duration
-from aliquot.wire.v1 import curator_pb2
-from aliquot_server.cli.study import CALL_SECONDS, Deadline, LaterDeadline, curator_at, show_status
+from aliquot_server.cli import curator_of
+from aliquot_server.cli.study import Deadline, LaterDeadline, show_status
 
-# The coordinator first fits each model on the release.
-_OPENING_SECONDS = 900
 Number = Annotated[int, typer.Argument(metavar="NUMBER", min=1, max=10**6, help="The follow-up's number.")]
 
 
@@ -25,8 +22,7 @@ def questions(
 
     Example: aliquot study questions stroke --home hub
     """
-    with curator_at(home) as curator:
-        found = curator.ListFollowUps(curator_pb2.ListFollowUpsRequest(study=study), timeout=CALL_SECONDS)
+    found = curator_of(home).follow_ups(study)
     if found.unlisted:
         print_note(f"{found.unlisted:,} more are not listed. The curator's web page of each study has them.")
     if as_json:
@@ -58,18 +54,10 @@ def accept(
 
     Example: aliquot study accept stroke 1 --home hub
     """
-    request = curator_pb2.OpenFollowUpRequest(
-        study=study,
-        number=number,
-        quorum=quorum or 0,
-        deadline=duration(parse_duration(deadline, "--deadline")),
-        later_deadline=duration(parse_duration(later_deadline, "--later-deadline"))
-        if later_deadline
-        else None,
-        review=review,
+    opened = curator_of(home).accept(
+        study, number, quorum=quorum, deadline=deadline, later_deadline=later_deadline or None, review=review
     )
-    with curator_at(home) as curator:
-        show_status(curator.OpenFollowUp(request, timeout=_OPENING_SECONDS).status, as_json)
+    show_status(opened, as_json)
 
 
 def decline(
@@ -83,9 +71,7 @@ def decline(
 
     Example: aliquot study decline stroke 2 --reason "Follow-up 1 asks the same" --home hub
     """
-    request = curator_pb2.DeclineFollowUpRequest(study=study, number=number, reason=reason)
-    with curator_at(home) as curator:
-        declined = curator.DeclineFollowUp(request, timeout=CALL_SECONDS).follow_up
+    declined = curator_of(home).decline(study, number, reason)
     if as_json:
         print_json(as_dict(declined))
     else:

@@ -7,9 +7,10 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyName
 from aliquot.cli.output import print_json, print_note
+from aliquot.release.about import MAX_LENGTHS
 from aliquot.safe_text import printable
+from aliquot_server.cli import curator_of
 from aliquot_server.cli.about_options import Citation, Cohort, Contact, Note, TermsOfUse, given
-from aliquot_server.cli.study import settled_status
 
 
 def describe(
@@ -28,14 +29,13 @@ def describe(
 
     Example: aliquot study describe stroke --terms "For research only." --home hub
     """
-    from aliquot_server import reviewing
-
+    curator = curator_of(home)
     texts = given(cohort=cohort, terms=terms, contact=contact, citation=citation, note=note)
-    before = settled_status(home, name)
-    now = reviewing.describe(home, name, texts)
-    after = settled_status(home, name)
+    before = curator.status(name)
+    now = curator.describe(name, **texts)
+    after = curator.status(name)
     if as_json:
-        print_json({"study": name, "version": after.version, **now.model_dump(include=set(reviewing.TEXTS))})
+        print_json({"study": name, "version": after.version, **now.model_dump(include=set(MAX_LENGTHS))})
         return
     print(now.in_words() or f"{name} has no cohort, terms, contact, citation or note. Give one as an option.")
     if after.version > before.version:
@@ -59,9 +59,8 @@ def preview(
     Example: aliquot study preview stroke --out preview.csv --home hub
     """
     from aliquot.cli.released_answers import print_released_answers
-    from aliquot_server import reviewing
 
-    found, analysis = reviewing.preview(home, name, out)
+    found, analysis = curator_of(home).preview(name, out)
     if as_json:
         facts = {key: getattr(found, key) for key in ("rows", "effective_rows", "sites", "rows_shown", "url")}
         shown = {"study": name, "preview": True, "signed": False, "out": out and str(out)}

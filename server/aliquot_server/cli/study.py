@@ -1,28 +1,27 @@
 """`aliquot study`: a study's life, from any curator's home, over mutual TLS."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyFile, StudyName, parse_duration
+from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyFile, StudyName
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.samplers import sampler_for
 from aliquot.study import Study
-from aliquot.wire.times import duration
 from aliquot.wire.v1 import curator_pb2
-from aliquot_server.cli.about_options import Citation, Cohort, Contact, Note, TermsOfUse, given
+from aliquot_server.cli import curator_of
+from aliquot_server.cli.about_options import Citation, Cohort, Contact, Note, TermsOfUse
 from aliquot_server.cli.status import as_dict, in_words, is_waiting, print_status
 
 if TYPE_CHECKING:
-    from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
+    from aliquot_server.curator import Curator
 
-CALL_SECONDS = 150
-_SETTLE_SECONDS = 20
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 Deadline = Annotated[str, typer.Option(metavar="TIME", help="How long the first round waits.")]
 LaterDeadline = Annotated[
     str | None, typer.Option(metavar="TIME", help="How long each later round waits. Default: at most 1h.")
@@ -44,15 +43,6 @@ Audience = Annotated[
 Purpose = Annotated[str, typer.Option(metavar="TEXT", help="What the study is for. Stewards see it.")]
 
 
-@contextmanager
-def curator_at(home: Path) -> Iterator["CuratorServiceStub"]:
-    from aliquot.wire.enrolment import connect
-    from aliquot.wire.v1.curator_pb2_grpc import CuratorServiceStub
-
-    with connect(home) as channel:
-        yield CuratorServiceStub(channel)
-
-
 def show_status(status: curator_pb2.StudyStatus, as_json: bool) -> None:
     if as_json:
         print_json(as_dict(status))
@@ -60,61 +50,15 @@ def show_status(status: curator_pb2.StudyStatus, as_json: bool) -> None:
         print_status(status)
 
 
-def _get(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus:
-    return curator.GetStudy(curator_pb2.GetStudyRequest(name=name), timeout=CALL_SECONDS).status
-
-
-def _list(curator: "CuratorServiceStub") -> Sequence[curator_pb2.StudyStatus]:
-    return curator.ListStudies(curator_pb2.ListStudiesRequest(), timeout=CALL_SECONDS).studies
-
-
-def _settled(curator: "CuratorServiceStub", status: curator_pb2.StudyStatus) -> curator_pb2.StudyStatus:
-    """Wait a little for the coordinator to act, so that the user sees the result of a change."""
-    give_up = time.monotonic() + _SETTLE_SECONDS
-    while time.monotonic() < give_up and (
-        status.phase == "closing" or (status.phase == "collecting" and status.deadline.seconds <= time.time())
-    ):
-        time.sleep(0.2)
-        status = _get(curator, status.name)
-    return status
-
-
-def settled_status(home: Path, name: str) -> curator_pb2.StudyStatus:
-    with curator_at(home) as curator:
-        return _settled(curator, _get(curator, name))
-
-
-def _opening(
-    site: list[str] | None,
-    quorum: int | None,
-    deadline: str | None,
-    later_deadline: str | None,
-    review: bool,
-    access: str | None,
-    purpose: str,
-) -> curator_pb2.OpenStudyRequest:
-    """What is left unset is as it was proposed, or else the coordinator's default."""
-    return curator_pb2.OpenStudyRequest(
-        sites=site,
-        quorum=quorum,
-        deadline=None if deadline is None else duration(parse_duration(deadline, "--deadline")),
-        later_deadline=duration(parse_duration(later_deadline, "--later-deadline"))
-        if later_deadline
-        else None,
-        review=review,
-        access=access,
-        purpose=purpose,
-    )
+def _find(curator: "Curator", name: str) -> curator_pb2.StudyStatus | None:
+    return curator.status(name) if any(each.name == name for each in curator.studies()) else None
 
 
 def _checked(study_file: Path) -> Study:
+    """Before the coordinator is called, so that a fault in the file is told at once."""
     study = Study.load(study_file)
     sampler_for(study)
     return study
-
-
-def _find(curator: "CuratorServiceStub", name: str) -> curator_pb2.StudyStatus | None:
-    return _get(curator, name) if any(each.name == name for each in _list(curator)) else None
 
 
 def _note_amendment(before: curator_pb2.StudyStatus | None, after: curator_pb2.StudyStatus) -> None:
@@ -147,14 +91,22 @@ def propose(
 
     Example: aliquot study propose study.toml --quorum 3 --purpose "Plan a trial" --home hub
     """
-    study = _checked(study_file)
-    opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
-    opening.texts.update(given(cohort=cohort, terms=terms, contact=contact, citation=citation))
-    opening.study = study.to_bytes()
-    with curator_at(home) as curator:
-        before = _find(curator, study.name)
-        request = curator_pb2.ProposeStudyRequest(opening=opening)
-        proposed = curator.ProposeStudy(request, timeout=CALL_SECONDS).status
+    study, curator = _checked(study_file), curator_of(home)
+    before = _find(curator, study.name)
+    proposed = curator.propose(
+        study,
+        sites=site,
+        quorum=quorum,
+        deadline=deadline,
+        later_deadline=later_deadline or None,
+        review=review,
+        access=access,
+        purpose=purpose,
+        cohort=cohort,
+        terms=terms,
+        contact=contact,
+        citation=citation,
+    )
     show_status(proposed, as_json)
     _note_amendment(before, proposed)
     print_note("`aliquot study status` shows the sites' answers as they come.")
@@ -186,21 +138,27 @@ def open_study(
     """
     by_name = len(study_file.parts) == 1 and study_file.suffix != ".toml" and not study_file.is_file()
     study = None if by_name else _checked(study_file)
-    opening = _opening(site, quorum, deadline, later_deadline, review, access, purpose)
-    opening.texts.update(given(cohort=cohort, terms=terms, contact=contact, citation=citation))
-    with curator_at(home) as curator:
-        name = study.name if study else study_file.name
-        before = _find(curator, name)
-        if study:
-            opening.study = study.to_bytes()
-            opened = curator.OpenStudy(opening, timeout=CALL_SECONDS).status
-        elif before:
-            request = curator_pb2.OpenProposedStudyRequest(name=name, digest=before.digest, changes=opening)
-            opened = curator.OpenProposedStudy(request, timeout=CALL_SECONDS).status
-        else:
-            raise AliquotError(
-                f"There is no file or proposal named {name!r}. `aliquot study list` shows the proposals."
-            )
+    curator, name = curator_of(home), study.name if study else study_file.name
+    before = _find(curator, name)
+    if not (study or before):
+        raise AliquotError(
+            f"There is no file or proposal named {name!r}. `aliquot study list` shows the proposals."
+        )
+    opened = curator.open(
+        study or name,
+        digest=before.digest if before else "",
+        sites=site,
+        quorum=quorum,
+        deadline=deadline,
+        later_deadline=later_deadline or None,
+        review=review,
+        access=access,
+        purpose=purpose,
+        cohort=cohort,
+        terms=terms,
+        contact=contact,
+        citation=citation,
+    )
     show_status(opened, as_json)
     if before and before.digest == opened.digest and before.state not in ("proposed", "failed", "cancelled"):
         print_note(
@@ -220,9 +178,7 @@ def cancel(name: StudyName, home: Home = DEFAULT_HOME, as_json: Json = False) ->
 
     Example: aliquot study cancel stroke --home hub
     """
-    with curator_at(home) as curator:
-        cancelled = curator.CancelStudy(curator_pb2.CancelStudyRequest(name=name), timeout=CALL_SECONDS)
-    show_status(cancelled.status, as_json)
+    show_status(curator_of(home).cancel(name), as_json)
 
 
 def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
@@ -230,8 +186,7 @@ def list_studies(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
     Example: aliquot study list --home hub
     """
-    with curator_at(home) as curator:
-        studies = _list(curator)
+    studies = curator_of(home).studies()
     if as_json:
         print_json({"studies": [as_dict(each) for each in studies]})
     else:
@@ -251,17 +206,34 @@ def status(
     ] = False,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Show each change, until it is released, held or ended.")
+    ] = False,
 ) -> None:
     """Show a study's rounds, each site's answer, and any site that sits far from the others.
 
     Example: aliquot study status stroke --home hub
     """
-    with curator_at(home) as curator:
-        found = _get(curator, name)
-        while wait and is_waiting(found):
-            time.sleep(0.5)
-            found = _get(curator, name)
-    show_status(found, as_json)
+    curator = curator_of(home)
+    if not (wait or watch):
+        show_status(curator.status(name), as_json)
+        return
+    for found in curator.watch(name):
+        if watch:
+            _show_change(found, as_json)
+        if wait and not is_waiting(found):
+            break
+    if not watch:
+        show_status(found, as_json)
+
+
+def _show_change(found: curator_pb2.StudyStatus, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(as_dict(found)), flush=True)
+        return
+    print(f"{_CLEAR_SCREEN * sys.stdout.isatty()}At {utc_now():%H:%M:%S} UTC")
+    print_status(found)
+    print(flush=True)
 
 
 def close(
@@ -278,9 +250,7 @@ def close(
 
     Example: aliquot study close stroke --home hub
     """
-    with curator_at(home) as curator:
-        closed = curator.CloseStudy(curator_pb2.CloseStudyRequest(name=name, now=now), timeout=CALL_SECONDS)
-        found = _settled(curator, closed.status)
+    found = curator_of(home).close(name, now=now)
     show_status(found, as_json)
     if found.phase == "collecting":
         print_note("The release follows once the same sites have answered the remaining rounds.")
@@ -296,9 +266,7 @@ def admit(
 
     Example: aliquot study admit stroke west --home hub
     """
-    with curator_at(home) as curator:
-        admitted = curator.AdmitSite(curator_pb2.AdmitSiteRequest(name=name, site=site), timeout=CALL_SECONDS)
-    show_status(admitted.status, as_json)
+    show_status(curator_of(home).admit(name, site), as_json)
 
 
 def revise(
@@ -317,16 +285,9 @@ def revise(
 
     Example: aliquot study revise stroke --exclude south --round 1 --home hub
     """
-    request = curator_pb2.ReviseStudyRequest(name=name, exclude=exclude, include=include)
-    with curator_at(home) as curator:
-        before = _get(curator, name)
-        if round or note:
-            from aliquot_server import reviewing
-
-            reviewing.revise(home, name, exclude or [], include or [], round, note or "")
-        else:
-            curator.ReviseStudy(request, timeout=CALL_SECONDS)
-        found = _settled(curator, _get(curator, name))
+    curator = curator_of(home)
+    before = curator.status(name)
+    found = curator.revise(name, exclude=exclude or (), include=include or (), round=round, note=note or "")
     show_status(found, as_json)
     if found.phase == "done" and found.version == before.version:
         print_note(f"No new version was made: version {found.version} is still the latest.")
