@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from google.protobuf.duration_pb2 import Duration
@@ -11,6 +11,7 @@ from aliquot.errors import AliquotError
 from aliquot.logs import log_event
 from aliquot.release.manifest import RECEIPTS
 from aliquot.wire.certificates import Role, fingerprint
+from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import admin_pb2
 from aliquot_server.errors import NotAllowed
 from aliquot_server.home import LOCAL_CURATOR, CoordinatorHome, new_token
@@ -32,6 +33,7 @@ class Administration:
     connection: Connection
     curator: str
     """Who acts. The caller has checked that this is a curator."""
+    _events: list[tuple[str, dict[str, str | int]]] = field(default_factory=list)
 
     def invite(self, request: admin_pb2.InviteRequest) -> admin_pb2.InviteResponse:
         if request.role not in list(Role):
@@ -43,7 +45,7 @@ class Administration:
         invites = self.coordinator.add_invites(
             self.connection, names, Role(request.role), _span(request.expires), lasts
         )
-        self._log("invited", member=request.name, role=request.role, count=len(names))
+        self._note("invited", member=request.name, role=request.role, count=len(names))
         return admin_pb2.InviteResponse(invites=[each.encode() for each in invites])
 
     def list_members(self, _: admin_pb2.ListMembersRequest) -> admin_pb2.ListMembersResponse:
@@ -72,7 +74,7 @@ class Administration:
         if (actor := members.find(self.connection, self.curator)) is not None:
             members.in_good_standing(actor)
         self.coordinator.revoke_member(self.connection, request.name)
-        self._log("member_revoked", member=request.name)
+        self._note("member_revoked", member=request.name)
         return admin_pb2.RevokeMemberResponse()
 
     def list_releases(self, request: admin_pb2.ListReleasesRequest) -> admin_pb2.ListReleasesResponse:
@@ -111,7 +113,7 @@ class Administration:
             if not each.withdrawn_at and each.manifest.files[RECEIPTS] == found.manifest.files[RECEIPTS]
         ]
         versions = [each.manifest.version for each in chosen]
-        self._log("offered_again" if request.undo else "withdrawn", study=row.name, count=len(versions))
+        self._note("offered_again" if request.undo else "withdrawn", study=row.name, count=len(versions))
         return admin_pb2.WithdrawResponse(versions=versions, alike=[] if request.undo else alike)
 
     def set_access(self, request: admin_pb2.SetAccessRequest) -> admin_pb2.SetAccessResponse:
@@ -137,7 +139,7 @@ class Administration:
                 raise AliquotError(f"{name!r} is not on the list. `aliquot release access` shows who is.")
         level = request.access or row.access
         if request.access or request.grant or request.ungrant:
-            self._log("access_set", study=row.name, access=level)
+            self._note("access_set", study=row.name, access=level)
         return admin_pb2.SetAccessResponse(
             access=level, granted=access.granted(connection, row.id), unknown=unknown
         )
@@ -152,9 +154,9 @@ class Administration:
         issued = tokens.issue(
             self.connection, token, request.holder, _span(request.valid_for), manages=request.manage
         )
-        self._log("token_issued", holder=request.holder, manages=request.manage)
+        self._note("token_issued", holder=request.holder, manages=request.manage)
         return admin_pb2.GiveTokenResponse(
-            token=issued.text, id=issued.id, expires=issued.expires_at, url=token.web_url
+            token=issued.text, id=issued.id, expires=timestamp(issued.expires_at), url=token.web_url
         )
 
     def list_tokens(self, _: admin_pb2.ListTokensRequest) -> admin_pb2.ListTokensResponse:
@@ -176,7 +178,7 @@ class Administration:
             count = tokens.revoke(self.connection, token_id=request.id)
         else:
             count = tokens.revoke(self.connection, holder=request.holder)
-        self._log("tokens_revoked", count=count)
+        self._note("tokens_revoked", count=count)
         return admin_pb2.RevokeTokensResponse(revoked=count)
 
     def list_downloads(self, request: admin_pb2.ListDownloadsRequest) -> admin_pb2.ListDownloadsResponse:
@@ -196,8 +198,13 @@ class Administration:
             )
         return response
 
-    def _log(self, event: str, **fields: str | int) -> None:
-        log_event(event, by=self.curator, **fields)
+    def _note(self, event: str, **fields: str | int) -> None:
+        self._events.append((event, fields))
+
+    def log_changes(self) -> None:
+        """Call this once the transaction has committed."""
+        for event, fields in self._events:
+            log_event(event, by=self.curator, **fields)
 
 
 CALLS: dict[str, Callable[[Administration, Any], Any]] = {

@@ -138,7 +138,7 @@ def test_the_curator_sees_answers_and_a_far_site_as_they_come_in(page, hub):
     page.goto("/curator")
     sign_in(page, hub, "curator")
     assert "0 of 3" in page.inner_text("#studies")
-    assert "active" in page.locator("#sites tr", has_text="inches").inner_text()
+    assert "not connected" in page.locator("#sites tr", has_text="inches").inner_text()
     page.get_by_role("link", name="heights").click()
     page.get_by_text("3 not answered").wait_for()
     page.wait_for_load_state()

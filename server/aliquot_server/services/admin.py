@@ -12,6 +12,8 @@ from aliquot.wire.v1 import admin_pb2
 from aliquot_server.administration import CALLS, Administration, only_reads
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.services.auth import Authenticator, Context
+from aliquot_server.store.database import Connection
+from aliquot_server.store.members import Member
 
 # An invite, the largest item, is under 4 KiB, so a part fits in a message.
 MAX_ITEMS_PER_PART = 500
@@ -19,11 +21,14 @@ MAX_ITEMS_PER_PART = 500
 
 def add_admin_service(server: grpc.aio.Server, coordinator: CoordinatorHome, gate: Authenticator) -> None:
     async def answer(call: str, request: Message, context: Context) -> Any:
+        def act(connection: Connection, member: Member) -> tuple[Administration, Any]:
+            administration = Administration(coordinator, connection, member.name)
+            return administration, CALLS[call](administration, request)
+
         async with gate.call(context, call, Role.CURATOR) as caller:
-            run = caller.read if only_reads(call) else caller.write
-            return await run(
-                lambda on, member: CALLS[call](Administration(coordinator, on, member.name), request)
-            )
+            administration, response = await (caller.read if only_reads(call) else caller.write)(act)
+            administration.log_changes()
+            return response
 
     async def stream(call: str, request: Message, context: Context) -> AsyncIterator[Message]:
         for part in _parts(await answer(call, request, context)):

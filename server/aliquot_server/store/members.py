@@ -225,7 +225,9 @@ def record_seen(connection: Connection, member_ids: Collection[int]) -> None:
 
 def revoke(connection: Connection, name: str) -> None:
     """Shut out a member and withdraw its invites. No round waits for it any longer."""
-    withdrawn = connection.execute(invites.delete().where(invites.c.name == name)).rowcount
+    withdrawn = (
+        "\0" not in name and connection.execute(invites.delete().where(invites.c.name == name)).rowcount
+    )
     row = find(connection, name)
     if row is None and not withdrawn:
         raise NotFound(
@@ -243,10 +245,22 @@ def list_members(connection: Connection) -> Sequence[Row]:
 
 
 def unused_invites(connection: Connection, limit: int | None = None) -> Sequence[Row]:
-    query = sa.select(invites.c.name, invites.c.role, invites.c.expires_at).where(
-        invites.c.used_by_key.is_(None), invites.c.expires_at > utc_now()
-    )
+    query = sa.select(invites.c.name, invites.c.role, invites.c.expires_at).where(_is_unused())
     return connection.execute(query.order_by(invites.c.role, invites.c.name).limit(limit)).all()
+
+
+def has_unused_invite(connection: Connection, name: str) -> bool:
+    query = sa.select(invites.c.name).where(invites.c.name == name, _is_unused())
+    return "\0" not in name and connection.execute(query).first() is not None
+
+
+def _is_unused() -> sa.ColumnElement[bool]:
+    return invites.c.used_by_key.is_(None) & (invites.c.expires_at > utc_now())
+
+
+def active_sites(connection: Connection, limit: int) -> Sequence[str]:
+    query = sa.select(members.c.name).where(members.c.role == Role.SITE, is_active())
+    return connection.scalars(query.order_by(members.c.name).limit(limit)).all()
 
 
 def _check_member_name(name: str) -> None:

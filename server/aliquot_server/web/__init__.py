@@ -7,5 +7,6 @@ catalogue.py  files.py                   a researcher's pages, and downloads
 forest.py  asking.py                     answers as forest plots, and proposing a follow-up
 curator.py                               the curator's pages
 preview.py                               the page and rows of a study under review
+actions/                                 the curator's forms
 wording.py  snippets.py                  the pages' sentences, and lines of code to paste
 """

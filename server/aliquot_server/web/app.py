@@ -13,7 +13,7 @@ from aliquot.web.assets import asset_routes
 from aliquot.web.security_headers import SecurityHeaders
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
-from aliquot_server.web import asking, catalogue, curator, preview, signing_in
+from aliquot_server.web import actions, asking, catalogue, curator, preview, signing_in
 from aliquot_server.web.files import Files
 from aliquot_server.web.request_context import RequestContext, page, refuse
 
@@ -31,6 +31,7 @@ def build_app(coordinator: CoordinatorHome) -> Starlette:
             Route("/curator", page(curator.show_federation)),
             Route("/curator/{study}", page(curator.show_study)),
             *preview.ROUTES,
+            *actions.ROUTES,
             Route("/login", page(signing_in.show_form)),
             Route("/login", signing_in.sign_in, methods=["POST"]),
             Route("/logout", signing_in.sign_out, methods=["POST"]),

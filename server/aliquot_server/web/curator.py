@@ -1,4 +1,4 @@
-"""The curator's pages. They only show; changes are made with the command."""
+"""The curator's pages. Their buttons lead to the forms in actions/."""
 
 import datetime as dt
 from collections import Counter, defaultdict
@@ -7,14 +7,15 @@ import sqlalchemy as sa
 from starlette.responses import Response
 
 from aliquot.clock import utc_now
+from aliquot.release.about import LABELS, About
 from aliquot.wire.certificates import Role
-from aliquot_server.errors import NotAllowed, NotAuthenticated
 from aliquot_server.store import access, downloads, follow_ups, releases, studies
 from aliquot_server.store.database import Connection, Row
-from aliquot_server.store.members import ends_at, standing
+from aliquot_server.store.members import standing_of, unused_invites
 from aliquot_server.store.schema import Phase, answers, members
 from aliquot_server.store.schema import studies as study_table
 from aliquot_server.studies import progress
+from aliquot_server.web import wording
 from aliquot_server.web.request_context import RequestContext
 
 _MAX_STUDIES = 200
@@ -23,7 +24,7 @@ _MAX_DOWNLOADS = 20
 
 
 def show_federation(visit: RequestContext, connection: Connection) -> Response:
-    _require_curator(visit)
+    visit.require_curator()
     rows = studies.list_studies(connection, _MAX_STUDIES)
     # A working member renews a third of the way through, so one with a third left has stopped.
     warning = visit.coordinator.certificate_lifetime / 3
@@ -35,6 +36,8 @@ def show_federation(visit: RequestContext, connection: Connection) -> Response:
 
     return visit.render(
         "curator.html",
+        **_common(visit, connection),
+        invites=unused_invites(connection, _MAX_MEMBERS),
         studies=rows,
         follows=follow_ups.first_names(connection, [row.id for row in rows]),
         waiting=follow_ups.waiting(connection),
@@ -46,29 +49,37 @@ def show_federation(visit: RequestContext, connection: Connection) -> Response:
 
 
 def show_study(visit: RequestContext, connection: Connection) -> Response:
-    _require_curator(visit)
+    visit.require_curator()
     row = studies.named(connection, visit.study_name)
+    status, about = progress.status_of(connection, row.name), About.from_text(row.about)
+    names = {each.site for each in status.answers} | {each.site for each in status.rehearsal.answers}
     return visit.render(
         "curator_study.html",
+        **_common(visit, connection),
         row=row,
+        study=studies.parse_definition(row.definition),
+        may_amend=studies.may_amend(row),
+        sites={
+            site.name: site
+            for site in connection.execute(sa.select(members).where(members.c.name.in_(names)))
+        },
+        about={label: getattr(about, key) for key, label in LABELS.items()},
         proposals=follow_ups.of_study(connection, row.id),
-        status=progress.status_of(connection, row.name),
+        status=status,
         versions=releases.versions_of(connection, row.id),
         granted=access.granted(connection, row.id),
         downloads=downloads.recent(connection, _MAX_DOWNLOADS, row.id),
     )
 
 
-def _require_curator(context: RequestContext) -> None:
-    if context.reader.name is None:
-        raise NotAuthenticated("This page needs a curator's token: `aliquot release token curator`.")
-    if context.reader.role != Role.CURATOR:
-        raise NotAllowed("This page is for curators only.")
+def _common(visit: RequestContext, connection: Connection) -> dict[str, object]:
+    done = wording.DONE.get(visit.request.query_params.get("done", ""))
+    return {"may_manage": visit.may_manage(connection), "done": done}
 
 
 def _standing(member: Row, warning: dt.timedelta) -> str:
     now = utc_now()
-    found = standing(member.revoked_at, ends_at(member), now)
+    found = standing_of(member)
     return "expiring" if found == "active" and member.certificate_expires_at - now < warning else found
 
 

@@ -4,8 +4,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from aliquot.release.links import plain_name, preview_path
-from aliquot.wire.certificates import Role
-from aliquot_server.errors import NotAllowed, NotAuthenticated, NotNow
+from aliquot_server.errors import NotNow
 from aliquot_server.releases import notes
 from aliquot_server.store import follow_ups, studies
 from aliquot_server.store.database import Connection
@@ -17,7 +16,7 @@ _REFRESH_SECONDS = "2"
 
 
 def show_page(visit: RequestContext, connection: Connection) -> Response:
-    _require_curator(visit)
+    visit.require_curator()
     preview = previews.ask_for(visit.database, visit.study_name)
     held = studies.named(connection, visit.study_name)
     if preview is None:
@@ -44,19 +43,12 @@ def show_page(visit: RequestContext, connection: Connection) -> Response:
 
 
 def send_rows(visit: RequestContext, connection: Connection) -> Response:
-    _require_curator(visit)
+    visit.require_curator()
     if previews.ask_for(visit.database, visit.study_name) is None:
         raise NotNow("The preview is being built. Try again in a moment.")
     name = f"{plain_name(visit.study_name)}-synthetic-unreleased-preview.csv"
     headers = {"Content-Disposition": f'attachment; filename="{name}"'}
     return Response(previews.rows_of(connection, visit.study_name), media_type="text/csv", headers=headers)
-
-
-def _require_curator(visit: RequestContext) -> None:
-    if visit.reader.name is None:
-        raise NotAuthenticated("This page needs a curator's token: `aliquot release token curator`.")
-    if visit.reader.role != Role.CURATOR:
-        raise NotAllowed("This page is for curators only.")
 
 
 ROUTES = [

@@ -13,6 +13,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 
 from aliquot.release import links
 from aliquot.report.rendering import environment
+from aliquot.wire.certificates import Role
 from aliquot_server import errors
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.store import tokens
@@ -56,6 +57,25 @@ class RequestContext:
             secret = self.cookie(SESSION_COOKIE)
             self.reader = (tokens.reader_of_session(connection, secret) if secret else None) or ANONYMOUS
         return self.reader
+
+    def require_curator(self) -> None:
+        if self.reader.name is None:
+            raise errors.NotAuthenticated(
+                "This page needs a curator's token: `aliquot release token curator`."
+            )
+        if self.reader.role != Role.CURATOR:
+            raise errors.NotAllowed("This page is for curators only.")
+
+    def may_manage(self, connection: Connection) -> bool:
+        return not self.has_token and tokens.session_manages(connection, self.cookie(SESSION_COOKIE))
+
+    def require_manager(self, connection: Connection) -> None:
+        self.identify(connection)
+        self.require_curator()
+        if not self.may_manage(connection):
+            raise errors.NotAllowed(
+                f"To make changes, sign in with a token from `{wording.managing_command(self.reader)}`."
+            )
 
     @property
     def has_token(self) -> bool:
@@ -108,9 +128,13 @@ def page(show: Callable[[RequestContext, Connection], Response]) -> Callable[[Re
     return endpoint
 
 
+def status_of(error: Exception) -> int:
+    return _STATUSES.get(type(error), 400)
+
+
 def refuse(request: Request, error: Exception) -> Response:
     """A page for a browser, and one line of text for a program."""
-    status, message = _STATUSES.get(type(error), 400), str(error)
+    status, message = status_of(error), str(error)
     if isinstance(error, HTTPException):
         status = error.status_code
         message = "There is nothing at this address." if status == 404 else f"{error.detail}."

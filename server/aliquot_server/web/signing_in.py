@@ -33,7 +33,7 @@ async def sign_out(request: Request) -> Response:
 
 def _open_session(context: RequestContext, form: dict[str, str]) -> Response:
     # Only a page of this site, so that nobody can use the form to send a visitor elsewhere.
-    is_ours = re.fullmatch(r"/(studies|curator)(/[A-Za-z0-9_~.-]+)*", form.get("next", ""))
+    is_ours = re.fullmatch(r"/(studies|curator|manage)(/[A-Za-z0-9_~.-]+)*", form.get("next", ""))
     destination, token = form["next"] if is_ours else "/", form.get("token", "")
     try:
         # Wrong tokens are turned away without queueing to write.
@@ -45,7 +45,9 @@ def _open_session(context: RequestContext, form: dict[str, str]) -> Response:
     except NotAuthenticated as error:
         return context.render("login.html", 401, problem=str(error), is_needed=False, next=destination)
     # A file's own address would start a download and leave the form showing.
-    response = RedirectResponse("/".join(destination.split("/")[:4]), 303)
+    if destination.startswith("/studies/"):
+        destination = "/".join(destination.split("/")[:4])
+    response = RedirectResponse(destination, 303)
     context.set_cookie(response, SESSION_COOKIE, secret, tokens.SESSION_LIFE)
     return response
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import shlex
 from collections.abc import Sequence
 
 from aliquot import __version__, structure
@@ -13,11 +14,38 @@ from aliquot.study import Column, Study
 from aliquot.web.wording import allowed_values as allowed_values
 from aliquot.web.wording import day as day
 from aliquot.web.wording import moment as moment
+from aliquot.wire.v1 import curator_pb2
 from aliquot_server.releases import readme
+from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Row
 from aliquot_server.store.schema import Phase
 
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
+AUDIENCES = {
+    "public": "anyone who can reach the web site",
+    "invited": "every researcher whom you have invited or given a token",
+    "listed": "only the researchers granted it",
+}
+TONES = {
+    "good": ("active", "approved", "contributed", "paid"),
+    "warn": ("declined", "expiring", "lapsed", "not connected", "waiting"),
+    "bad": ("expired", "refused", "revoked"),
+}
+DONE = {
+    "study_proposed": "Proposed. Nothing is spent. The sites’ answers appear here as they come.",
+    "study_opened": "Opened. Sites draw once the quorum has approved.",
+    "study_cancelled": "Cancelled.",
+    "study_closed": "Done. The coordinator takes the next step in a moment.",
+    "site_admitted": "The site is asked.",
+    "study_revised": "The change is made.",
+    "study_described": "The texts are saved.",
+    "follow_up_opened": "The follow-up is offered to the sites.",
+    "follow_up_declined": "The follow-up is declined.",
+    "access_set": "Access is set.",
+    "withdrawn": "Withdrawn.",
+    "offered_again": "Offered again.",
+    "member_revoked": "Revoked.",
+}
 FEW_EFFECTIVE_ROWS = 100
 MODELS = {
     "logistic": "Odds ratio (logistic)",
@@ -60,6 +88,12 @@ def in_expression(column: Column) -> str:
 
 def stage(study: Row) -> tuple[str, str]:
     """Where a study stands, and the tone of its badge."""
+    if study.ended:
+        return "Cancelled", ""
+    if study.phase == Phase.PROPOSED:
+        return "Proposed", "warn"
+    if study.phase == Phase.APPROVING:
+        return "Waiting for approvals", "warn"
     if study.phase == Phase.COLLECTING:
         return f"Collecting, round {study.round} of {study.rounds}", "warn"
     if study.phase == Phase.CLOSING:
@@ -67,6 +101,26 @@ def stage(study: Row) -> tuple[str, str]:
     if study.phase == Phase.REVIEW:
         return "Held for review", "warn"
     return ("Released", "good") if study.version else ("Failed", "bad")
+
+
+def tone(state: str) -> str:
+    return next((tone for tone, states in TONES.items() if state in states), "")
+
+
+def approvals(status: curator_pb2.StudyStatus) -> str:
+    counts = status.rehearsal
+    counted_in = f", and {counts.counted_in:,} cannot approve without drawing" if counts.counted_in else ""
+    return (
+        f"Approved by {counts.approved:,} of {counts.invited:,}{counted_in}. The quorum is {status.quorum:,}."
+    )
+
+
+def deadline(status: curator_pb2.StudyStatus) -> str:
+    return moment(status.deadline.ToDatetime(dt.UTC))
+
+
+def managing_command(reader: Reader) -> str:
+    return f"aliquot release token {shlex.quote(str(reader.name))} --manage"
 
 
 def ago(time: dt.datetime | None) -> str:
