@@ -316,8 +316,9 @@ def test_a_release_in_the_making_is_dropped_by_a_cancel(hub, monkeypatch, tmp_pa
 
 @pytest.mark.full
 def test_a_cancelled_follow_up_leaves_the_release_alone_and_can_be_opened_again(one_hub):
-    trial = Trial.released(one_hub)
+    trial = Trial.released(one_hub, access="public")
     name = trial.accepted(SHARE)
+    assert trial.sites["south"].offers()[0].request.terms.access == "public"
     trial.send(name, 1, ["north"])
     assert trial.run("cancel", name).json["paid"] == ["north"]
     assert not trial.sites["south"].offers()

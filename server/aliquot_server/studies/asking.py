@@ -121,7 +121,10 @@ def open_follow_up(
             f"{advice} the others again."
         )
     study, (first_round, *other_versions) = prepared.study, prepared.first_rounds
-    terms = terms_from({**given, "sites": sites, "quorum": quorum})
+    # Its answers join that release, so stewards must be shown that release's audience and terms.
+    release = studies.terms_of(connection, first)
+    shown = {key: getattr(release, key) for key in ("access", "purpose", "cohort", "terms")}
+    terms = terms_from({**given, **shown, "sites": sites, "quorum": quorum})
     studies.open_study(
         connection, study, first_round, sampler_for(study).rounds(study), terms, curator, other_versions
     )

@@ -31,6 +31,12 @@ def _proposals() -> None:
     for moment in ("approved_at", "waits_from", "ended_at"):
         op.add_column("studies", sa.Column(moment, sa.DateTime()))
     op.create_index("ix_studies_ended_at", "studies", ["ended_at"])
+    # Sites are now shown a follow-up's access, which is that of the study that it follows.
+    op.execute(
+        "UPDATE studies SET access = (SELECT followed.access FROM follow_ups JOIN studies followed "
+        "ON followed.id = follow_ups.study_id WHERE follow_ups.opened_id = studies.id) "
+        "WHERE id IN (SELECT opened_id FROM follow_ups)"
+    )
     # A round that is under way waits for a site that calls seldom, like any later one.
     op.execute(
         "UPDATE studies SET waits_from = (SELECT max(opened_at) FROM rounds WHERE study_id = studies.id) "
