@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
+from operator import itemgetter
 from types import NoneType
 from typing import Any
 
@@ -138,7 +139,7 @@ class Schema:
             return None
         query = sa.select(*self._columns(table, fields).values()).limit(FIRST_ROWS)
         rows = [row for batch in self._rows(query) for row in batch]
-        return list(map(_array, zip(*rows, strict=True))) or None
+        return _arrays(rows) if rows else None
 
     def count(self, table: str) -> int:
         if table not in self._tables:
@@ -156,7 +157,7 @@ class Schema:
             tests = [self._is_among(columns[key], among[key]) for key in columns if among.get(key)]
             query = query.where(sa.or_(sa.false(), *tests))
         for rows in self._rows(query):
-            cells = dict(zip(columns, map(_array, zip(*rows, strict=True)), strict=True))
+            cells = dict(zip(columns, _arrays(rows), strict=True))
             yield [cells[field] if field in cells else pa.nulls(len(rows)) for field in fields]
 
     def _columns(self, table: str, fields: Sequence[str]) -> dict[str, sa.ColumnElement[Any]]:
@@ -196,6 +197,10 @@ def open_schema(location: str, options: ReadOptions) -> Iterator[Schema]:
     finally:
         with _explained(location):
             stack.close()
+
+
+def _arrays(rows: Sequence[Sequence[object]]) -> list[pa.Array]:
+    return [_array(list(map(itemgetter(place), rows))) for place in range(len(rows[0]))]
 
 
 def _array(values: Sequence[object]) -> pa.Array:
