@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from aliquot.cohorts import fhir
 from aliquot.cohorts.facts import Wanted, keys_of
-from aliquot.cohorts.fhir import ndjson, stores
+from aliquot.cohorts.fhir import charts, ndjson
 from aliquot.cohorts.load import selections
 from aliquot.errors import TableError
 from aliquot.study import Study
-from aliquot.tables import ReadOptions
+from aliquot.tables import ReadOptions, read_rows, settle
 from aliquot.tables.parse import by_patient
 from aliquot.tables.source import Source
 
@@ -308,7 +308,7 @@ def test_a_local_system_is_named_to_the_steward_until_it_is_mapped(export, tmp_p
 
 
 def test_files_are_found_by_suffix_and_read_by_content(tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "BATCH_RECORDS", 2)
+    monkeypatch.setattr(charts, "BATCH_RECORDS", 2)
     monkeypatch.setattr(by_patient, "SHARE_BYTES", 200)
     ids = [f"p{number}" for number in range(20)]
     parts = list(zip(*map(chart, ids), strict=True))
@@ -329,6 +329,20 @@ def test_files_are_found_by_suffix_and_read_by_content(tmp_path, monkeypatch):
         ("condition", "visit"),
         (),
     )
+
+
+def test_an_opt_out_may_name_the_id_or_any_identifier(tmp_path):
+    (tmp_path / "export").mkdir()
+    resources = (
+        chart("p1")
+        + chart("p2", identifier=[{"value": "a"}, {"value": "MRN7"}])
+        + chart("p3", birthDate="1960")
+    )
+    (tmp_path / "export" / "all.ndjson").write_bytes(as_lines(resources))
+    (tmp_path / "list.txt").write_text("p1\nmrn7\n")
+    source = settle(str(tmp_path / "export"), ReadOptions(opt_outs=str(tmp_path / "list.txt")), STUDY)
+    with read_rows(STUDY, source) as rows:
+        assert [row[0] for batch in rows.batches() for row in batch] == [60]
 
 
 BAD_LINES = [

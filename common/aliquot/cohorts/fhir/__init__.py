@@ -1,11 +1,12 @@
 """The reader of FHIR R4 bulk exports: a folder of NDJSON. docs/fhir.md says what is read.
 
-ndjson.py     the export's files, and the resources on their lines
-elements.py   dates, numbers and references, from any JSON
-systems.py    code systems' names and URIs
-records.py    one resource as a record, by fixed paths
-stores.py     each patient's records, and the Medications, kept until all is read
-export.py     the pass over the files, and each patient's facts
+ndjson.py        the export's files, and the resources on their lines
+elements.py      dates, numbers and references, from any JSON
+systems.py       code systems' names and URIs
+records.py       one resource as records, by fixed paths
+charts.py        each patient's records together, and the facts that they give
+medications.py   the Medications, which all patients share
+export.py        the pass over the files
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,11 +14,10 @@ from contextlib import closing
 from pathlib import Path
 
 from aliquot.cohorts.definition import KINDS
-from aliquot.cohorts.facts import FactList, Facts, Wanted
+from aliquot.cohorts.facts import Facts, Wanted
 from aliquot.cohorts.fhir.export import Export
 from aliquot.cohorts.fhir.ndjson import export_files
 from aliquot.cohorts.fhir.records import PATHS
-from aliquot.cohorts.fhir.stores import BATCH_RECORDS
 from aliquot.errors import TableError
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
@@ -34,10 +34,10 @@ def settle(location: str, options: ReadOptions) -> Source:
         patients = export.count_patients()
     notices = [f"{fault} (Count: {count:,}.)" for fault, count in export.faults.most_common()]
     for needed, why in (("Patient", ""), ("Encounter", ", which say when a patient was observed")):
-        if not export.types[needed]:
+        if needed not in export.types:
             advice = f"Export them too, with {needed} in _type."
             raise TableError(" ".join([f"{folder} has no {needed} resources{why}. {advice}", *notices[:3]]))
-    kinds = {kind for name, paths in PATHS.items() if export.types[name] for kind in paths.kinds}
+    kinds = {kind for name, paths in PATHS.items() if name in export.types for kind in paths.kinds}
     return Source(
         location=str(folder),
         settings=options.replace(format="fhir"),
@@ -53,14 +53,9 @@ def files(source: Source) -> list[Path]:
 
 
 def read(source: Source, wanted: Wanted) -> Iterator[Facts]:
-    facts = FactList(wanted)
     with closing(Export(source.settings.systems, wanted)) as export:
         export.scan(_some_files(Path(source.location)))
-        for patient, people, records in export.charts:
-            export.collect(facts, patient, people, records)
-            if len(facts) >= BATCH_RECORDS:
-                yield facts.take()
-    yield facts.take()
+        yield from export.facts()
 
 
 def names(source: Source, codes: Sequence[str]) -> dict[str, str]:

@@ -11,15 +11,15 @@ from typing import Any
 from aliquot.tables.text_values import parse_number
 
 Resource = dict[str, Any]
-Version = tuple[int, float]
-"""A resource's versionId and lastUpdated. The greater is the newer."""
+Version = tuple[int, int]
+"""A versionId, and lastUpdated in microseconds. Either is 0 if absent. The greater is the newer."""
 
 MAX_ID_LENGTH = 1_000
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _DATE = re.compile(r"([0-9]{4})(?:-([0-9]{2})(?:-([0-9]{2}))?)?")
 _PLACEHOLDER_YEARS = (1, 9999)
-_UNVERSIONED: Version = (0, -math.inf)
+_UNVERSIONED: Version = (0, 0)
 
 
 def member(element: object, key: str) -> Any:
@@ -38,16 +38,17 @@ def text(element: object) -> str:
     return str(element) if type(element) is int and 0 <= element < 1 << 64 else ""
 
 
-def number(element: object) -> float | None:
+def number(element: object) -> float:
     if type(element) is float or type(element) is int:
         # The comparison also fails for NaN, and for an integer that no float holds.
-        return float(element) if -1e300 < element < 1e300 else None
-    return parse_number(text(element), "point") if isinstance(element, str) else None
+        return float(element) if -1e300 < element < 1e300 else math.nan
+    parsed = parse_number(text(element), "point") if isinstance(element, str) else None
+    return math.nan if parsed is None else parsed
 
 
 def day(element: object) -> int | None:
     """Days since 1970, by the date as it is written: that is the day where the event took place."""
-    return _day(element[:10]) if isinstance(element, str) else None
+    return written_day(element[:10]) if isinstance(element, str) else None
 
 
 def year(element: object) -> int | None:
@@ -55,7 +56,7 @@ def year(element: object) -> int | None:
 
 
 @lru_cache(1 << 16)
-def _day(written: str) -> int | None:
+def written_day(written: str) -> int | None:
     """A year or a month alone stands for its middle day."""
     parts = _DATE.fullmatch(written)
     if not parts or int(parts[1]) in _PLACEHOLDER_YEARS:
@@ -106,7 +107,7 @@ def version(resource: Resource) -> Version:
     if type(meta) is not dict or not ("versionId" in meta or "lastUpdated" in meta):
         return _UNVERSIONED
     count, updated = text(meta.get("versionId")), meta.get("lastUpdated")
-    return int(count) if count.isascii() and count.isdigit() else 0, _instant(updated)
+    return int(count) if count.isascii() and count.isdigit() and len(count) < 20 else 0, _instant(updated)
 
 
 def may_replace(newer: Version) -> bool:
@@ -114,11 +115,11 @@ def may_replace(newer: Version) -> bool:
     return newer != _UNVERSIONED and newer[0] != 1
 
 
-def _instant(element: object) -> float:
+def _instant(element: object) -> int:
     if not isinstance(element, str):
-        return -math.inf
+        return 0
     try:
         time = dt.datetime.fromisoformat(element)
     except ValueError:
-        return -math.inf
-    return (time if time.tzinfo else time.replace(tzinfo=dt.UTC)).timestamp()
+        return 0
+    return max(0, round((time if time.tzinfo else time.replace(tzinfo=dt.UTC)).timestamp() * 1e6))

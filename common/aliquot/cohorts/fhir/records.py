@@ -1,15 +1,17 @@
-"""One resource as a record: whose it is, its day, and its codes and values, all by fixed paths."""
+"""One resource as records: its day, and its codes and values, all by fixed paths."""
 
 import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from math import isnan, nan
+from typing import NamedTuple
 
-from aliquot.cohorts.definition import KINDS, Kind
-from aliquot.cohorts.facts import Wanted
+from aliquot.cohorts.definition import KINDS, SEXES, Kind
+from aliquot.cohorts.facts import NO_UNIT, Wanted
 from aliquot.cohorts.fhir import elements
-from aliquot.cohorts.fhir.elements import Resource, Version, member, repeated, text
+from aliquot.cohorts.fhir.charts import pack
+from aliquot.cohorts.fhir.elements import MAX_ID_LENGTH, Resource, member, repeated, text
 from aliquot.cohorts.fhir.systems import VISITS, Systems
 
 MAX_NAMED_SYSTEMS = 30
@@ -62,31 +64,26 @@ _VOID = frozenset(
 _NOT_ORDERS = ("proposal", "option")
 
 
-class Person(NamedTuple):
-    version: Version
-    born: int | None
-    sex: str
-    died: int | None
-    is_replaced: bool
-    identifiers: list[str]
+TYPES = ("Patient", *PATHS)
+_PLACES = {name: place for place, name in enumerate(TYPES)}
+_Hit = tuple[int, float, int]
+"""Code sets' bits, with a value and the number of its unit."""
+_NO_HIT: _Hit = (0, nan, NO_UNIT)
 
 
-Hits = tuple[tuple[int, float | None, str], ...]
-"""Code sets' bits, with a value and its unit: a resource's own, and its components'."""
-Link = tuple[str, str, Codings]
-"""The ids of a resource's Encounter and of its Medication or Device, where they are needed, and its codes."""
-Record = tuple[str, str, Version, bool, int | None, int | None, Hits, Link | None]
-"""A type, id and version; whether it is void; its day; an Encounter's last day; its hits; its link.
+def key_of(resource_type: str, name: str) -> int:
+    """A 64-bit hash that stands for a resource's id throughout one read. It is 0 for no id."""
+    return hash((resource_type, name)) or 1 if name else 0
 
-It is a plain tuple because one is made, stored and loaded for most lines of an export.
-"""
+
+def identifiers(patient: Resource) -> list[str]:
+    return [value for each in repeated(patient.get("identifier")) if (value := text(member(each, "value")))]
 
 
 class RecordReader:
     """What it returns depends on the one resource, the study and the site's settings."""
 
     def __init__(self, local_systems: Mapping[str, str], wanted: Wanted | None) -> None:
-        """With nothing wanted, every type is read for its faults, and no code matches."""
         self.faults: Counter[str] = wanted.faults if wanted else Counter()
         self._unmapped: Counter[str] = Counter()
         self._wanted = wanted
@@ -97,52 +94,46 @@ class RecordReader:
         self._system = lru_cache(1 << 10)(Systems(local_systems).name)
         self.matching: Callable[[str, Codings], int] = lru_cache(1 << 14)(self._matching)
 
-    def person(self, resource: Resource) -> Person:
+    def person(self, resource: Resource) -> bytes:
         if resource.get("deceasedBoolean") is True and "deceasedDateTime" not in resource:
             self.faults["Patients who died have no date of death, so they are not counted as deaths."] += 1
-        return Person(
-            elements.version(resource),
-            elements.year(resource.get("birthDate")),
-            text(resource.get("gender")).lower(),
-            self._day(resource, ("deceasedDateTime",)),
-            any(member(link, "type") == "replaced-by" for link in repeated(resource.get("link"))),
-            [
-                value
-                for each in repeated(resource.get("identifier"))
-                if (value := text(member(each, "value")))
-            ],
-        )
+        # A record that was merged into another would make one person count twice.
+        if is_void := any(member(link, "type") == "replaced-by" for link in repeated(resource.get("link"))):
+            self.faults["Patients are marked as replaced by another record, so they are left out."] += 1
+        gender = text(resource.get("gender")).lower()
+        sex = SEXES.index(gender) if gender in SEXES else nan
+        days = elements.year(resource.get("birthDate")) or 0, self._day(resource, ("deceasedDateTime",))
+        key, version = key_of("Patient", elements.own_id(resource)), elements.version(resource)
+        return pack(key, *version, is_void, _PLACES["Patient"], 0, *days, 0, sex, NO_UNIT, 0, 0)
 
-    def record(self, resource: Resource) -> Record | None:
-        """For any resource of a patient but the Patient. None if it can change no row."""
-        name = resource["resourceType"]
+    def records(self, name: str, resource: Resource) -> list[bytes]:
+        """One for the resource, or for each of its parts that is wanted. None if it can change no row."""
         paths, version = PATHS[name], elements.version(resource)
-        day = last_day = link = None
-        hits: Hits = ()
+        day = last_day = nan
+        encounter = refers = 0
+        hits: Sequence[_Hit] = ()
         if is_void := _is_void(resource):
             pass
         elif name == "Encounter":
             day = self._day(resource, paths.dates)
             end = elements.day(member(resource.get("period"), "end"))
-            last_day = day if day is None or end is None or end < day else end
-            hits = self._hits(resource, self._visit_codings(resource)) if "visit" in self._kinds else ()
-        elif name == "Device":
-            link = "", "", self.codings(resource.get(paths.code), "device")
+            last_day = end if end is not None and end > day else day
+            hits = self._hits(name, resource, self._visit_codings(resource)) if "visit" in self._kinds else ()
         else:
-            codings, refers = self.codings(resource.get(paths.code), paths.kinds[0]), ""
+            codings = self.codings(resource.get(paths.code), paths.kinds[0])
             if paths.refers and paths.refers[0] in resource:
-                refers = elements.target(resource[paths.refers[0]], paths.refers[1])
-                if refers.startswith("#"):
-                    inner = elements.contained(resource, refers, paths.refers[1])
-                    codings, refers = codings + self._contained_codings(resource, inner), ""
-            if refers or (hits := self._hits(resource, codings)):
-                day, encounter = self._day(resource, paths.dates), ""
-                if day is None:
+                codings, refers = self._with_referred(resource, codings, *paths.refers)
+            if (hits := self._hits(name, resource, codings)) or refers:
+                if isnan(day := self._day(resource, paths.dates)):
                     day, encounter = self._encounter_of(resource, paths)
-                link = (encounter, refers, codings) if encounter or refers else None
-            elif not elements.may_replace(version):
-                return None
-        return name, elements.own_id(resource), version, is_void, day, last_day, hits, link
+            elif name != "Device" and not elements.may_replace(version):
+                return []
+        key, (count, updated), place = key_of(name, elements.own_id(resource)), version, _PLACES[name]
+        records: list[bytes] = []
+        for bits, value, unit in hits or (_NO_HIT,):
+            fields = key, count, updated, is_void, place, len(records), day, last_day, bits, value, unit
+            records.append(pack(*fields, encounter, refers))
+        return records
 
     def medication(self, resource: Resource) -> tuple[Codings, list[str]]:
         """Its codes with its active ingredients', and the ids of those that are Medications themselves."""
@@ -164,14 +155,15 @@ class RecordReader:
         for concept in concepts if type(concepts) is list else (concepts,):
             listed = concept.get("coding") if type(concept) is dict else None
             for coding in listed if type(listed) is list else (listed,):
-                if type(coding) is dict and (code := text(coding.get("code"))):
-                    uri = text(coding.get("system"))
-                    if system := self._system(uri, kind):
-                        found.append((system, code))
-                    elif uri in self._unmapped or len(self._unmapped) < MAX_NAMED_SYSTEMS:
-                        self._unmapped[uri] += 1
-                    else:
-                        self.faults["Codes are in further systems that are not mapped."] += 1
+                if type(coding) is not dict:
+                    continue
+                uri, code = coding.get("system"), coding.get("code")
+                if type(uri) is not str or type(code) is not str or len(uri) + len(code) > MAX_ID_LENGTH:
+                    uri, code = text(uri), text(code)
+                if system := self._system(uri, kind):
+                    found.append((system, code))
+                elif code:
+                    self._count_unmapped(uri)
         return tuple(found)
 
     def finish(self) -> None:
@@ -182,39 +174,50 @@ class RecordReader:
             fault = f"Codes are in the system {json.dumps(uri)}, which is not mapped. {advice}"
             self.faults[fault if uri else "Codes have no system, so they match nothing."] += count
 
+    def _count_unmapped(self, uri: str) -> None:
+        if uri in self._unmapped or len(self._unmapped) < MAX_NAMED_SYSTEMS:
+            self._unmapped[uri] += 1
+        else:
+            self.faults["Codes are in further systems that are not mapped."] += 1
+
     def _matching(self, resource_type: str, codings: Codings) -> int:
         if self._wanted is None:
             return 0
         return sum(self._wanted.matching(kind, codings) for kind in PATHS[resource_type].kinds)
 
-    def _contained_codings(self, resource: Resource, inner: Resource) -> Codings:
-        if inner.get("resourceType") == "Device":
-            return self.codings(inner.get("type"), "device")
-        codings, parts = self.medication(inner)
+    def _with_referred(
+        self, resource: Resource, codings: Codings, element: str, name: str
+    ) -> tuple[Codings, int]:
+        """With the codes of a contained Medication or Device, or else with the key of one to look for."""
+        refers = elements.target(resource[element], name)
+        if not refers.startswith("#"):
+            return codings, key_of(name, refers)
+        inner = elements.contained(resource, refers, name)
+        if name == "Device":
+            return codings + self.codings(inner.get("type"), "device"), 0
+        own, parts = self.medication(inner)
         held = {f"#{text(member(each, 'id'))}": each for each in repeated(resource.get("contained"))}
         ingredients = (held[part] for part in set(parts) if isinstance(held.get(part), dict))
-        return codings + tuple(coding for each in ingredients for coding in self.medication(each)[0])
+        return codings + own + tuple(coding for each in ingredients for coding in self.medication(each)[0]), 0
 
-    def _hits(self, resource: Resource, codings: Codings) -> Hits:
-        name = resource["resourceType"]
+    def _hits(self, name: str, resource: Resource, codings: Codings) -> Sequence[_Hit]:
         bits = self.matching(name, codings)
         if name != "Observation":
-            return ((bits, None, ""),) if bits else ()
+            return ((bits, nan, NO_UNIT),) if bits else ()
         hits = [self._valued(bits, resource)] if bits else []
         for part in repeated(resource.get("component")):
             if bits := self.matching(name, self.codings(member(part, "code"), "measurement")):
                 hits.append(self._valued(bits, part))
-        return tuple(hits)
+        return hits
 
-    def _valued(self, bits: int, holder: Resource) -> tuple[int, float | None, str]:
+    def _valued(self, bits: int, holder: Resource) -> _Hit:
         quantity = holder.get("valueQuantity")
         if type(quantity) is not dict:
-            return bits, elements.number(holder.get("valueInteger")), ""
+            return bits, elements.number(holder.get("valueInteger")), self._units.get("", NO_UNIT)
         unit = text(quantity.get("code"))
         if not unit or unit not in self._units:
-            written = text(quantity.get("unit"))
-            unit = written if not unit or (written and written in self._units) else unit
-        return bits, elements.number(quantity.get("value")), unit
+            unit = text(quantity.get("unit")) or unit
+        return bits, elements.number(quantity.get("value")), self._units.get(unit, NO_UNIT)
 
     def _visit_codings(self, resource: Resource) -> Codings:
         classes = self.codings({"coding": resource.get("class")}, "visit")
@@ -223,23 +226,23 @@ class RecordReader:
         )
         return (*classes, *visits, *self.codings(resource.get("type"), "visit"))
 
-    def _encounter_of(self, resource: Resource, paths: Paths) -> tuple[int | None, str]:
-        """The start of a contained Encounter, or else the id of one to look for among the patient's."""
+    def _encounter_of(self, resource: Resource, paths: Paths) -> tuple[float, int]:
+        """The start of a contained Encounter, or else the key of one to look for among the patient's."""
         encounter = elements.target(resource.get(paths.encounter), "Encounter")
         if encounter.startswith("#"):
-            return self._day(elements.contained(resource, encounter, "Encounter"), ("period",)), ""
-        return None, encounter
+            return self._day(elements.contained(resource, encounter, "Encounter"), ("period",)), 0
+        return nan, key_of("Encounter", encounter)
 
-    def _day(self, resource: Resource, keys: Sequence[str]) -> int | None:
+    def _day(self, resource: Resource, keys: Sequence[str]) -> float:
         for key in keys:
-            date: Any = resource.get(key)
+            date = resource.get(key)
             if type(date) is dict:
                 date = date.get("start") or date.get("end")
-            if (day := elements.day(date)) is not None:
+            if type(date) is str and (day := elements.written_day(date[:10])) is not None:
                 if len(date) < len("2020-01-31"):
                     self.faults["Dates give only a year or a month, so its middle day is used."] += 1
                 return day
-        return None
+        return nan
 
 
 def _is_void(resource: Resource) -> bool:
