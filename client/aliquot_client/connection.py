@@ -16,7 +16,7 @@ from aliquot.wire.channel import CALL_SECONDS, open_channel
 from aliquot.wire.compatibility import RELEASED, own_software
 from aliquot.wire.identity import Identity
 from aliquot.wire.receipts import sign_receipt, upload_requests
-from aliquot.wire.v1 import site_pb2, site_pb2_grpc
+from aliquot.wire.v1 import release_pb2, release_pb2_grpc, site_pb2, site_pb2_grpc
 
 _GLANCE_SECONDS = 0.4
 _RECEIPTS_SECONDS = 300
@@ -118,6 +118,10 @@ class CoordinatorConnection:
 
     def receipts(self) -> Iterator[site_pb2.ListReceiptsResponse]:
         return self._stub.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=_RECEIPTS_SECONDS)
+
+    def fed_studies(self) -> Sequence[release_pb2.FedStudy]:
+        stub = release_pb2_grpc.ReleaseServiceStub(self._connected())
+        return stub.ListFed(release_pb2.ListFedRequest(), timeout=CALL_SECONDS).studies
 
     @property
     def seconds_to_renewal(self) -> float:

@@ -19,7 +19,7 @@ from aliquot_client import proposals
 from aliquot_client.authorisation import Outcome, authorise
 from aliquot_client.connection import load_site_identity
 from aliquot_client.desk import address
-from aliquot_client.ledger import Ledger, integrity, offered_tables, outbox, requests
+from aliquot_client.ledger import Ledger, fed_releases, integrity, offered_tables, outbox, requests
 from aliquot_client.ledger.requests import Decision, Request
 
 
@@ -33,7 +33,17 @@ class SiteEvents:
 
     def events(self) -> list[Event]:
         link = self.link
-        return [*self._of_tables(link), *self._of_requests(link)]
+        return [*self._of_tables(link), *self._of_requests(link), *self._of_releases(link)]
+
+    def _of_releases(self, link: str) -> Iterator[Event]:
+        for release in fed_releases.every(self._ledger):
+            if count := len(release.widenings):
+                yield Event(
+                    Kind.WIDENED,
+                    release.name,
+                    f"{link}/requests/{release.digest}",
+                    f"{release.digest}:{count}",
+                )
 
     def _of_tables(self, link: str) -> Iterator[Event]:
         for table in offered_tables.every(self._ledger):

@@ -19,6 +19,7 @@ from aliquot_client import calling
 from aliquot_client.connection import CoordinatorConnection, how_to_rejoin
 from aliquot_client.daemon import proposals, sending
 from aliquot_client.daemon.drawing import Job, run_job
+from aliquot_client.daemon.fed_releases import FedReleases
 from aliquot_client.daemon.offers import OfferHandler, well_formed
 from aliquot_client.daemon.reply_delay import finish_interrupted_delay
 from aliquot_client.daemon.signals_and_retries import (
@@ -70,6 +71,7 @@ class Daemon:
         self._offers = OfferHandler(ledger, link, self._retries)
         self._proposals = proposals.ProposalHandler(ledger, link, self._retries)
         self._notifier = Dispatcher(SiteEvents(ledger))
+        self._fed = FedReleases(ledger, link)
         self._changes = ledger.outside_changes
         self._failures = 0
         self._last_contact = self._last_work = time.monotonic()
@@ -121,6 +123,7 @@ class Daemon:
                 sleep_until(next_poll)
 
     def _answer(self, response: site_pb2.PollResponse) -> Job | None:
+        self._fed.catch_up(response.fed_changes)
         offers = well_formed(response.offers)
         proposed = proposals.well_formed(response, {offer.study_digest for offer in offers})
         unsent = [sample.drawn.key[:2] for sample in sending.waiting(self._ledger)]

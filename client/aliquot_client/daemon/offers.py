@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from aliquot import limits
 from aliquot.errors import AliquotError, HintError, StudyError
 from aliquot.logs import log_event, log_failure
+from aliquot.release.about import MAX_LENGTHS
 from aliquot.safe_text import one_line
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
@@ -96,7 +97,13 @@ def terms_of(fetched: _Fetched) -> Terms:
         return Terms()
     terms = fetched.terms
     access = terms.access if terms.access in requests.ACCESSES else ""
-    return Terms(terms_digest(terms), access, one_line(terms.purpose, MAX_PURPOSE_LENGTH))
+    return Terms(
+        terms_digest(terms),
+        access,
+        one_line(terms.purpose, MAX_PURPOSE_LENGTH),
+        one_line(terms.cohort, MAX_LENGTHS["cohort"]),
+        one_line(terms.terms_of_use, MAX_LENGTHS["terms"]),
+    )
 
 
 class OfferHandler:

@@ -4,6 +4,7 @@
 - `offered_tables`, `requests`: what the steward offers, and what the coordinator has asked for.
 - `spends`: what was spent, and against which tables. Start there to see whether a site can overspend.
 - `outbox`: every draw, with the bytes to send.
+- `fed_releases`: the releases that hold its rows, and who may download them.
 - `audit`: the hash-chained log. `witness`: a second record, in a file of its own.
 - `integrity`: the checks of each against the others. Open a ledger with `integrity.open_checked`.
 """

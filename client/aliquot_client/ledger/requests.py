@@ -44,6 +44,8 @@ class Terms:
     digest: str = ""
     access: str = ""
     purpose: str = ""
+    cohort: str = ""
+    terms_of_use: str = ""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ class Request:
     terms_digest: str = ""
     access: str = ""
     purpose: str = ""
+    cohort: str = ""
+    terms_of_use: str = ""
     lapsed: str = ""
     """Why an approval that it had no longer holds."""
     told_missing: tuple[str, ...] = ()
@@ -202,6 +206,7 @@ def decide(
 ) -> None:
     kept = {"decided_by": by, "reference": reference, "decision_note": note, "lapsed": ""}
     grounds = {"reference": reference, "note": note, "access": request.access, "purpose": request.purpose}
+    grounds |= {"cohort": request.cohort, "terms_of_use": request.terms_of_use}
     with ledger.transaction():
         update(ledger, request.digest, decision=decision.value, decided_at=time.time(), reply=0, **kept)
         stated = {key: text for key, text in grounds.items() if text}
@@ -221,10 +226,24 @@ def note_terms(ledger: Ledger, digest: str, terms: Terms, *, is_proposal: bool) 
         request = find(ledger, digest)
         assert request is not None
         if not _approval_covers(ledger, request, terms):
-            end_approval(ledger, request, "Its purpose, or who may download it, changed after the approval.")
+            is_reworded = (request.purpose, request.access) == (terms.purpose, terms.access)
+            what = (
+                "Its terms of use, or its cohort's description"
+                if is_reworded
+                else "Its purpose, or who may download it"
+            )
+            why = f"{what}, changed after the approval."
+            end_approval(ledger, request, why)
         stage = Stage.PROPOSED if is_proposal else Stage.OPENED if request.stage else Stage.DIRECT
-        if (request.stage, request.terms_digest, request.purpose) != (stage, terms.digest, terms.purpose):
+        if (request.stage, request.terms_digest, request.purpose, request.cohort, request.terms_of_use) != (
+            stage,
+            terms.digest,
+            terms.purpose,
+            terms.cohort,
+            terms.terms_of_use,
+        ):
             fields = {"terms_digest": terms.digest, "access": terms.access, "purpose": terms.purpose}
+            fields |= {"cohort": terms.cohort, "terms_of_use": terms.terms_of_use}
             update(ledger, digest, stage=stage.value, **fields)
         return find(ledger, digest) or request
 
@@ -233,10 +252,10 @@ def _approval_covers(ledger: Ledger, request: Request, terms: Terms) -> bool:
     # With no terms, the steward was told to take it that anyone may download.
     if request.terms_digest in ("", terms.digest):
         return True
-    # Stopping a study that is paid for, because fewer may now download it, would only waste the spend.
-    narrower = ACCESSES[: ACCESSES.index(request.access)] if request.access in ACCESSES else ()
+    # Stopping a study that is paid for, over fewer readers or new words for them, would only waste the spend.
+    no_wider = ACCESSES[: ACCESSES.index(request.access) + 1] if request.access in ACCESSES else ()
     is_paid = bool(spends.times_paid(ledger, request.digest))
-    return is_paid and terms.purpose == request.purpose and terms.access in narrower
+    return is_paid and terms.purpose == request.purpose and terms.access in no_wider
 
 
 def note_deadline(ledger: Ledger, digest: str, deadline: str) -> None:
@@ -266,7 +285,8 @@ def note_offers(ledger: Ledger, offered: set[str]) -> None:
         for digest in before - offered:
             update(ledger, digest, offered=False)
         ledger.run(
-            """UPDATE requests SET study = NULL, purpose = iif(decision = '', '', purpose)
+            """UPDATE requests SET study = NULL, purpose = iif(decision = '', '', purpose),
+            cohort = iif(decision = '', '', cohort), terms_of_use = iif(decision = '', '', terms_of_use)
             WHERE NOT offered AND study NOT NULL AND digest NOT IN (SELECT study_digest FROM spends)"""
         )
 

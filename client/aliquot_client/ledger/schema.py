@@ -144,6 +144,12 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
             destination TEXT NOT NULL, key TEXT NOT NULL, sent_at REAL NOT NULL,
             PRIMARY KEY (destination, key)
         )""",
+        "ALTER TABLE requests ADD COLUMN cohort TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE requests ADD COLUMN terms_of_use TEXT NOT NULL DEFAULT ''",
+        """CREATE TABLE fed_releases (
+            digest TEXT PRIMARY KEY, name TEXT NOT NULL, access TEXT NOT NULL,
+            versions TEXT NOT NULL, widenings TEXT NOT NULL
+        )""",
     ),
 }
 

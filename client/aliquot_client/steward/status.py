@@ -2,11 +2,12 @@
 
 import datetime as dt
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from aliquot import structure
+from aliquot.clock import utc_now
 from aliquot.question import in_words
 from aliquot.study import Column, Study
 from aliquot.wire.identity import Identity, has_joined
@@ -17,13 +18,14 @@ from aliquot_client.accounting import Budget, Cost, attacker_success
 from aliquot_client.authorisation import Outcome, approval_ends, authorise, check_permission
 from aliquot_client.connection import how_to_rejoin, load_site_identity
 from aliquot_client.home import EARLIER_KEYS_NOTE, FLOOD_NOTE, TROUBLE_NOTE, is_running
-from aliquot_client.ledger import Ledger, offered_tables, outbox, requests, spends
+from aliquot_client.ledger import Ledger, fed_releases, offered_tables, outbox, requests, spends
 from aliquot_client.ledger.offered_tables import Table
 from aliquot_client.ledger.outbox import OutboxSample, State
 from aliquot_client.ledger.requests import Decision, Request
 from aliquot_client.steward import terms, warnings
 
 Facts = dict[str, Any]
+_WIDENING_NOTICE_DAYS = 30
 
 
 def site_facts(home: Path, ledger: Ledger | None) -> Facts:
@@ -72,6 +74,11 @@ def _ledger_notices(ledger: Ledger) -> list[str]:
         )
     if day := ledger.note(FLOOD_NOTE):
         notices.append(f"On {day} the coordinator offered more studies than a site holds; some went unread.")
+    month_ago = (utc_now() - dt.timedelta(days=_WIDENING_NOTICE_DAYS)).isoformat()
+    for release in fed_releases.every(ledger):
+        if release.widenings and release.widenings[-1].at > month_ago:
+            how = terms.widening_in_words(asdict(release.widenings[-1]))
+            notices.append(f"Access to {release.name!r} has widened. {how}")
     return notices
 
 
@@ -165,6 +172,9 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "proposal": request.is_proposal,
         "terms_digest": request.terms_digest,
         "purpose": request.purpose,
+        "cohort": request.cohort,
+        "terms_of_use": request.terms_of_use,
+        "release": (release := fed_releases.find(ledger, request.digest)) and asdict(release),
         "access": request.access or None,
         "audience": terms.audience_in_words(request.access),
         "decision": _decision_facts(ledger, request),

@@ -11,8 +11,10 @@ from aliquot_client.accounting import Budget, Cost, attacker_success
 from aliquot_client.steward.decisions import no_header
 from aliquot_client.steward.request_check import CAUTION, RequestCheck
 from aliquot_client.steward.status import Facts
+from aliquot_client.steward.terms import audience_in_words, widening_in_words
 
 _WIDTH, _LABEL_WIDTH = 100, 12
+_WIDENINGS_SHOWN = 3
 _STATES = {
     "pending": "awaits your decision",
     "approved": "is approved",
@@ -185,12 +187,26 @@ def request_lines(request: Facts, table: Facts | None, *, deciding: bool = False
         yield from _decision_lines(decision)
     for sample in request["samples"]:
         yield _field(f"Round {sample['round']}", sample_summary(sample))
+    if release := request["release"]:
+        yield from _release_lines(release)
     digest = request["digest"][:12]
     if request["state"] == "held":
         yield _field("To decide", f"aliquot site send-held {digest}, or aliquot site discard-held {digest}")
     if request["state"] == "pending" and not deciding:
         yield check_line(request)
         yield _field("To decide", f"aliquot site approve {digest}, or aliquot site reject {digest}")
+
+
+def _release_lines(release: Facts) -> Iterator[str]:
+    if versions := release["versions"]:
+        name = release["name"]
+        fetch = shlex.join(
+            ["aliquot", "download", "--version", str(versions[-1]), *["--"] * name.startswith("-"), name]
+        )
+        yield _field("Release", f"Version {versions[-1]} has this site's rows. Fetch it with: {fetch}")
+    yield _field("Access now", f"Who may download: {audience_in_words(release['access'])}.")
+    for widening in release["widenings"][-_WIDENINGS_SHOWN:]:
+        yield _field("Widened", widening_in_words(widening))
 
 
 def check_line(request: Facts) -> str:
@@ -255,6 +271,9 @@ def _terms(request: Facts, table: Facts | None, *, in_full: bool) -> Iterator[st
     if request["purpose"] != request["description"] or not request["purpose"]:
         yield _field("Purpose", f'"{request["purpose"]}"' if request["purpose"] else "not stated")
     yield _field("Audience", f"Who may download: {request['audience']}.")
+    for label, key in (("Cohort", "cohort"), ("Use", "terms_of_use")):
+        if request[key]:
+            yield _field(label, f'The release will say: "{request[key]}"')
     rounds = f"{request['rounds']} rounds" if request["rounds"] > 1 else "one round"
     if first := request["follows"]:
         yield _field("Follows", _followed_in_words(first))

@@ -30,6 +30,13 @@ def audience_in_words(access: str) -> str:
     return _AUDIENCES.get(access, "not stated, so take it that anyone may")
 
 
+def widening_in_words(widening: dict[str, Any]) -> str:
+    day, before, after = widening["at"][:10], widening["before"], widening["after"]
+    if before == after:
+        return f"On {day} the curator put one more researcher on its list."
+    return f"On {day} it went from {before} to {after}: {audience_in_words(after)}."
+
+
 def definition(study: Study, table: Table | None = None) -> list[str]:
     """Sentences that say who is selected. With a `table`, its vocabulary is read for the codes' names."""
     condition = [f"Only patients for whom {_condition_in_words(study.where)}."] if study.where else []

@@ -9,7 +9,7 @@ from aliquot.wire.certificates import Role
 from aliquot_server.errors import NotAllowed, NotAuthenticated, NotFound
 from aliquot_server.store import fed
 from aliquot_server.store.database import Connection, Row, upsert
-from aliquot_server.store.rounds import locked
+from aliquot_server.store.rounds import locked, update_with_follow_ups
 from aliquot_server.store.schema import Access, Phase, follow_ups, grants, studies
 
 _MAX_STUDIES = 1_000
@@ -97,7 +97,7 @@ def set_access(connection: Connection, study_id: int, access: Access) -> None:
         fed.record_widening(connection, study_id, before, access)
     elif before and before != access:
         fed.note_change(connection, study_id)
-    connection.execute(studies.update().where(studies.c.id == study_id).values(access=access))
+    update_with_follow_ups(connection, study_id, access=access)
 
 
 def grant(connection: Connection, study_id: int, holder: str) -> None:

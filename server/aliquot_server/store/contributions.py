@@ -15,6 +15,7 @@ from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict, NotFound
 from aliquot_server.store.database import Connection, Database, Row, upsert_for
+from aliquot_server.store.members import Member
 from aliquot_server.store.offers import OfferedRound, record_answer
 from aliquot_server.store.rounds import await_latecomer, catch_up, is_excluded
 from aliquot_server.store.schema import (
@@ -165,7 +166,7 @@ def load(database: Database, study_id: int, study: Study) -> list[StoredSample]:
     return [stored(row) for row in found]
 
 
-def set_excluded(connection: Connection, study_id: int, site: Row, number: int, *, excluded: bool) -> None:
+def set_excluded(connection: Connection, study_id: int, site: Member, number: int, *, excluded: bool) -> None:
     """Leave out one round's sample, or take it back."""
     own = sa.select(contributions.c.round).filter_by(study_id=study_id, member_id=site.id)
     sent = sorted(connection.scalars(own))

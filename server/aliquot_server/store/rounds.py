@@ -16,6 +16,7 @@ from aliquot_server.store.schema import (
     Phase,
     answers,
     contributions,
+    follow_ups,
     members,
     rounds,
     studies,
@@ -37,6 +38,13 @@ def locked(query: sa.Select[Any]) -> sa.Select[Any]:
 
 def update_study(connection: Connection, study_id: int, **values: object) -> None:
     connection.execute(studies.update().where(studies.c.id == study_id).values(**values))
+
+
+def update_with_follow_ups(connection: Connection, study_id: int, **values: object) -> None:
+    """For what stewards are shown of a release, which its follow-ups repeat."""
+    update_study(connection, study_id, **values)
+    opened = sa.select(follow_ups.c.opened_id).where(follow_ups.c.study_id == study_id)
+    connection.execute(studies.update().where(studies.c.id.in_(opened)).values(**values))
 
 
 def is_excluded() -> sa.Exists:

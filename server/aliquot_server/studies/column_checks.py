@@ -20,8 +20,9 @@ from aliquot.wire.v1 import curator_pb2
 # A level is lost in the noise below this many standard errors in the pool, and the second at every site.
 _POOL_ERRORS, _SITE_ERRORS = 2.0, 4.0
 # Rare levels are lost in the noise too. So the most that such a level can hold must be under the first share,
-# or under the second and that part of the next rarest level's: rare levels mostly come in a tail of them.
-_NEGLIGIBLE_SHARE, _MAX_SHARE, _PART_OF_NEXT = 0.001, 0.05, 0.2
+# or else under the second divided among the other levels, and under that part of the next rarest level's.
+# Rare levels mostly come in a tail of them, in a column of many.
+_NEGLIGIBLE_SHARE, _MAX_SHARE, _PART_OF_NEXT = 0.001, 0.06, 0.1
 _MAX_LOST_LEVELS = 2
 # A summary of Aliquot 0.1.0 has three decimals.
 _ROUNDING_VARIANCE = 0.001**2 / 12
@@ -87,10 +88,15 @@ def _absent(shares: Floats, variances: Floats) -> tuple[Integers, Floats]:
     """The levels, and the most that each can hold."""
     pooled = np.average(shares, axis=0, weights=1 / variances)
     errors = np.sum(1 / variances, axis=0) ** -0.5
-    lost = (pooled < _POOL_ERRORS * errors) & np.all(shares < _SITE_ERRORS * np.sqrt(variances), axis=0)
+    # Sites make up for the cells that they cannot read, which stretches the noise by about this much.
+    stretch = len(pooled) / max(len(pooled) - 1, 1)
+    lost = pooled < _POOL_ERRORS * stretch * errors
+    lost &= np.all(shares < _SITE_ERRORS * stretch * np.sqrt(variances), axis=0)
     most, limit = np.maximum(pooled, 0) + _POOL_ERRORS * errors, _NEGLIGIBLE_SHARE
     if lost.sum() <= min(_MAX_LOST_LEVELS, len(lost) // 2):
-        limit = np.clip(_PART_OF_NEXT * pooled[~lost].min(), _NEGLIGIBLE_SHARE, _MAX_SHARE)
+        limit = np.clip(
+            _PART_OF_NEXT * pooled[~lost].min(), _NEGLIGIBLE_SHARE, _MAX_SHARE / max(len(lost) - 1, 1)
+        )
     levels = np.flatnonzero(lost & (most < limit))
     return levels, most[levels]
 
@@ -111,9 +117,10 @@ def coarse_columns(study: Study, samples: Sequence[Summarised], *, after: int) -
         place = study.column_names.index(column.name)
         centiles = summary[place][1:4]
         # A gap or a follow-up is measured on another scale than its rows show.
-        if centiles and binning.lattice.is_numeric and binning.bins > 2 and not study.columns[place].after:
+        if centiles and binning.lattice.is_numeric and not study.columns[place].after:
             low, middle, high = binning.cells(np.array(centiles))
-            if middle in (low, high) and np.diff(binning.edges)[middle] * binning.bins > binning.lattice.size:
+            width = np.diff(binning.edges)[middle]
+            if middle in (low, high) and width > 1 and width * binning.bins >= binning.lattice.size:
                 finding = (
                     f"a sample that is left out set the cells of round {round.number}, and one wide cell "
                     "holds 40% of the rows or more, so the column's spread and associations are unreliable; "

@@ -85,7 +85,8 @@ def _is_wanted() -> sa.ColumnElement[bool]:
 
 
 def next_wanted(connection: Connection) -> int | None:
-    return connection.scalar(sa.select(sa.func.min(studies.c.id)).where(_is_wanted()))
+    study_id: int | None = connection.scalar(sa.select(sa.func.min(studies.c.id)).where(_is_wanted()))
+    return study_id
 
 
 def build(coordinator: CoordinatorHome, study_id: int) -> None:

@@ -21,7 +21,8 @@ def describe(connection: Connection, name: str, changes: Mapping[str, str]) -> N
         return
     if study.phase == Phase.CLOSING:
         raise NotNow("The study's rows are being pooled. Try again in a moment.")
-    rounds.update_study(connection, study.id, about=about.to_text(), next_note=note)
+    rounds.update_with_follow_ups(connection, study.id, about=about.to_text())
+    rounds.update_study(connection, study.id, next_note=note)
     if study.phase == Phase.DONE and about != before:
         # A version never changes, and its texts are signed.
         rounds.update_study(connection, study.id, phase=Phase.CLOSING, keeps_rows=True, problem="")
