@@ -148,7 +148,7 @@ def approve(
         if asks and not typer.confirm("Approve it?"):
             raise AliquotError("Nothing was approved.")
         decisions.approve(ledger, request, decisions.steward_name(), reference, note)
-        later = " Nothing is drawn or spent until the curator opens it." * request.is_proposal
+        later = " It is drawn once it is open and enough sites have approved." * request.is_proposal
         _report(ledger, request, as_json, f"Approved {request.name!r}.{later}")
     if not is_running(home):
         print_note(_NOT_RUNNING)

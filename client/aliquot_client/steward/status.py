@@ -47,13 +47,16 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
         with ledger.transaction(write=False):
             for table in offered_tables.every(ledger):
                 facts["removed_tables" if table.removed else "tables"].append(table_facts(ledger, table))
-            facts["requests"] = [request_facts(ledger, request) for request in requests.every(ledger)]
+            every = requests.every(ledger)
+            facts["requests"] = [_stored_request_facts(ledger, request) for request in every]
             facts["cap"], facts["unassigned_spends"] = cap_facts(ledger), unassigned_facts(ledger)
             facts["notices"] += _ledger_notices(ledger)
         # Outside the transaction, so that reading a file does not hold up the daemon.
         for shown in facts["tables"]:
             if stored := offered_tables.find(ledger, shown["name"]):
                 shown["warnings"] += warnings.about_file(stored)
+        for request, shown in zip(every, facts["requests"], strict=True):
+            _name_codes(ledger, request, shown)
     return facts
 
 
@@ -157,6 +160,19 @@ def waiting_requests(ledger: Ledger) -> list[Request]:
 
 
 def request_facts(ledger: Ledger, request: Request) -> Facts:
+    """No patient's record is read."""
+    facts = _stored_request_facts(ledger, request)
+    _name_codes(ledger, request, facts)
+    return facts
+
+
+def _name_codes(ledger: Ledger, request: Request, facts: Facts) -> None:
+    """For a cohort that awaits a decision, this reads the source's vocabulary, which can be slow."""
+    if facts["state"] == Outcome.PENDING and facts["selects_patients"]:
+        facts["definition"] = terms.definition(request.study, offered_tables.find(ledger, request.table_name))
+
+
+def _stored_request_facts(ledger: Ledger, request: Request) -> Facts:
     samples = outbox.of_study(ledger, request.digest)
     state, note = _state_of(ledger, request, samples)
     facts: Facts = {
@@ -209,7 +225,7 @@ def request_facts(ledger: Ledger, request: Request) -> Facts:
         "description": study.description,
         "purpose": request.purpose or study.description,
         "column_terms": [terms.column_terms(column) for column in study.columns],
-        "definition": terms.definition(study, table if state == Outcome.PENDING else None),
+        "definition": terms.definition(study),
         "selects_patients": study.selects_patients,
         "missing_columns": table and proposals.missing_columns(table, study),
         "missing_columns_told": [study.column_names[place - 1] for place in told],

@@ -249,19 +249,25 @@ def definition_lines(request: Facts) -> Iterator[str]:
         yield _field("" if number else "Selects", sentence)
 
 
+def _until_opened(request: Facts) -> str:
+    if request["deadline"]:
+        return "The curator has opened it, so it is drawn and paid for as soon as enough sites have approved."
+    return "Nothing is drawn or spent until the curator opens it."
+
+
 def _rehearsal_lines(request: Facts, table: Facts) -> Iterator[str]:
     missing, told = request["missing_columns"], request["missing_columns_told"]
     if missing is None:
         yield _field("Header", no_header(table["name"]))
     elif missing != told:
         tell = f"aliquot site tell {request['digest'][:12]} --missing-columns"
-        advice = f" The curator does not know that; {tell} says so." * request["proposal"]
+        advice = f" The curator does not know that. To say so, run `{tell}`." * request["proposal"]
         yield _field("MISSING", proposals.lacks(missing) + advice)
     if request["proposal"]:
         yield _field(
             "Proposal",
-            "Nothing is drawn or spent until the curator opens it. An approval then holds for this very "
-            "study, purpose and audience, and you are not asked again.",
+            f"{_until_opened(request)} An approval holds for this very study, purpose and audience, and you "
+            "are not asked again.",
         )
 
 
