@@ -68,6 +68,7 @@ def test_an_approval_reads_and_spends_nothing_and_carries_over(approved, fake):
     [
         (STUDY, {"purpose": "An audit", "access": "public"}),
         (STUDY, {"purpose": "Marketing", "access": "listed"}),
+        (STUDY, {"purpose": "An audit", "access": "listed", "terms_of_use": "Sell it"}),
         (STUDY, {}),
         (small_study(epsilon=1.5), {"purpose": "An audit", "access": "listed"}),
     ],

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import pytest
 
@@ -22,7 +23,8 @@ def in_kilopascals(site):
 
 
 def ask(site, fake, **changes):
-    fake.propose(small_study(columns=[*COLUMNS, PRESSURE], **changes), purpose="An audit", access="public")
+    stated = {"purpose": "An audit", "access": "public", "cohort": "Adults", "terms_of_use": "No resale"}
+    fake.propose(small_study(columns=[*COLUMNS, PRESSURE], **changes), **stated)
     site.once()
 
 
@@ -94,6 +96,27 @@ def test_nothing_shown_depends_on_who_is_selected(in_kilopascals, fake):
 )
 def test_a_condition_is_put_into_words(where, words):
     assert terms.definition(small_study(where=where)) == [f"Only patients for whom {words}."]
+
+
+def test_a_cohort_is_shown_in_words_and_its_codes_are_never_reported_on(site, fake, tmp_path):
+    (folder := tmp_path / "fhir").mkdir()
+    patient = {"resourceType": "Patient", "id": "1", "gender": "male", "birthDate": "1950-01-01"}
+    (folder / "Patient.ndjson").write_text(json.dumps(patient) + "\n")
+    visit = {"resourceType": "Encounter", "id": "1", "subject": {"reference": "Patient/1"}}
+    (folder / "Encounter.ndjson").write_text(json.dumps(visit | {"period": {"start": "2020-01-01"}}) + "\n")
+    site.add(file=folder)
+    study = small_study(
+        columns=[COLUMNS[0] | {"from": {"take": "age"}}],
+        cohort={"index": ["ulcer"]},
+        codes={"ulcer": {"kind": "condition", "codes": ["SNOMED:13200003"]}},
+    )
+    fake.propose(study)
+    site.once()
+    assert (fake.answers[0].answer.approved, fake.answers[0].answer.missing_columns) == (True, [])
+    shutil.rmtree(folder)
+    said = site.says("check", "stroke")
+    assert "13200003" in said
+    assert "no patient's record was read" in said
 
 
 def test_terms_that_changed_while_they_were_read_are_not_approved(in_kilopascals, fake):

@@ -112,7 +112,7 @@ def approve(
         check_approvable(ledger, current)
         if current.terms_digest != (request.terms_digest if shown is None else shown):
             raise AliquotError(
-                f"The purpose of {request.name!r}, or who may download it, has changed since it was shown. "
+                f"The purpose, audience or other terms of {request.name!r} have changed since it was shown. "
                 "Nothing was approved. Read it again."
             )
         requests.decide(ledger, current, Decision.APPROVED, by, *grounds)

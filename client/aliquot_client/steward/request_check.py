@@ -23,7 +23,9 @@ _WHOLE_TABLE = (
     "This study selects patients, so no figure is shown: your decision could reveal one of them. The whole "
     "table was read, without the condition, and only for columns that are mostly wrong."
 )
-_NOT_READ = "This study selects patients, so nothing was read: your decision could reveal one of them."
+_NOT_READ = (
+    "This study selects patients, so no patient's record was read: your decision could reveal one of them."
+)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ Facts = dict[str, Any]
 _WIDENING_NOTICE_DAYS = 30
 
 
-def site_facts(home: Path, ledger: Ledger | None) -> Facts:
+def site_facts(home: Path, ledger: Ledger | None, *, code_names: bool = True) -> Facts:
     identity = load_site_identity(home) if has_joined(home) else None
     facts: Facts = {
         "site": identity and identity.name,
@@ -56,7 +56,8 @@ def site_facts(home: Path, ledger: Ledger | None) -> Facts:
             if stored := offered_tables.find(ledger, shown["name"]):
                 shown["warnings"] += warnings.about_file(stored)
         for request, shown in zip(every, facts["requests"], strict=True):
-            _name_codes(ledger, request, shown)
+            if code_names:
+                _name_codes(ledger, request, shown)
     return facts
 
 
@@ -149,20 +150,11 @@ def _was_drawn_per_row(ledger: Ledger, name: str) -> bool:
     )
 
 
-def waiting_requests(ledger: Ledger) -> list[Request]:
-    """Those on offer that await the steward's approval. Samples that are held back are not among them."""
-    return [
-        request
-        for request in requests.every(ledger)
-        if request.offered
-        and _state_of(ledger, request, outbox.of_study(ledger, request.digest))[0] == Outcome.PENDING
-    ]
-
-
-def request_facts(ledger: Ledger, request: Request) -> Facts:
-    """No patient's record is read."""
+def request_facts(ledger: Ledger, request: Request, *, code_names: bool = True) -> Facts:
+    """No patient's record is read. Without `code_names`, no vocabulary is either."""
     facts = _stored_request_facts(ledger, request)
-    _name_codes(ledger, request, facts)
+    if code_names:
+        _name_codes(ledger, request, facts)
     return facts
 
 
