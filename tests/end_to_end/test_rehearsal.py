@@ -1,106 +1,158 @@
-"""A study with a typo is proposed, mended and released, with real processes and a released site."""
+"""A typo that costs nothing, with real processes, a real mail server and real Chromium."""
+
+import contextlib
+import re
+import subprocess
 
 import pytest
+import tomli_w
 
-from aliquot.rows import ArrayRows
-from aliquot.tables.write import write_table
 from aliquot_server.simulation.processes import free_ports
-from support.cli import aliquot
-from support.coordinator import wait_for
-from support.released import TODAY, install_released
-from support.studies import mixed_study, mixed_table
+from support.browser import DESKTOP, look_at, running_browser
+from support.cli import COMMAND, aliquot
+from support.mail import mail_server
+from support.site import Site, eventually, small_study, write_ward
 
-pytestmark = [pytest.mark.full, pytest.mark.timeout(600)]
-
-STUDY_FILE = """
-name = "wards"
-epsilon = 1.0
-delta = 1e-6
-columns = [
-  { name = "age", type = "integer", min = 18, max = 100 },
-  { name = "died", type = "boolean" },
-]
-"""
-ONE_CALL = ("site", "run", "--once", "--wait", 0)
+STUDY = tomli_w.dumps(small_study().model_dump(mode="json", exclude_defaults=True))
+CURATOR = "curator@example.org"
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    return install_released(tmp_path_factory.mktemp("released"))
+@contextlib.contextmanager
+def process(log, *arguments):
+    with (
+        log.open("w") as output,
+        subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=output, stderr=output) as child,
+    ):
+        try:
+            yield
+        finally:
+            child.kill()
+    assert "Traceback" not in log.read_text()
 
 
-def today(*arguments):
-    result = aliquot(*arguments)
-    assert result.code == 0, result.err
-    return result
+def press(page, name, role="button"):
+    with page.expect_navigation():
+        page.get_by_role(role, name=name, exact=True).first.click()
 
 
-def wait_until_up(hub):
-    wait_for(lambda: aliquot("study", "list", "--home", hub).code == 0, 120)
+def follow(page, name):
+    press(page, name, "link")
 
 
-def test_a_typo_costs_nothing_and_a_nightly_site_and_a_released_one_give_both_rounds(tmp_path, released):
-    hub, study, table = tmp_path / "hub", tmp_path / "study.toml", tmp_path / "wards.csv"
-    north, old = tmp_path / "north", tmp_path / "old"
-    write_table(mixed_study(), ArrayRows(mixed_table(600)), table)
-    today("server", "init", "--host", "127.0.0.1", "--port", free_ports(3), "--home", hub)
-
-    def curator(*arguments):
-        return today("study", *arguments, "--json", "--home", hub).json
-
-    def status():
-        return curator("status", "wards")
-
-    def spent(software, home):
-        return software("site", "status", "--json", "--home", home).json["tables"][0]["epsilon_spent"]
-
-    with TODAY.started("server", "run", "--home", hub):
-        wait_until_up(hub)
-        for software, home, policy in [(today, north, []), (released, old, ["--auto-approve"])]:
-            invite = today("server", "invite", home.name, "--role", "site", "--home", hub).out.strip()
-            software("site", "join", invite, "--home", home)
-            budget = ["--epsilon", 1, "--delta", 1e-6]
-            software("site", "add-table", "wards", table, *budget, *policy, "--home", home)
-
-        study.write_text(STUDY_FILE.replace('"died"', '"deid"'))
-        curator("propose", study, "--quorum", 2, "--purpose", "Plan a trial")
-        released(*ONE_CALL, "--home", old)
-        TODAY(*ONE_CALL, "--calls-every", "1d", "--home", north)
-        today("site", "tell", "wards", "--missing-columns", "--rough-size", 500, "--home", north)
-        TODAY(*ONE_CALL, "--home", north)
-        answers = {each["site"]: each for each in status()["rehearsal"]["answers"]}
-        assert (answers["north"]["missing_columns"], answers["north"]["rough_size"]) == (["deid"], 500)
-        assert answers["old"]["state"] == "counted in"
-        assert "released" not in released("study", "status", "wards", "--home", hub).out
-
-        study.write_text(STUDY_FILE)
-        curator("propose", study)
-        assert curator("open", "wards")["state"] == "approving"
-        TODAY(*ONE_CALL, "--home", north)
-        assert "Plan a trial" in today("site", "approve", "wards", "--yes", "--home", north).out
-        released(*ONE_CALL, "--home", old)
-        assert (spent(today, north), spent(released, old)) == (0, 0)
-
-        with released.started("site", "run", "--home", old):
-            while "north" not in status()["paid"]:
-                TODAY(*ONE_CALL, "--home", north)
-            wait_for(lambda: [each["contributed"] for each in status()["progress"]] == [2, 1], 120)
-            assert [each["site"] for each in status()["waits"]] == ["north"]
-            TODAY(*ONE_CALL, "--home", north)
-            ended = curator("status", "wards", "--wait")
-        assert (ended["version"], [each["contributed"] for each in ended["progress"]]) == (1, [2, 2])
-        assert (spent(today, north), spent(released, old)) == (1, 1)
+def link_in(text):
+    found = re.search(r"http://\S+", text)
+    return found and found[0]
 
 
-def test_a_released_coordinator_is_not_asked_to_open_what_was_meant_as_a_proposal(tmp_path, released):
-    hub, study = tmp_path / "hub", tmp_path / "study.toml"
-    study.write_text(STUDY_FILE)
-    released("server", "init", "--host", "127.0.0.1", "--port", free_ports(3), "--home", hub)
-    with released.started("server", "run", "--home", hub):
-        wait_until_up(hub)
-        result = aliquot("study", "propose", study, "--home", hub)
-        assert result.code == 1
-        assert "upgrade" in result.err.lower()
-        assert today("study", "list", "--json", "--home", hub).json["studies"] == []
-        opened = today("study", "open", study, "--json", "--home", hub).json
-        assert (opened["state"], opened["quorum"]) == ("open", 1)
+def join_site(page, folder, name, mailbox):
+    page.goto("/manage/invite")
+    page.get_by_label("Name").fill(name)
+    press(page, "Make the invite")
+    site = Site(folder / name, write_ward(folder / f"{name}.csv", rows=3_000, seed=len(name)))
+    site.ok("join", page.inner_text("#invite").split()[-1])
+    site.add(auto=False)
+    site.ok("notify", "add", mailbox.url(f"{name}@example.org"))
+    return site
+
+
+@pytest.mark.full
+def test_a_typo_is_seen_and_mended_before_anything_is_spent(tmp_path):
+    with contextlib.ExitStack() as stack:
+        browser, mailbox = stack.enter_context(running_browser()), stack.enter_context(mail_server())
+        home = ("--home", tmp_path / "hub")
+        url = aliquot("server", "init", "--port", free_ports(3), "--json", *home).json["web_url"]
+        assert aliquot("server", "notify", "add", mailbox.url(CURATOR), *home).code == 0
+        stack.enter_context(process(tmp_path / "hub.log", "server", "run", *home))
+        eventually(lambda: "listening" in (tmp_path / "hub.log").read_text())
+
+        page = browser.new_page(base_url=url, viewport=DESKTOP)
+        page.goto("/curator")
+        page.get_by_label("Token").fill(aliquot("release", "token", "curator", "--manage", *home).out.strip())
+        press(page, "Sign in")
+        sites = {name: join_site(page, tmp_path, name, mailbox) for name in ("north", "seaside")}
+        follow(page, "Go back")
+        assert page.locator("#sites").get_by_text("not connected").count() == 2
+        desks = {}
+        for name, site in sites.items():
+            stack.enter_context(site.running())
+            log = tmp_path / f"{name}-desk.log"
+            stack.enter_context(process(log, "site", "web", "--port", 0, "--home", site.home))
+            desks[name] = browser.new_page(viewport=DESKTOP)
+            desks[name].goto(eventually(lambda log=log: link_in(log.read_text())))
+        fronts = {name: desk.url for name, desk in desks.items()}
+        page.locator("#sites").get_by_text("active").nth(1).wait_for()
+
+        follow(page, "Propose a study")
+        (tmp_path / "study.toml").write_text(STUDY.replace('"age"', '"aeg"'))
+        page.get_by_label("Or upload its file").set_input_files(tmp_path / "study.toml")
+        page.get_by_label("Purpose").fill("Plan a trial")
+        page.get_by_label("Quorum").fill("2")
+        press(page, "Propose")
+
+        told = mailbox.wait_for("A request awaits your decision", "north@")
+        assert ("stroke" in told, "aeg" in told) == (True, False)
+        desk = desks["north"]
+        desk.reload()
+        look_at(desk, "desk")
+        follow(desk, "stroke")
+        assert "aeg" in desk.locator(".notice.danger").inner_text()
+        look_at(desk, "desk-typo")
+        page.reload()
+        assert "aeg" not in page.inner_text("#replies")
+        press(desk, "Tell the coordinator")
+
+        page.goto(link_in(mailbox.wait_for("A site lacks columns", CURATOR)))
+        assert "lacks the column 'aeg'" in page.locator("#replies li", has_text="north").inner_text()
+        look_at(page, "typo")
+        follow(page, "Amend")
+        look_at(page, "amend")
+        text = page.get_by_label("Study", exact=True)
+        text.fill(text.input_value().replace("aeg", "age"))
+        press(page, "Propose again")
+
+        for name, desk in desks.items():
+            eventually(lambda name=name: waiting_for(sites[name]) == [small_study().digest])
+            desk.goto(fronts[name])
+            follow(desk, "stroke")
+            assert "Plan a trial" in desk.inner_text("main")
+            desk.get_by_label("Reference").fill("EC-17")
+            press(desk, "Approve")
+        page.get_by_text("Approved by 2 of 2").wait_for()
+        assert [site.spent() for site in sites.values()] == [0, 0]
+        follow(page, "Open")
+        look_at(page, "open")
+        press(page, "Open the study")
+
+        page.get_by_text("Held for review").wait_for(timeout=120_000)
+        follow(page, "Preview")
+        page.get_by_text("Effective rows").first.wait_for(timeout=60_000)
+        look_at(page, "preview")
+
+        plain = browser.new_page(
+            base_url=url, storage_state=page.context.storage_state(), java_script_enabled=False
+        )
+        plain.goto("/curator/stroke")
+        follow(plain, "Describe")
+        plain.get_by_label("Terms of use").fill("For research only.")
+        press(plain, "Save")
+        follow(plain, "Release")
+        plain.get_by_label("Note on this version").fill("The first version")
+        press(plain, "Release")
+
+        page.goto(link_in(mailbox.wait_for("A study was released", CURATOR).partition("was released")[2]))
+        assert "For research only." in page.inner_text("main")
+        assert "The first version" in page.inner_text("main")
+        look_at(page, "release")
+        for site in sites.values():
+            assert site.spent() == 1.0
+            assert [each["digest"] for each in site.status["requests"] if each["paid"]] == [
+                small_study().digest
+            ]
+        assert aliquot("download", "stroke", "--out", tmp_path / "stroke.zip", *home).code == 0
+        assert aliquot("verify", tmp_path / "stroke.zip", "--json").json["sites"] == 2
+
+
+def waiting_for(site):
+    return [
+        each["digest"] for each in site.status["requests"] if each["state"] == "pending" and each["offered"]
+    ]

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from aliquot.release.links import release_path
+from aliquot.release.links import release_path, slug_of
 from aliquot.rows import ArrayRows
 from aliquot.tables.write import write_table
-from support.browser import DESKTOP, PHONE, running_browser
+from aliquot_server.curator import Curator
+from support.browser import DESKTOP, PHONE, look_at, running_browser
 from support.cli import aliquot
 from support.coordinator import running_hub
 from support.follow_ups import ODDS, STUDY, Trial
@@ -177,4 +178,51 @@ def test_a_reader_on_a_phone_with_no_script_asks_a_question_and_reads_its_forest
         marks = [each.bounding_box()["x"] for each in page.locator(".interval rect").all()]
         assert marks[0] < page.locator(".interval .null").first.bounding_box()["x"] < marks[1]
         assert overflow(page) == 0
+        page.close()
+
+
+@pytest.mark.full
+def test_every_page_of_the_curator_passes_axe_at_both_widths(browser, tmp_path):
+    with running_hub(tmp_path) as hub:
+        Trial.released(hub).ask(ODDS)
+        study, curator = simple_study(), Curator(hub.home)
+        curator.propose(AWKWARD, purpose=MARKUP)
+        curator.invite("harbour")
+        sites = {name: hub.member(name) for name in ("east", "west", "inches")}
+        hub.open(study, sites=list(sites), review=True)
+        for site, mean in zip(sites.values(), (170, 171, 67), strict=True):
+            site.upload(study, np.random.default_rng(0).normal(mean, 5, (100, 1)))
+        hub.ended(study.name)
+        page = browser.new_page(base_url=hub.coordinator.config.public_web_url)
+        page.goto("/login")
+        page.get_by_label("Token").fill(curator.issue_token("curator", manage=True)["token"])
+        page.keyboard.press("Enter")
+        page.get_by_role("button", name="Sign out").wait_for()
+        awkward = f"/curator/{slug_of(AWKWARD.name)}"
+        for name, path in {
+            "overview": "/curator",
+            "awkward": awkward,
+            "cancel": f"{awkward}/cancel",
+            "review": "/curator/heights",
+            "released": "/curator/trial",
+            "revoke": "/manage/revoke/east",
+            **{name: f"/curator/heights/{name}" for name in ("close", "revise", "admit", "describe")},
+            **{name: f"/curator/trial/{name}" for name in ("access", "withdraw")},
+            **{name: f"/curator/trial/follow-ups/1/{name}" for name in ("accept", "decline")},
+            "propose": "/manage/propose",
+        }.items():
+            assert page.goto(path).ok
+            look_at(page, name)
+        page.get_by_label("Study", exact=True).fill('name = "stroke"\nepsilom = 1')
+        page.get_by_role("button", name="Propose").click()
+        assert "epsilom" in page.get_by_role("alert").inner_text()
+        look_at(page, "refused")
+        page.goto("/manage/invite")
+        page.get_by_label("Name", exact=True).fill("harbour")
+        page.get_by_role("button", name="Make the invite").click()
+        assert "will stop working" in page.get_by_role("alert").inner_text()
+        look_at(page, "invite")
+        page.get_by_role("button", name="Confirm").click()
+        assert "aliquot site join aliquot1_" in page.inner_text("#invite")
+        look_at(page, "invited")
         page.close()

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from support.accessibility import accessibility_faults, scrolls_sideways
+
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 375, "height": 740}
 _QUIET = [
     "--disable-background-networking",
@@ -45,3 +47,13 @@ def running_browser():
             )
         with contextlib.closing(playwright.chromium.launch(executable_path=program, args=_QUIET)) as browser:
             yield browser
+
+
+def look_at(page, name):
+    """Run axe at both widths. Where ALIQUOT_SCREENSHOTS names a folder, a picture of each goes there."""
+    for label, size in {"phone": PHONE, "desktop": DESKTOP}.items():
+        page.set_viewport_size(size)
+        if folder := os.environ.get("ALIQUOT_SCREENSHOTS"):
+            page.screenshot(path=Path(folder, f"{name}-{label}.png"), full_page=True)
+        assert not scrolls_sideways(page), (name, label)
+        assert accessibility_faults(page) == [], (name, label)
