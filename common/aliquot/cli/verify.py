@@ -3,12 +3,15 @@
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from aliquot.cli.options import Json
 from aliquot.cli.output import print_json
+
+if TYPE_CHECKING:
+    from aliquot.release.verification import VerifiedRelease
 
 _NAMES_SHOWN = 12
 
@@ -56,6 +59,7 @@ def verify(
                 "signed_receipts": release.signed_receipts,
                 "unmatched_samples": unmatched,
                 "named_sites": release.named_sites,
+                **({"data_models": _sites_by_model(release)} if study.cohort else {}),
             }
         )
         return
@@ -76,6 +80,10 @@ def verify(
         "Signed by": f"the coordinator {signed.signer}",
         "CA": signed.fingerprint + (" (as pinned)" if fingerprint is not None else ""),
     }
+    for model, sites in _sites_by_model(release).items():
+        facts[f"From {model.upper()}"] = ", ".join(
+            sites[:_NAMES_SHOWN] + ["..."] * (len(sites) > _NAMES_SHOWN)
+        )
     if states := Counter(each.state for each in release.follow_ups):
         facts["Follow-ups"] = ", ".join(f"{count} {state}" for state, count in states.items())
     print("Verified: every byte is as it was signed.")
@@ -88,3 +96,10 @@ def verify(
         print("Warning: some rows may not be as their sites sent them. Ask the curator.")
     if fingerprint is None:
         print("Anyone can make a CA. Compare its fingerprint with the curator's, or pass --fingerprint.")
+
+
+def _sites_by_model(release: "VerifiedRelease") -> dict[str, list[str]]:
+    sites: dict[str, list[str]] = {}
+    for site, model in release.data_models:
+        sites.setdefault(model, []).append(site)
+    return sites

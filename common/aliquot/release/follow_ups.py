@@ -93,7 +93,8 @@ def open_follow_up(content: bytes, first: Study, first_digest: str) -> FollowUp:
         study = Study.from_bytes(json.dumps(line.study, separators=(",", ":"), ensure_ascii=False).encode())
     except (ValueError, StudyError):
         raise ReleaseError("A follow-up in the release is malformed. Do not use it.") from None
-    own, firsts = ((each.table_name, each.where, each.columns, each.sampler) for each in (study, first))
+    keys = ("table_name", "where", "cohort", "codes", "columns", "sampler")
+    own, firsts = ([getattr(each, key) for key in keys] for each in (study, first))
     if study.follows != first_digest or own != firsts:
         raise ReleaseError(f"Follow-up {line.number} follows another study. Do not use this release.")
     return FollowUp(

@@ -18,7 +18,7 @@ from aliquot.release.manifest import Count, Digest, ReleaseError
 from aliquot.study import Study
 from aliquot.wire import certificates
 from aliquot.wire.compatibility import version_of
-from aliquot.wire.receipts import CountKind, count_kind, open_receipt, parse_receipt
+from aliquot.wire.receipts import CountKind, DataModel, count_kind, data_model, open_receipt, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 
 
@@ -37,6 +37,11 @@ class SampleLine(Frozen):
     round: int
     sampler_version: int
     count_kind: CountKind | None
+    data_model: DataModel | None = None
+
+    def to_bytes(self) -> bytes:
+        """Only a study with a cohort has a data model."""
+        return self.model_dump_json(exclude_defaults=True).encode() + b"\n"
 
 
 class ReceiptLine(Frozen):
@@ -62,6 +67,7 @@ class ReceiptLine(Frozen):
             round=self.round,
             sampler_version=version_of(receipt),
             count_kind=count_kind(receipt),
+            data_model=data_model(receipt),
         )
 
     @classmethod

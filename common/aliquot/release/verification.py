@@ -50,6 +50,8 @@ class VerifiedRelease:
     named_sites: tuple[str, ...]
     """At most 1,000."""
     follow_ups: tuple[FollowUp, ...] = ()
+    data_models: tuple[tuple[str, str], ...] = ()
+    """For a study with a cohort, up to 1,000 pairs of a site's name or label and "omop" or "fhir"."""
 
     @property
     def manifest(self) -> Manifest:
@@ -156,6 +158,7 @@ def _check_content(archive: zipfile.ZipFile, signed: SignedManifest) -> Verified
     receipts = signed_receipts = 0
     rows: Counter[str] = Counter()
     names: dict[str, None] = {}
+    models: dict[tuple[str, str], None] = {}
     for file, may_answer in ((RECEIPTS, []), (CARRIER_RECEIPTS, answered)):
         for content in _lines(archive, file, _MAX_LINE):
             line = open_line(content, study, manifest.study_digest, signed.authority, may_answer)
@@ -165,11 +168,13 @@ def _check_content(archive: zipfile.ZipFile, signed: SignedManifest) -> Verified
                 signed_receipts += 1
                 if len(names) < _MAX_NAMES:
                     names[line.site] = None
+            if (model := line.sample_line().data_model) and len(models) < _MAX_NAMES:
+                models[line.site, model] = None
             if manifest.unit == "patient" and line.unit != "patient":
                 raise ReleaseError("The manifest claims more than the receipts do. Do not use this release.")
     if rows[RECEIPTS] != manifest.contributed_rows:
         raise ReleaseError("The receipts do not account for the contributed rows. Do not use this release.")
-    return VerifiedRelease(signed, study, receipts, signed_receipts, tuple(names), follow_ups)
+    return VerifiedRelease(signed, study, receipts, signed_receipts, tuple(names), follow_ups, tuple(models))
 
 
 def _follow_ups(archive: zipfile.ZipFile, study: Study, signed: SignedManifest) -> tuple[FollowUp, ...]:

@@ -1,6 +1,7 @@
-"""`aliquot simulate`: a whole federation on one table that names each row's site."""
+"""`aliquot simulate`: a whole federation on one table that names each row's site, or on sites' records."""
 
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,8 @@ from aliquot.errors import AliquotError
 from aliquot.study import Study
 
 if TYPE_CHECKING:
-    from aliquot.tables import ReadOptions
+    from aliquot.rows import Floats
+    from aliquot.tables import ReadOptions, Source
 
 
 @reading.with_options
@@ -21,13 +23,25 @@ def simulate(
     study_file: StudyFile,
     table: reading.Table,
     site_column: Annotated[
-        str, typer.Option(metavar="COLUMN", help="The column that names each row's site.")
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="The column that names each row's site. A study with a cohort needs none.",
+            default_factory=lambda: None,
+            show_default=False,
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the pool: .csv or .parquet.")],
     release: Annotated[Path | None, typer.Option(metavar="FILE.zip", help="Keep the signed release.")] = None,
     *,
     told: "ReadOptions",
     as_json: Json = False,
+    site: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SOURCE", help="For a cohort, another site's OMOP or FHIR records. May be repeated."
+        ),
+    ] = None,
 ) -> None:
     """Run a study on this machine, with a real coordinator and one real daemon for each site.
 
@@ -38,20 +52,19 @@ def simulate(
     from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.reading import read_release
     from aliquot.samplers import sampler_for
-    from aliquot.tables import settle, split_by
     from aliquot.tables.write import check_destination, write_table
-    from aliquot_server.simulation.federation import local_federation, site_names
+    from aliquot_server.simulation.federation import local_federation
     from aliquot_server.store.schema import Access
 
     study = Study.load(study_file)
     sampler = sampler_for(study)
-    check_destination(out, inputs=[table])
+    check_destination(out, inputs=[table, *(site or ())])
     if release:
         check_destination(release, suffixes=[".zip"], inputs=[table])
-    tables = site_names(split_by(study, settle(table, told, study), site_column))
+    tables, sizes = _sites(study, [table, *(site or ())], told, site_column)
     if not tables:
         raise AliquotError("The table has no rows. Check the file.")
-    warnings = sampler.forecast(study, [len(rows) for rows in tables.values()]).warnings
+    warnings = sampler.forecast(study, sizes).warnings
     for warning in warnings:
         print_note(f"warning: {warning}")
 
@@ -70,7 +83,7 @@ def simulate(
                 "sampler": study.sampler,
                 "sites": manifest.sites,
                 "rounds": status.rounds,
-                "rows_in": sum(map(len, tables.values())),
+                "rows_in": sum(sizes),
                 "rows": manifest.rows,
                 "effective_rows": manifest.effective_rows,
                 **released.analysis.as_json(),
@@ -87,3 +100,29 @@ def simulate(
     if release:
         print(f"The signed release is {release}.")
     print_released_answers(released.answers)
+
+
+def _sites(
+    study: Study, locations: list[str], told: "ReadOptions", site_column: str | None
+) -> tuple[Mapping[str, "Floats | Source"], list[int]]:
+    """What each site offers, and how many rows that gives."""
+    from aliquot.tables import read_rows, settle, split_by
+    from aliquot_server.simulation.federation import site_names
+
+    if not study.cohort:
+        if site_column is None or locations[1:]:
+            raise AliquotError(
+                "A table is split into sites by --site-column COLUMN. Give that, and no --site."
+            )
+        tables = site_names(split_by(study, settle(locations[0], told, study), site_column))
+        return tables, list(map(len, tables.values()))
+    if site_column is not None:
+        raise AliquotError(
+            "Each source of a cohort is one site. Remove --site-column, and add --site SOURCE."
+        )
+    sources, sizes = {}, []
+    for number, location in enumerate(locations, 1):
+        source = sources[f"site {number}"] = settle(location, told, study)
+        with read_rows(study, source) as rows:
+            sizes.append(max(rows.count, 1))
+    return site_names(sources), sizes

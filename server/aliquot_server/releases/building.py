@@ -182,7 +182,7 @@ def build_release(
         archive.add(STUDY, study.to_bytes())
         _add_receipts(archive, RECEIPTS, roster)
         if any(line.count_kind or line.sampler_version != FIRST_VERSION for line in samples):
-            archive.add(SAMPLES, "".join(line.model_dump_json() + "\n" for line in samples).encode())
+            archive.add(SAMPLES, b"".join(line.to_bytes() for line in samples))
         _add_questions(archive, parts, contents.carriers, follow_ups)
         archive.add(ANALYSIS, _analysis(pool, follow_ups, pooled_by).to_bytes())
         archive.add(ABOUT, notes.to_bytes())

@@ -12,6 +12,7 @@ from aliquot.report.association import Associations, associations_of
 from aliquot.report.summary import ColumnSummary, show_code, summarise_column
 from aliquot.rows import Floats
 from aliquot.study import Study
+from aliquot.wire.receipts import DataModel
 
 _PREVIEW_ROWS = 10
 _MAX_SITES = 100
@@ -26,6 +27,7 @@ class SiteLine(Frozen):
     rounds: int
     unit: Literal["row", "patient"]
     private_count: bool = False
+    data_model: DataModel | None = None
 
 
 class Overview(Frozen):
@@ -78,4 +80,5 @@ def _site_line(receipts: Sequence[ReceiptLine], carriers: Sequence[ReceiptLine])
         rounds=len(receipts),
         unit="patient" if all(line.unit == "patient" for line in (*receipts, *carriers)) else "row",
         private_count=all(line.sample_line().count_kind == "private" for line in (receipts[-1], *carriers)),
+        data_model=receipts[-1].sample_line().data_model,
     )

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from aliquot import __version__
+from aliquot.cohorts.words import in_words
 from aliquot.privacy.risk import best_guess_for, percent_rounded_up
 from aliquot.release.about import ReleaseNotes
 from aliquot.release.analysis import FIRST_ALIQUOT
@@ -41,7 +42,7 @@ Fit for:
 Not fit for:
 {not_for}
 
-{afterwards}{guarantee}
+{cohort}{afterwards}{guarantee}
 
 {counts}
 """
@@ -57,6 +58,10 @@ _AFTERWARDS = (
 _COUNTS = (
     "A receipt's rows_in is the count of rows that the site stated. A count that samples.jsonl calls private "
     "has noise, so it differs between rounds. Treat any other count as the public size of the site's table."
+)
+_DATA_MODELS = (
+    "samples.jsonl gives each site's data_model. Follow-up ends with an observation period in OMOP and with "
+    "the last Encounter in FHIR, so the same patients can give different rows in the two."
 )
 _ALWAYS_GOOD = "Writing and testing analysis code, teaching, and planning a study."
 _ONLY_IF_ASKED = "Subgroups and interactions. They have no valid interval unless asked as a question."
@@ -115,6 +120,7 @@ def readme_of(
         about=f"{about.in_words()}\n\n" if about else "",
         good_for=_listed(uses.good_for),
         not_for=_listed(uses.not_for),
+        cohort=f"The cohort:\n{_listed([*in_words(study), _DATA_MODELS])}\n\n" if study.cohort else "",
         afterwards=f"{textwrap.fill(_AFTERWARDS, _WIDTH)}\n\n" * has_spent,
         guarantee=textwrap.fill(guarantee, _WIDTH),
         counts=textwrap.fill(_COUNTS, _WIDTH),

@@ -8,11 +8,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from aliquot.errors import AliquotError
 from aliquot.rows import ArrayRows, Floats
 from aliquot.samplers import sampler_for
 from aliquot.study import Study
+from aliquot.tables import Source
 from aliquot.tables.write import write_table
 from aliquot.wire.certificates import Role
 from aliquot.wire.channel import CALL_SECONDS
@@ -29,6 +31,7 @@ _ROUND_DEADLINE = duration(dt.timedelta(minutes=30))
 _START_SECONDS = 120
 _POLL_SECONDS = 0.25
 _TABLE_FILE = "table.parquet"
+_Table = TypeVar("_Table")
 
 
 class Federation:
@@ -40,9 +43,9 @@ class Federation:
         self._homes: dict[str, Path] = {}
 
     def run(
-        self, study: Study, tables: Mapping[str, Floats], access: Access, spare: float = 0
+        self, study: Study, tables: Mapping[str, Floats | Source], access: Access, spare: float = 0
     ) -> curator_pb2.StudyStatus:
-        """Give each site its table and `spare` epsilon, and see the study through to its release."""
+        """Give each site its table or records, and `spare` epsilon; see the study through to its release."""
         hub = self._children.start(
             "The coordinator", "server", "run", "--home", self.coordinator.home, service=True
         )
@@ -100,12 +103,8 @@ class Federation:
             time.sleep(1)
 
     def _add_tables(
-        self, study: Study, tables: Mapping[str, Floats], homes: Mapping[str, Path], spare: float
+        self, study: Study, tables: Mapping[str, Floats | Source], homes: Mapping[str, Path], spare: float
     ) -> None:
-        # A real table can have a gap where the study allows none.
-        lenient = study.replace(
-            columns=[column.model_dump() | {"nullable": True} for column in study.columns]
-        )
         budget = [
             "--epsilon",
             repr(study.epsilon + spare),
@@ -119,16 +118,17 @@ class Federation:
         adding = []
         for name, home in homes.items():
             home.mkdir(mode=0o700)
-            write_table(lenient, ArrayRows(tables[name]), home / _TABLE_FILE)
+            location, reading = _offered(study, tables[name], home)
             arguments = [
                 "site",
                 "add-table",
                 *budget,
+                *reading,
                 "--home",
                 home,
                 "--",
                 study.table_name,
-                home / _TABLE_FILE,
+                location,
             ]
             adding.append(self._children.start(f"Adding the table of {name}", *arguments))
         for child in adding:
@@ -170,6 +170,18 @@ class Federation:
             time.sleep(_POLL_SECONDS)
 
 
+def _offered(study: Study, table: Floats | Source, home: Path) -> tuple[str, list[str]]:
+    """What `add-table` is given, and its options. OMOP and FHIR records are read where they are."""
+    if isinstance(table, Source):
+        (mapping := home / "mapping.toml").write_text(table.settings.to_toml(), encoding="utf-8")
+        # The default allows for a study that matches every record. An overrun only doubles this one.
+        return table.location, ["--mapping", str(mapping), "--reply-after", "5"]
+    # A real table can have a gap where the study allows none.
+    lenient = study.replace(columns=[column.model_dump() | {"nullable": True} for column in study.columns])
+    write_table(lenient, ArrayRows(table), home / _TABLE_FILE)
+    return str(home / _TABLE_FILE), []
+
+
 def _in_words(answer: curator_pb2.Answer, status: curator_pb2.StudyStatus) -> str:
     if answer.state == AnswerState.CONTRIBUTED and any(
         each.for_questions for each in status.progress if each.round == answer.round
@@ -185,14 +197,14 @@ def _in_words(answer: curator_pb2.Answer, status: curator_pb2.StudyStatus) -> st
     return f"{answer.site} {answer.state}: {answer.reason}"
 
 
-def site_names(labels: Mapping[str, Floats]) -> dict[str, Floats]:
+def site_names(labels: Mapping[str, _Table]) -> dict[str, _Table]:
     """The same tables under names that fit a certificate."""
     if len(labels) > MAX_SITES:
         raise AliquotError(
             f"That makes {len(labels):,} sites, and a simulation runs at most {MAX_SITES}. "
             "Check --site-column, or merge small sites."
         )
-    named: dict[str, Floats] = {}
+    named: dict[str, _Table] = {}
     for number, (label, table) in enumerate(labels.items(), 1):
         plain = "".join(c if c.isalnum() or c in " -_.&/" else "_" for c in label)
         name = plain.encode()[:50].decode(errors="ignore").strip() or "unlabelled"
