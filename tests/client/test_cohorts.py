@@ -68,7 +68,7 @@ def test_the_wrong_sort_of_source_is_refused_unread_and_unpaid(site, fake, recor
     for study in (cohort_study(), cohort_study(name="b", table="table"), small_study()):
         fake.offer(study)
     site.once()
-    assert (fake.reasons, site.spent(), site.spent("table")) == (["UNFIT_SOURCE"] * 3, 0, 0)
+    assert (fake.reasons, site.spent(), site.spent("table")) == (["POLICY"] * 3, 0, 0)
     assert "--set vocabulary=complete" in site.request("bleeds")["note"]
 
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from aliquot import limits
 from aliquot.cohorts.checking import takes_of, used_sets
 from aliquot.cohorts.codes import Code, CodeIndex
-from aliquot.cohorts.definition import DEATH, SEXES, Kind
+from aliquot.cohorts.definition import DEATH, Kind
 from aliquot.rows import Floats
 from aliquot.study import Study
 from aliquot.tables.opt_outs import OptOuts
@@ -133,42 +133,3 @@ def keys_of(ids: Sequence[str]) -> Keys:
         for each in set(ids)
     }
     return np.frombuffer(b"".join(map(digests.__getitem__, ids)), np.uint64).reshape(-1, 2)
-
-
-class FactList:
-    """Collects facts one at a time, for a reader whose ids are text. Days count from 1970-01-01."""
-
-    def __init__(self, wanted: Wanted) -> None:
-        self._wanted = wanted
-        self._facts: list[tuple[str, int, float, float, int]] = []
-        self._known_as: list[tuple[str, bytes]] = []
-
-    def __len__(self) -> int:
-        return len(self._facts)
-
-    def person(self, patient: str, born: int | None, sex: str | None, known_as: Iterable[str] = ()) -> None:
-        """`born` is a year. The opt-out list may name the patient by id, or by any of `known_as`."""
-        year = born if born and 0 < born <= 9999 else 0
-        self._facts.append((patient, PERSON, year, SEXES.index(sex) if sex in SEXES else math.nan, NO_UNIT))
-        if self._wanted.opt_outs:
-            self._known_as += [(patient, each.encode(errors="replace")) for each in (patient, *known_as)]
-
-    def period(self, patient: str, first: int, last: int) -> None:
-        self._facts.append((patient, PERIOD, first, last, NO_UNIT))
-
-    def death(self, patient: str, day: int) -> None:
-        self._facts.append((patient, DIED, day, math.nan, NO_UNIT))
-
-    def event(self, patient: str, sets: int, day: int, value: float = math.nan, unit: str = "") -> None:
-        """`sets` is what `Wanted.matching` gave."""
-        self._facts.append((patient, sets, day, value, self._wanted.units.get(unit, NO_UNIT)))
-
-    def take(self) -> Facts:
-        """All that was collected, which is then forgotten."""
-        listed = self._wanted.is_listed(pa.array([each for _, each in self._known_as], pa.large_binary()))
-        facts = self._facts + [
-            (self._known_as[place][0], OPTED_OUT, 0, math.nan, NO_UNIT) for place in np.flatnonzero(listed)
-        ]
-        self._facts, self._known_as = [], []
-        ids, *columns = zip(*facts, strict=True) if facts else [()] * 5
-        return Facts.of(keys_of(ids), *columns)

@@ -116,18 +116,20 @@ def objection(source: Source | None, study: Study) -> str | None:
             "say which patients it wants. Give the study a [cohort], and each column its from."
         )
     for name, code_set in used_sets(study).items():
-        is_id = {Code.parse(code).system == OMOP for code in code_set.codes}
+        # A list may have ids for some sites and codes for others, but not only those that cannot match here.
+        lists = (code_set.codes, code_set.exclude)
+        are_ids = [{Code.parse(code).system == OMOP for code in codes} for codes in lists]
         if code_set.ancestors and (why := _without_descendants(source)):
             return f"The code set {name!r} asks for descendants, and {why}"
-        if source.data_model == "fhir" and is_id == {True}:
+        if source.data_model == "fhir" and {True} in are_ids:
             return (
-                f"The code set {name!r} has only OMOP concept ids, which FHIR records lack. "
-                f"List its codes: {_REWRITE}"
+                f"The code set {name!r} includes or excludes by OMOP concept ids alone, which FHIR records "
+                f"lack. List its codes: {_REWRITE}"
             )
-        if source.data_model == "omop" and CONCEPTS not in source.contents and is_id == {False}:
+        if source.data_model == "omop" and CONCEPTS not in source.contents and {False} in are_ids:
             return (
-                f"The code set {name!r} has no concept id, and the source has no concept table in which to "
-                'look codes up. Name the vocabulary with --set vocabulary_schema=NAME, or list "OMOP:id"s.'
+                f"The code set {name!r} includes or excludes by codes alone, and the source has no concept "
+                'table to look them up in. Name one with --set vocabulary_schema=NAME, or list "OMOP:id"s.'
             )
     return None
 

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from aliquot.cohorts.facts import FIRST_DAY, LAST_DAY, FactList, Wanted, keys_of
+from aliquot.cohorts.facts import DIED, FIRST_DAY, LAST_DAY, NO_UNIT, PERIOD, PERSON, Facts, Wanted, keys_of
 from aliquot.cohorts.load import selections
 from aliquot.tables.parse import by_patient
 from support.omop import CODES, UNITS, cohort_study, column
@@ -112,19 +112,20 @@ def plain_row(study, patient):
 
 
 def rows_of(study, patients, chance):
-    wanted, calls = Wanted(study), []
-    facts = FactList(wanted)
+    wanted, facts, sexes = Wanted(study), [], {"female": 0, "male": 1}
     for id, patient in patients.items():
-        calls += [(facts.person, id, *each) for each in patient["people"]]
-        calls += [(facts.period, id, *each) for each in patient["periods"]]
-        calls += [(facts.death, id, each) for each in patient["deaths"]]
-        calls += [(facts.event, id, wanted.bits.get(name, 0), *rest) for name, *rest in patient["events"]]
-    chance.shuffle(calls)
-    batches = []
-    for half in (calls[::2], [], calls[1::2]):
-        for add, *arguments in half:
-            add(*arguments)
-        batches.append(facts.take())
+        facts += [(id, PERSON, born or 0, sexes.get(sex, math.nan), 0) for born, sex in patient["people"]]
+        facts += [(id, PERIOD, first, last, 0) for first, last in patient["periods"]]
+        facts += [(id, DIED, day, math.nan, 0) for day in patient["deaths"]]
+        facts += [
+            (id, wanted.bits.get(name, 0), day, value, wanted.units.get(unit, NO_UNIT))
+            for name, day, value, unit in patient["events"]
+        ]
+    chance.shuffle(facts)
+    halves = (
+        [[fact[place] for fact in half] for place in range(5)] for half in (facts[::2], [], facts[1::2])
+    )
+    batches = [Facts.of(keys_of(ids), *rest) for ids, *rest in halves]
     ids = {key.tobytes(): id for key, id in zip(keys_of(list(patients)), patients, strict=True)}
     return {
         ids[key.tobytes()]: [None if np.isnan(value) else value for value in row]
