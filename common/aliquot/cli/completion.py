@@ -14,7 +14,15 @@ def completion(
 ) -> None:
     """Print a script that lets a shell complete commands and options with the Tab key.
 
-    Example: eval "$(aliquot completion bash)"
+    Put your shell's line in its start-up file, or let `aliquot --install-completion` do so.
+
+    \b
+    bash        eval "$(aliquot completion bash)"
+    zsh         eval "$(aliquot completion zsh)"   # after compinit
+    fish        aliquot completion fish | source
+    PowerShell  aliquot completion powershell | Out-String | Invoke-Expression
+
+    Example: aliquot completion bash
     """
     from typer.completion import get_completion_script  # type: ignore[attr-defined]
 
