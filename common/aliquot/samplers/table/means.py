@@ -21,11 +21,13 @@ from aliquot.samplers.table.measure import RADIUS
 
 # The protocol fixes this: a value is read to one of so many even steps within the clip.
 _STEPS = 160
+# And this. A number that few rows have takes little of their length, so it is enlarged, by at most so much.
+_MAX_ENLARGEMENT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """One number in standard units, by the hinted distribution."""
+    """One number in standard units, by the hinted distribution. They are smaller where it has gaps."""
 
     column: ColumnLayout
     steps: Binning
@@ -41,6 +43,7 @@ class Gauge:
         middles = pieces.edges[:-1] + widths / 2
         centre = np.average(middles, weights=shares)
         scale = math.sqrt(np.average((middles - centre) ** 2 + widths**2.0 / 12, weights=shares))
+        scale *= max(math.sqrt(shares.sum()), 1 / _MAX_ENLARGEMENT)
         steps = binning_at(pieces.lattice, centre + scale * np.linspace(-radius, radius, _STEPS + 1))
         values = ((steps.edges[:-1] + np.diff(steps.edges) / 2 - centre) / scale).clip(-radius, radius)
         expected = values * radius / np.maximum(np.sqrt(values**2 + numbers - 1), radius)

@@ -125,3 +125,14 @@ def test_each_site_of_version_2_brings_the_pools_mean_nearer():
     old, mixed, new = map(error, [(1, 1), (1, 2), (2, 2)])
     assert new < mixed < old
     assert new < old / 2
+
+
+@pytest.mark.parametrize(("present", "enlarged"), [(1.0, 1), (4 / 9, 1.5), (0.05, 2)])
+def test_a_number_that_few_rows_have_is_measured_in_smaller_units(present, enlarged):
+    study = study_of(NUMBER | {"nullable": True})
+    binning = replace(public_binnings(study)[0], edges=np.arange(0, 1_002, 91))
+    marginal = Marginal.of(binning, np.r_[np.full(11, present / 11), 1 - present])
+    layout = choose_layout(study, [marginal], [binning], 1e-3)
+    (gauge,) = gauges_of(layout, budget_of(study, 2, 1_000, VERSIONS[2], hinted=True)).values()
+    low, high = gauge.values[gauge.steps.cells(np.array([211.0, 789.0]))]
+    assert (high - low) / 2 == pytest.approx(enlarged, rel=0.03)

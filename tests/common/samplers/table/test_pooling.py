@@ -213,3 +213,11 @@ def test_the_pool_knows_what_balancing_takes_from_a_sites_associations(rows):
     assert shown[layout.pairs] @ wanted / (wanted @ wanted) == pytest.approx(
         products_kept(rows, 20), abs=0.04
     )
+
+
+def test_every_diagnosis_of_a_few_percent_has_a_score_even_under_much_noise():
+    study = study_of({"type": "category", "levels": list("abcdefgh")}, *[{"type": "boolean"}] * 12)
+    binnings = public_binnings(study)
+    shares = [[0.3, 0.2, 0.15, 0.04, 0.1, 0.09, 0.07, 0.05], *[[0.85, 0.15]] * 12]
+    layout = choose_layout(study, list(map(Marginal.of, binnings, map(np.array, shares))), binnings, 0.003)
+    assert len(layout.columns[0].weights) == 7

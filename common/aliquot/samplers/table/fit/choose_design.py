@@ -40,6 +40,9 @@ _BEND, _LEVELS, _GAP = 0.25, 1.1, 0.4
 _MAX_LEVEL_STRENGTH = 0.9
 # A score of lesser value is measured when its value times its weight is _WORTH times the noise.
 _MAIN_VALUE, _WORTH = 0.4, 5.0
+# Levels and gaps are measured sooner than bends: a diagnosis often all but decides another column, and a
+# model reads a level without a score as having no effect of its own.
+_LEVEL_WORTH = 2.0
 _OUTCOME_SHARE = 0.3
 # The clip is the mean of a row's squares times a slack, which is one where the noise is _EVEN_NOISE.
 _LEAST_SLACK, _MAX_SLACK, _EVEN_NOISE = 0.8, 4.0, 0.005
@@ -103,7 +106,8 @@ def choose_layout(
         strengths * (np.abs(scores) @ own)
         for (scores, strengths), own in zip(candidates, shares, strict=True)
     ]
-    chosen = _choose(np.concatenate(values), unit_error)
+    worths = [_worths(binning, len(value)) for binning, value in zip(binnings, values, strict=True)]
+    chosen = _choose(np.concatenate(values), np.concatenate(worths), unit_error)
     kept = np.split(chosen, np.cumsum([len(value) for value in values])[:-1])
     weights = [np.sqrt(value[keep]) for value, keep in zip(values, kept, strict=True)]
     scores = [own[keep] for (own, _), keep in zip(candidates, kept, strict=True)]
@@ -117,11 +121,19 @@ def choose_layout(
     return Layout(columns, total * slack)
 
 
-def _choose(values: Floats, unit_error: float) -> NDArray[np.bool_]:
+def _worths(binning: Binning, count: int) -> Floats:
+    """For each of a column's scores. That of a number's gaps comes first."""
+    worths = np.full(count, _WORTH if binning.lattice.times.is_numeric else _LEVEL_WORTH)
+    if binning.lattice.is_numeric and binning.lattice.column.nullable:
+        worths[:1] = _LEVEL_WORTH
+    return worths
+
+
+def _choose(values: Floats, worths: Floats, unit_error: float) -> NDArray[np.bool_]:
     """Scores are taken in order of value until the next would be lost in the noise that all of them cause."""
     order = np.argsort(-values, kind="stable")
     ordered = values[order]
-    worthwhile = (ordered**1.5 > _WORTH * np.cumsum(ordered) * unit_error) | (ordered > _MAIN_VALUE)
+    worthwhile = (ordered**1.5 > worths[order] * np.cumsum(ordered) * unit_error) | (ordered > _MAIN_VALUE)
     return np.isin(np.arange(len(values)), order[worthwhile & (ordered > _LEAST_VALUE)][:MAX_SCORES])
 
 

@@ -24,6 +24,8 @@ _FIT_ROWS = (BLOCK_ROWS // 4, BLOCK_ROWS // 2, BLOCK_ROWS)
 # The covariances are shrunk already, so the fit treats their noise as this much smaller than it is. From a
 # kurtosis of _RARE_KURTOSIS it takes all the noise, lest a rare level seem to decide another column.
 _SLACK, _RARE_KURTOSIS = 0.15, 30
+# Half of that care is dropped for a covariance of this many errors, which would otherwise be shrunk twice.
+_CLEAR_ERRORS = 4.0
 # Keeps a score that is nearly always zero from dividing by zero.
 _LEAST_SQUARE = 1e-3
 # Below minus this, a follow-up's score counts by its size and not by its square.
@@ -69,7 +71,8 @@ def fit_associations(
         errors = measured.error / np.outer(layout.weights, layout.weights) / slope
         wanted = np.cov(fine.scores_of(cells), bias=True) + (measured.clipped - clipped) / slope
         covariance = denoise(layout, np.where(between, wanted + measured.rest, within), errors, outcome)
-        tolerances = slack * np.sqrt(errors**2 + covariance**2 * np.add.outer(doubts, doubts))
+        eased = np.maximum(slack / (1 + (covariance / (_CLEAR_ERRORS * errors)) ** 2), _SLACK)
+        tolerances = eased * np.sqrt(errors**2 + covariance**2 * np.add.outer(doubts, doubts))
         model = fit(covariance, tolerances, fit_rows=fit_rows)
     return model
 
