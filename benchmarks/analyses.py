@@ -9,13 +9,14 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from aliquot.report.margins import mean_margin, share_margin
 from aliquot.rows import Floats
 from aliquot.study import Study
 from benchmarks.scoring import CRITICAL, Regression, cox, linear, logistic
 
 SINGLE_COLUMN = ("proportion", "mean", "median", "standard deviation", "rare level", "far quantile")
 """The kinds that start so take `marginal_effective_rows`."""
-# The standard deviation of a level that holds a fifth of the rows. A rarer level has as much privacy noise.
+# The standard deviation of a share of a fifth. The share beyond a far quantile has as much privacy noise.
 _LEAST_DEVIATION = 0.4
 _RARE, _STRONG_CORRELATION = 0.02, 0.5
 # A column with more gaps than this stays out of the regressions.
@@ -76,10 +77,11 @@ def _single_columns(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]
         for event in events:
             rare = np.nanmean(event(real)) < _RARE
             yield "rare level" if rare else "proportion", partial(_share, event)
-            if rare:
-                yield "rare level, wide margin", partial(_wide_share, event)
+            yield f"{'rare level' if rare else 'proportion'}, wide margin", partial(_wide_share, event)
         if index in _numbers(study):
             yield "mean", partial(_mean, term)
+            if np.isnan(term(real)).mean() > _MAX_GAPS:
+                yield "mean with many gaps, wide margin", partial(_wide_mean, term)
             yield "standard deviation", partial(_deviation, term)
             yield "median", partial(_quantile, term, 0.5)
             for level in (0.01, 0.99):
@@ -98,7 +100,14 @@ def _share(event: Term, table: Floats, factor: float) -> list[Estimate]:
 
 def _wide_share(event: Term, table: Floats, factor: float) -> list[Estimate]:
     (values,) = _complete(table, event)
-    return [Estimate.about(values.mean(), factor * _LEAST_DEVIATION / math.sqrt(len(values)))]
+    margin = share_margin(values.mean(), len(values) / len(table), len(table) / factor**2)
+    return [Estimate.about(values.mean(), margin / CRITICAL)]
+
+
+def _wide_mean(term: Term, table: Floats, factor: float) -> list[Estimate]:
+    (values,) = _complete(table, term)
+    margin = mean_margin(values.std(), len(values) / len(table), len(table) / factor**2)
+    return [Estimate.about(values.mean(), margin / CRITICAL)]
 
 
 def _mean(term: Term, table: Floats, factor: float) -> list[Estimate]:

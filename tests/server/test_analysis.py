@@ -99,6 +99,7 @@ def test_the_worth_for_one_column_reaches_every_reader(hub, token, tmp_path):
     } == {MARGINAL_WORTH}
     page, readme = page_of(hub, WIDE, token), members_of(archive)["README.txt"].decode()
     assert f"{MARGINAL_WORTH} for a figure of one column" in page
+    assert "Mean ± " in page
     for text in (html.unescape(page), " ".join(readme.split())):
         assert "0.1.0 pooled" not in text
         assert "no valid interval unless asked as a question" in text

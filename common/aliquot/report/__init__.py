@@ -1,6 +1,7 @@
 """Summaries and plots of rows, shared by the web site and `aliquot report`.
 
 summary.py        what each column looks like
+margins.py        how well a pool knows those figures
 association.py    how strongly each pair of columns goes together
 answers.py        the figures of an answer
 plots.py          the geometry of the plots

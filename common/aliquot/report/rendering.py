@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import jinja2
 
-from aliquot.report import plots, summary
+from aliquot.report import margins, plots, summary
 
 
 def stylesheet() -> str:
@@ -23,9 +23,11 @@ def environment(*packages: str) -> jinja2.Environment:
     )
     templates.globals.update(
         describe=summary.describe,
+        doubtful_levels=margins.doubtful_levels,
         heat_map_of=plots.heat_map_of,
         histogram_of=plots.histogram_of,
         level_bars=plots.level_bars,
+        margin_in_words=margins.margin_in_words,
         zip=zip,
     )
     templates.filters.update(

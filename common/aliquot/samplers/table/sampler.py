@@ -53,7 +53,8 @@ class TableSampler(Sampler):
             "can be far too narrow, so ask for such an effect as a question.",
             "Any model with a computed or mostly missing column, or with strongly related or curved "
             "predictors. Ask for such an effect as a question.",
-            "Rare levels, far quantiles and stronger correlations, whose usual intervals are too narrow.",
+            "Rare levels, far quantiles and stronger correlations, whose usual intervals are too narrow. "
+            "The release's page gives each column's shares a margin that holds for rare levels too.",
             "Standard deviations, and the mean of a very skewed column.",
             "Rules that the study does not state, such as one date following another. Rows can break them.",
             "Comparing sites.",
