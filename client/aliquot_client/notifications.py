@@ -37,13 +37,11 @@ class SiteEvents:
 
     def _of_releases(self, link: str) -> Iterator[Event]:
         for release in fed_releases.every(self._ledger):
+            page = f"{link}/requests/{release.digest}"
+            for version in release.versions:
+                yield Event(Kind.RELEASE, release.name, page, f"{release.digest}:{version}")
             if count := len(release.widenings):
-                yield Event(
-                    Kind.WIDENED,
-                    release.name,
-                    f"{link}/requests/{release.digest}",
-                    f"{release.digest}:{count}",
-                )
+                yield Event(Kind.WIDENED, release.name, page, f"{release.digest}:{count}")
 
     def _of_tables(self, link: str) -> Iterator[Event]:
         for table in offered_tables.every(self._ledger):
@@ -74,7 +72,7 @@ class SiteEvents:
     def _is_waiting(self, request: Request) -> bool:
         """Judging a study is slow, so what the daemon last answered stands unless there is a decision."""
         if request.is_proposal:
-            was_waiting = json.loads(request.answer or "{}").get("answer") == "awaiting_approval"
+            was_waiting: bool = json.loads(request.answer or "{}").get("answer") == "awaiting_approval"
         else:
             was_waiting = request.reply == site_pb2.REASON_AWAITING_APPROVAL
         if not was_waiting or request.decision == Decision.NONE:

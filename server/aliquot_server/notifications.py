@@ -31,7 +31,7 @@ from aliquot_server.store.schema import (
 )
 from aliquot_server.studies import progress
 
-# A study that has ended is looked at for this long after its last deadline. That bounds each look.
+# A study that has ended is looked at for this long after its last deadline or sample. That bounds each look.
 _RECENT = dt.timedelta(days=14)
 _STOP_SECONDS = 5
 _NO_REFUSAL = (site_pb2.REASON_UNSPECIFIED, site_pb2.REASON_AWAITING_APPROVAL)
@@ -55,9 +55,12 @@ class CoordinatorEvents:
     def _of_studies(self, connection: Connection) -> Iterator[Event]:
         samples = sa.select(sa.func.count()).where(contributions.c.study_id == studies.c.id)
         began = sa.select(sa.func.max(rounds.c.opened_at)).where(rounds.c.study_id == studies.c.id)
-        is_current = studies.c.phase.not_in([Phase.DONE, Phase.FAILED]) | (
-            studies.c.deadline > utc_now() - _RECENT
+        since = utc_now() - _RECENT
+        is_under_way = studies.c.phase.not_in([Phase.DONE, Phase.FAILED]) & (studies.c.version == 0)
+        has_new_sample = sa.exists().where(
+            contributions.c.study_id == studies.c.id, contributions.c.received_at > since
         )
+        is_current = is_under_way | has_new_sample | (studies.c.deadline > since)
         query = sa.select(
             *(column for column in studies.c if column is not studies.c.definition),
             samples.scalar_subquery().label("samples"),

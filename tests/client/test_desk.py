@@ -12,10 +12,12 @@ import httpx
 import psutil
 import pytest
 
+from aliquot_client import sources
 from aliquot_client.desk import serving
 from aliquot_client.steward import request_check
 from support.cli import COMMAND
 from support.desk import at_the_desk, running_desk, text_of
+from support.omop import VOCABULARY, cohort_study, merged, patient, write_csv
 from support.site import MARKER, small_study, write_ward
 
 STUDY = small_study(description="<script>alert(1)</script> outcomes")
@@ -86,7 +88,7 @@ def test_a_request_is_shown_whole_and_a_refused_form_keeps_what_was_typed(waitin
     refused = steward.post(PAGE + "/approve", reference="R" * 201, note="kept words")
     assert refused.status_code == 409
     assert all(words in text_of(refused) for words in ("longer than 200", "kept words"))
-    assert "has changed since it was shown" in text_of(steward.post(PAGE + "/approve", terms_digest="other"))
+    assert "changed since it was shown" in text_of(steward.post(PAGE + "/approve", terms_digest="other"))
     assert waiting.request()["state"] == "pending"
     assert "Rejected by steward" in text_of(steward.post(PAGE + "/reject", reference="EC-7", note="too wide"))
     waiting.once()
@@ -94,6 +96,7 @@ def test_a_request_is_shown_whole_and_a_refused_form_keeps_what_was_typed(waitin
     assert waiting.request()["decision"]["note"] == "too wide"
 
 
+@pytest.mark.full
 def test_a_slow_check_holds_up_no_page(steward, monkeypatch):
     may_end, check = threading.Event(), request_check.check_request
     monkeypatch.setattr(request_check, "check_request", lambda *a, **k: may_end.wait() and check(*a, **k))
@@ -116,9 +119,26 @@ def test_no_figure_of_the_selected_patients_is_shown(site, fake):
         assert not re.search(f"Clamped|{MARKER}", text)
         steward.post(f"/requests/{study.digest}/approve")
         site.once()
+        assert "age > 50" in steward.read(f"/requests/{study.digest}/record")
         text = steward.have_read(study, "plots")
     assert "mean" in text
     assert "Real" not in text
+
+
+@pytest.mark.full
+def test_a_cohort_is_shown_in_words_and_its_records_are_opened_by_no_page(site, fake, tmp_path, monkeypatch):
+    records = write_csv(merged(VOCABULARY, *(patient(id, bled=id) for id in range(1, 20))), tmp_path / "cdm")
+    site.add("--set", "vocabulary=complete", file=records, auto=False)
+    fake.offer(study := cohort_study())
+    site.once()
+    with at_the_desk(site.home) as steward, monkeypatch.context() as patch:
+        patch.setattr(sources, "read", None)
+        assert "your vocabulary’s names" in steward.have_read(study, "check")
+        patch.setattr(sources, "cohort_in_words", None)
+        assert study.name in steward.read()
+        assert "Its policy" in steward.read("/tables/ward")
+        for page in ("", "/record"):
+            assert "earliest record of" in steward.read(f"/requests/{study.digest}{page}")
 
 
 def test_the_record_has_no_exact_count_and_the_plots_have_the_real_rows(site, fake):
@@ -144,6 +164,7 @@ def test_the_record_has_no_exact_count_and_the_plots_have_the_real_rows(site, fa
     assert not re.search(rf"\b(1,?234|{receipt.rows_out:,}|{MARKER})\b", record)
 
 
+@pytest.mark.full
 def test_a_paused_table_and_an_invalid_study_are_shown(site, fake):
     site.add()
     site.file.unlink()
@@ -158,6 +179,7 @@ def test_a_paused_table_and_an_invalid_study_are_shown(site, fake):
             assert "Invalid study aaaaaaaaaaaa" in steward.read(f"/requests/{'a' * 64}{page}")
 
 
+@pytest.mark.full
 def test_a_held_sample_is_decided_at_the_desk(site, fake):
     site.add()
     fake.failures["Upload"] = (grpc.StatusCode.INTERNAL, "later")
@@ -170,6 +192,7 @@ def test_a_held_sample_is_decided_at_the_desk(site, fake):
     assert site.request()["samples"][0]["state"] == "discarded"
 
 
+@pytest.mark.full
 def test_a_forgotten_desk_closes_and_a_wrong_home_or_port_is_refused(waiting, monkeypatch, tmp_path):
     monkeypatch.setattr(serving, "OPEN_HOURS", 0)
     serving.DeskServer(waiting.home, 0, "steward").serve_until_closed()

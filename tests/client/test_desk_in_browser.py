@@ -15,6 +15,7 @@ from support.mail import webhook
 from support.site import small_study
 from support.studies import MIXED_COLUMNS, mixed_study, mixed_table
 
+pytestmark = pytest.mark.full
 AGE, CREATININE, *OTHERS = MIXED_COLUMNS
 CREATININE = CREATININE | {"unit": "mg/dL", "description": "The first value after admission."}
 STUDY = mixed_study(name="kidney-outcomes", table="admissions", columns=[AGE, CREATININE, *OTHERS])
@@ -41,7 +42,6 @@ def page(browser):
     assert not troubles
 
 
-@pytest.mark.full
 def test_a_steward_checks_tells_approves_and_prints(page, unjoined, tmp_path):
     def look(name):
         page.wait_for_load_state()

@@ -10,7 +10,11 @@ import pytest
 
 from aliquot.clock import utc_now
 from aliquot.notifications import dispatcher
+from aliquot.wire.enrolment import join
+from support.coordinator import running_hub
+from support.desk import at_the_desk
 from support.mail import SECRET, deliver_in_this_process, mail_server, webhook
+from support.releases import curate
 from support.site import eventually, small_study, write_ward
 
 STUDY = small_study(description="private words")
@@ -51,6 +55,7 @@ def test_a_waiting_request_is_mailed_once_and_again_when_its_approval_expires(si
     assert [text.splitlines() for text in box.texts()] == [expected] * 2
 
 
+@pytest.mark.full
 def test_a_near_deadline_is_told_and_a_decided_request_is_not(site, fake, hook, quick):
     site.add(auto=False)
     fake.offer(STUDY)
@@ -84,6 +89,7 @@ def test_a_restart_during_the_silence_tells_nothing_early(site, hook, quick):
     assert hook.times[0] >= began + 0.7
 
 
+@pytest.mark.full
 def test_a_held_sample_is_told(site, fake, hook, quick):
     site.add()
     fake.failures["Upload"] = (grpc.StatusCode.INTERNAL, "later")
@@ -108,6 +114,7 @@ def test_a_failed_notification_is_tried_again_and_its_url_is_in_no_record(site, 
     assert SECRET not in json.dumps([log, site.status]) + kept.decode("latin-1")
 
 
+@pytest.mark.full
 def test_damaged_settings_stop_no_study(site, fake):
     site.add()
     (site.home / "notifications.json").write_text(SECRET)
@@ -117,6 +124,7 @@ def test_damaged_settings_stop_no_study(site, fake):
     assert SECRET not in log
 
 
+@pytest.mark.full
 def test_many_requests_share_one_message(site, fake, hook, quick):
     site.add(auto=False)
     for number in range(25):
@@ -125,6 +133,7 @@ def test_many_requests_share_one_message(site, fake, hook, quick):
     assert len(hook.posts) == 1
 
 
+@pytest.mark.full
 def test_a_single_run_waits_for_the_process_that_delivers(site, fake, hook):
     site.add(auto=False)
     site.answer(fake)
@@ -149,3 +158,26 @@ def test_a_webhook_that_hangs_holds_up_no_sample_and_stands_still_during_the_sil
         hook.may_answer.set()
         eventually(lambda: '"notified"' in site.log.read_text())
     assert len(hook.posts) == 1
+
+
+@pytest.mark.full
+def test_a_site_is_told_of_a_release_that_it_fed_and_of_wider_access(unjoined, tmp_path, quick):
+    site = unjoined
+    site.add()
+    with running_hub(tmp_path) as hub, webhook() as hook:
+        join(hub.invite("north"), site.home)
+        site.ok("notify", "add", hook.url)
+        hub.open(STUDY, access="listed")
+        site.once()
+        assert hub.ended(STUDY.name).state == "released"
+        site.once()
+        curate(hub, "access", STUDY.name, "public")
+        site.once()
+        site.once()
+    assert lines(hook) == [
+        'A study was released: "stroke"',
+        'More people may now download a release: "stroke"',
+    ]
+    with at_the_desk(site.home) as steward:
+        for page in ("", "/record"):
+            assert "from listed to public" in steward.read(f"/requests/{STUDY.digest}{page}")

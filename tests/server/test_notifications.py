@@ -36,6 +36,7 @@ def kinds(hub):
     return {event.kind.name for event in CoordinatorEvents(hub.coordinator).events()}
 
 
+@pytest.mark.full
 def test_a_curator_is_told_of_refusals_a_flag_a_review_and_the_release(lone_hub):
     hub, study = lone_hub, mixed_study(rounds=1)
     release_rows(hub, {"earlier": constant_rows(1)})
@@ -60,6 +61,7 @@ def test_a_curator_is_told_of_refusals_a_flag_a_review_and_the_release(lone_hub)
     assert not any("heights" in text for text in box.texts())
 
 
+@pytest.mark.full
 def test_a_near_deadline_and_a_failure_are_events(lone_hub):
     site, study = lone_hub.member("a"), simple_study()
     lone_hub.open(study)
@@ -84,6 +86,7 @@ def test_a_waiting_follow_up_is_delivered_by_the_running_coordinator(tmp_path):
     assert text.startswith('A follow-up question awaits your decision: "trial"\n')
 
 
+@pytest.mark.full
 def test_replicas_and_restarts_send_an_event_once(tmp_path, database, monkeypatch):
     deliver_in_this_process(monkeypatch)
     monkeypatch.setattr(dispatcher, "LOOK_SECONDS", 600)

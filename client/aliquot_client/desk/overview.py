@@ -15,7 +15,7 @@ _EARLIER_SHOWN = 20
 
 def show_site(visit: Visit) -> Response:
     ledger = visit.ledger
-    site = status.site_facts(visit.desk.home, ledger)
+    site = status.site_facts(visit.desk.home, ledger, code_names=False)
     waiting = [each for each in site["requests"] if each["state"] in wording.WAITING]
     earlier = [each for each in reversed(site["requests"]) if each["state"] not in wording.WAITING]
     shares = {

@@ -11,9 +11,9 @@ from aliquot.errors import AliquotError
 from aliquot_client.desk import wording
 from aliquot_client.desk.visit import Visit
 from aliquot_client.home import is_running
-from aliquot_client.ledger import offered_tables
+from aliquot_client.ledger import Ledger, offered_tables
 from aliquot_client.ledger.requests import Request
-from aliquot_client.steward import actions, decisions, request_check, status, status_text
+from aliquot_client.steward import actions, decisions, request_check, status, status_text, terms
 
 
 def show_request(visit: Visit, problem: str = "") -> Response:
@@ -21,7 +21,7 @@ def show_request(visit: Visit, problem: str = "") -> Response:
     ledger, request = visit.ledger, visit.study_request()
     stored = offered_tables.find(ledger, request.table_name)
     table = status.table_facts(ledger, stored) if stored else None
-    facts = status.request_facts(ledger, request)
+    facts = visit.facts(request)
     try:
         decisions.check_approvable(ledger, request)
         objection = ""
@@ -56,7 +56,7 @@ def act(visit: Visit) -> Response:
 
 
 def show_size(visit: Visit, problem: str = "") -> Response:
-    facts = status.request_facts(visit.ledger, visit.study_request())
+    facts = visit.facts(visit.study_request())
     return visit.render("size.html", 409 if problem else 200, request=facts, problem=problem)
 
 
@@ -72,7 +72,12 @@ def tell_size(visit: Visit) -> Response:
 
 
 def _check(visit: Visit, request: Request) -> None:
-    read = partial(request_check.check_request, request=request, by=visit.desk.steward)
+    def read(ledger: Ledger) -> tuple[request_check.RequestCheck, list[str]]:
+        """With a cohort's codes by their names at the site, which can take long to look up."""
+        checked = request_check.check_request(ledger, request, visit.desk.steward)
+        table = offered_tables.get(ledger, request.table_name)
+        return checked, terms.definition(request.study, table) if request.study.cohort else []
+
     visit.desk.readings.start(f"check-{request.digest}", visit.revision_for(request), read)
 
 

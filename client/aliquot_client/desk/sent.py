@@ -21,8 +21,11 @@ from aliquot_client.steward import exports, status, status_text
 
 # A sample that the coordinator turned down has left all the same.
 _HAS_LEFT = (State.SENT, State.REFUSED)
-# Of a request's sentences, those that follow from the study alone.
-_ON_RECORD = ("Follows", "Wants", "Selects", "Codes", "States", "Question", "Cost", "Told")
+# Of a request's sentences, those that owe nothing to the table's cells.
+_ON_RECORD = (
+    *("Use", "Access now", "Widened", "Cohort", "Follows", "Wants"),
+    *("Selects", "Only where", "Codes", "States", "Question", "Cost", "Told"),
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def show_sent(visit: Visit) -> Response:
     request = visit.study_request()
     return visit.render(
         "sent.html",
-        request=status.request_facts(visit.ledger, request),
+        request=visit.facts(request),
         has_rows=_last_with_rows(visit.ledger, request) is not None,
         reading=visit.desk.readings.find(f"plots-{request.digest}", visit.revision_for(request)),
     )
@@ -81,7 +84,7 @@ def start_plots(visit: Visit) -> Response:
 def show_record(visit: Visit) -> Response:
     """The page leaves the machine, so it has no warning, reason or exact count."""
     ledger, request = visit.ledger, visit.study_request()
-    facts, table = status.request_facts(ledger, request), offered_tables.find(ledger, request.table_name)
+    facts, table = visit.facts(request), offered_tables.find(ledger, request.table_name)
     fields = wording.labelled(status_text.request_lines(facts, None))
     left_at = {
         entry.details["round"]: entry.time
@@ -95,6 +98,5 @@ def show_record(visit: Visit) -> Response:
         table=table and status.table_facts(ledger, table),
         fields={label: fields[label] for label in _ON_RECORD if label in fields},
         left_at=left_at,
-        log_end=audit.entries(ledger)[-1],
         now=utc_now(),
     )

@@ -17,6 +17,7 @@ from aliquot_client.desk import wording
 from aliquot_client.desk.readings import Readings
 from aliquot_client.desk.session import Session
 from aliquot_client.ledger import Ledger, integrity, offered_tables, requests
+from aliquot_client.steward.status import Facts, request_facts
 
 MAX_FORM_BYTES = 64 << 10
 _TEMPLATES = environment(__package__)
@@ -50,6 +51,10 @@ class Visit:
         if not (re.fullmatch("[0-9a-f]{64}", digest) and (found := requests.find(self.ledger, digest))):
             raise HTTPException(404)
         return found
+
+    def facts(self, request: requests.Request) -> Facts:
+        """Without opening the table's source."""
+        return request_facts(self.ledger, request, code_names=False)
 
     def revision_for(self, request: requests.Request) -> int:
         table = offered_tables.find(self.ledger, request.table_name)
