@@ -3,6 +3,8 @@
 import datetime as dt
 import io
 import logging
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +12,7 @@ from aliquot.clock import utc_now
 from aliquot.notifications.delivery import deliver
 from aliquot.notifications.dispatcher import MAX_PROMPT_MESSAGES, Sent, messages_due
 from aliquot.notifications.events import MAX_EVENTS_LISTED, Event, Kind, compose, is_near
-from aliquot.notifications.settings import Destination
+from aliquot.notifications.settings import SETTINGS_FILE, Destination, Settings
 from support.mail import SECRET, mail_server, webhook
 
 LINK = "http://127.0.0.1:8460/"
@@ -79,3 +81,10 @@ def test_many_events_at_once_share_one_short_message():
 def test_a_deadline_is_near_in_its_last_day_and_last_quarter(hours_left, hours_gone, expected):
     now, hour = utc_now(), dt.timedelta(hours=1)
     assert is_near(now + hours_left * hour, now - hours_gone * hour) == expected
+
+
+def test_settings_of_the_first_format_open(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "notifications-1.json", tmp_path / SETTINGS_FILE)
+    settings = Settings.load(tmp_path)
+    assert settings.named("json").url == "json://127.0.0.1/hook"
+    assert "hook" not in repr(settings)
