@@ -70,7 +70,32 @@ class Case:
         return correlations
 
 
-CASES: list[str] = []
+CASES = [
+    # The fewest rows that the plan accepts, and the narrowest populations.
+    *("near:pair:0:10:0", "near:pair:0:3:0", "none:pair:0:3:0", "near:pair:0:6:2500", "none:pair:0:7:0"),
+    *(
+        "edge:equal:10:6:0",
+        "tight:equal:1:1:0",
+        "none:equal:1:1:0",
+        "tight:chain:20:2:0",
+        "kappa:chain:9:4:0",
+    ),
+    # Sizes at which most of the estimate's worth is drawn.
+    *("edge:chain:50:3:4000", "wide:equal:20:5:7000", "none:chain:1e3:7:12000", "tight:equal:8:14:9000"),
+    # Other budgets.
+    *("near:equal:5:3:0:50", "none:chain:30:8:0:20", "near:chain:10:20:0:4", "edge:chain:10:12:2500:8"),
+    *("near:equal:5:4:6000:0.3", "none:spread:1e4:5:0:1:0.05:1e-12", "near:chain:10:5:1500:1:0.05:0.01"),
+    # Other values of alpha.
+    *("near:chain:10:4:5000:1:0.01", "none:equal:30:6:5000:1:0.02", "edge:equal:5:8:3000:1:0.2"),
+    # The populations of benchmarks/yields.py, and larger tables.
+    *(
+        "near:spread:30:10:2000",
+        "near:spread:30:10:5000",
+        "none:spread:1e6:10:5000",
+        "near:chain:30:10:20000",
+    ),
+    *("tight:chain:10:30:6000:5", "none:pair:0:3:60000"),
+]
 
 
 def settled(case: Case) -> Case:
@@ -209,7 +234,7 @@ def main() -> None:
         default=CASES,
         metavar="START:SHAPE:CONDITION:COLUMNS:ROWS[:EPSILON[:ALPHA[:DELTA]]]",
     )
-    parser.add_argument("--runs", type=int, default=4_000, help="fresh tables for each case")
+    parser.add_argument("--runs", type=int, default=2_000, help="fresh tables for each case")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--exact", action="store_true", help="integer sums and OpenDP's noise")
     arguments = parser.parse_args()

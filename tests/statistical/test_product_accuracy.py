@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import aliquot
-from aliquot.samplers.product import budget
-from support.product import draw_flags, flags_study, flags_table
+from aliquot.samplers.product import PaperProductSampler, budget
+from support.product import draw_by_the_paper, flags_study, flags_table
 from support.randomness import SeededRandomness
 
 PREVALENCES = np.array([0.5, 0.2, 0.85])
@@ -17,7 +16,7 @@ LEVEL = 1e-3
 def fresh_samples(study, prevalences, rows_in, runs, arrange=lambda table: table):
     generator = np.random.default_rng(0)
     tables = (arrange(flags_table(prevalences, rows_in, generator)) for _ in range(runs))
-    return [draw_flags(study, table, SeededRandomness(seed)) for seed, table in enumerate(tables)]
+    return [draw_by_the_paper(study, table, SeededRandomness(seed)) for seed, table in enumerate(tables)]
 
 
 def sort(table):
@@ -91,7 +90,9 @@ def test_regression_intervals_cover(samples):
 @pytest.mark.parametrize("delta", [0, 1e-6])
 def test_one_row_from_the_fewest_rows_is_seldom_declined(delta):
     study = flags_study(5, delta=delta, rows=1)
-    drawn = fresh_samples(study, [0.05, 0.95, 0.05, 0.5, 0.05], aliquot.plan(study, 0).min_rows, 100)
+    drawn = fresh_samples(
+        study, [0.05, 0.95, 0.05, 0.5, 0.05], PaperProductSampler().plan(study, 0).min_rows, 100
+    )
     assert np.mean([len(sample) == 1 for sample in drawn]) >= 1 - study.alpha
 
 

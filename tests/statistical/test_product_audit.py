@@ -5,9 +5,9 @@ import pytest
 
 from aliquot.privacy.urn import Urns
 from aliquot.samplers.product.calibration import largest_recipe
-from aliquot.samplers.product.pilot import CountNoise
+from aliquot.samplers.product.noise import CountNoise
 from support.audit import audited_epsilon
-from support.product import draw_flags, flags_study
+from support.product import draw_by_the_paper, flags_study
 from support.randomness import SeededRandomness
 
 
@@ -17,7 +17,7 @@ def audit_whole_sampler(study, runs):
     neighbour = table.copy()
     neighbour[0] = 1e308
     ones = [
-        [draw_flags(study, rows, SeededRandomness(2 * run + side)).sum() for run in range(runs)]
+        [draw_by_the_paper(study, rows, SeededRandomness(2 * run + side)).sum() for run in range(runs)]
         for side, rows in enumerate((table, neighbour))
     ]
     return audited_epsilon(*ones, study.delta)

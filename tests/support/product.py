@@ -4,7 +4,7 @@ import numpy as np
 
 from aliquot import Study
 from aliquot.rows import ArrayRows
-from aliquot.samplers.product import ProductSampler
+from aliquot.samplers.product import PaperProductSampler, ProductSampler
 
 
 def flags_study(columns, **keys):
@@ -15,6 +15,10 @@ def flags_study(columns, **keys):
 
 def flags_table(prevalences, rows, generator):
     return (generator.random((rows, len(prevalences))) < prevalences).astype(np.float64)
+
+
+def draw_by_the_paper(study, table, randomness):
+    return PaperProductSampler().draw(study, ArrayRows(table), randomness).values
 
 
 def draw_flags(study, table, randomness):

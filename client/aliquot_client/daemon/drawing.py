@@ -178,7 +178,7 @@ def _objection_to_size(job: Job, table: Table, count: int, *, show_count: bool) 
         note = f"The table has {rows} and the policy asks for {table.policy.min_rows:,}."
         return refusal(site_pb2.REASON_TOO_FEW_ROWS, note)
     try:
-        if not sampler_for(study).can_draw(study, count):
+        if not sampler_for(study).at_version(job.round.version).can_draw(study, count):
             return refusal(site_pb2.REASON_TOO_FEW_ROWS, f"The table has {rows}, and this study needs more.")
     except Exception as error:
         # A plan uses the stated count and the study alone, so its failure may be told.

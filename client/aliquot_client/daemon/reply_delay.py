@@ -107,7 +107,7 @@ def default_delay(study: Study, rows: int, source: "Source | None" = None) -> fl
     """Several times what reading and drawing take, from public numbers alone."""
     columns = len(study.columns)
     pairs = max(0, columns**2 - _COLUMNS_IN_MIN_SECONDS**2)
-    per_pair = sampler_named(study.sampler).seconds_per_pair
+    sampler = sampler_named(study.sampler)
     levels = sum(len(column.levels) for column in study.columns)
     operations = study.expression(study.where).operations if study.where else 0
     operations += question_operations(study)
@@ -119,7 +119,8 @@ def default_delay(study: Study, rows: int, source: "Source | None" = None) -> fl
         # These rows are records, of which a cohort's patient has a person, a period and an event at least.
         rows //= 3
     cells = rows * (columns + levels / _LEVELS_LIKE_A_COLUMN + operations / _OPERATIONS_LIKE_A_COLUMN)
-    extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * per_pair
+    extra = cells * _SECONDS_PER_CELL + levels * _SECONDS_PER_LEVEL + pairs * sampler.seconds_per_pair
+    extra += sampler.seconds_for_passes(study, rows)
     return math.floor(extra + max(_MIN_SECONDS, reading))
 
 

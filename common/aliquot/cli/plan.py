@@ -13,9 +13,9 @@ from aliquot import api, limits
 from aliquot.cli.answers import print_forecasts
 from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note, print_table
-from aliquot.errors import AliquotError
+from aliquot.errors import AliquotError, StudyError
 from aliquot.question import USUAL_GUESSES, Guesses
-from aliquot.samplers import sampler_for
+from aliquot.samplers import comparison, sampler_for
 from aliquot.samplers.base import Forecast, Plan
 from aliquot.study import Study
 
@@ -46,6 +46,9 @@ def plan(
     outcome_share: Annotated[float, _share("with a yes/no outcome or an event")] = USUAL_GUESSES.outcome,
     term_share: Annotated[float, _share("of whom a yes/no term is true")] = USUAL_GUESSES.term,
     group_share: Annotated[float, _share("in a subgroup")] = USUAL_GUESSES.group,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Set side by side every sampler that can take the study.")
+    ] = False,
 ) -> None:
     """Say what sites of given sizes would give, from public numbers alone. Reads no table, spends nothing.
 
@@ -53,28 +56,83 @@ def plan(
     """
     sizes = [size for text in rows for size in _parse_sizes(text)]
     study = Study.load(study_file)
+    if compare:
+        _print_comparison(study, sizes, as_json)
+        return
     sampler = sampler_for(study)
     by_size = {size: api.plan(study, size) for size in set(sizes)}
     plans = [by_size[size] for size in sizes]
-    forecast = sampler.forecast(study, sizes)
+    forecast, earlier = sampler.forecast(study, sizes), _earlier_yields(study, sizes)
     if study.questions:
         from aliquot.samplers.table.questions.forecast import forecast_answers
 
         guesses = Guesses(outcome_share, term_share, group_share)
         forecast = replace(forecast, answers=forecast_answers(study, sizes, guesses))
     if as_json:
-        print_json(_as_json(study, sampler.summary, plans, forecast))
+        print_json(_as_json(study, sampler.summary, plans, forecast) | {"earlier_versions": earlier})
         return
     budget = f"epsilon {study.epsilon:g} and delta {study.delta:g} for each site"
     _say(f"Study {study.name}: the {study.sampler} sampler, at {budget}.")
     _say(sampler.summary)
     print()
     _print_yields(plans)
+    for each in earlier:
+        _say(
+            f"An older Aliquot, at a site or at the coordinator, uses version {each['version']} of the "
+            f"sampler. At these sizes that gives {_rows(each['rows_out'])}."
+        )
     _print_forecast(forecast)
     print_forecasts(forecast.answers)
     _print_list("Assumptions", _merge([plan.assumptions for plan in plans]))
     _print_list("Warnings", forecast.warnings)
     _print_list("What to change", _merge([plan.advice for plan in plans]))
+
+
+def _earlier_yields(study: Study, sizes: Sequence[int]) -> list[dict[str, int]]:
+    """The versions that plan otherwise than the newest, where an older site could take part at all."""
+    sampler, yields = sampler_for(study), []
+    for version in () if study.new_keys else sampler.versions:
+        if (earlier := sampler.at_version(version)) is not sampler:
+            yields.append({"version": version, "rows_out": earlier.forecast(study, sizes).rows})
+    return yields
+
+
+def _print_comparison(study: Study, sizes: Sequence[int], as_json: bool) -> None:
+    found = comparison.compare(study, sizes)
+    if not found.candidates:
+        raise StudyError(f"No sampler can take this study. {found.refused[study.sampler]}")
+    if as_json:
+        print_json({"study": study.name, "rows_in": sum(sizes), **asdict(found)})
+        return
+    _say(
+        f"Study {study.name}: {_rows(sum(sizes))} in, at epsilon {study.epsilon:g} and delta {study.delta:g}."
+    )
+    print()
+    print_table(
+        ["Sampler", "Sites", "Rows out", "Effective", "Fewest in", "Alpha", "Accounting"],
+        (
+            [
+                each.sampler,
+                f"{each.sites_with_rows} of {len(sizes)}",
+                f"{each.rows_out:,}",
+                f"{each.effective_rows:,}",
+                "too many" if each.min_rows is None else f"{each.min_rows:,}",
+                "none" if each.alpha is None else f"{each.alpha:.2g} {_basis(each.alpha_is_simulated)}",
+                "either" if each.gaussian_accounting else "linear",
+            ]
+            for each in found.candidates
+        ),
+    )
+    print()
+    _say(found.advice)
+    samplers_of: dict[str, list[str]] = {}
+    for name, reason in found.refused.items():
+        samplers_of.setdefault(reason.replace(f"he {name} sampler", "he sampler"), []).append(name)
+    _print_list("Cannot take the study", [f"{', '.join(names)}: {why}" for why, names in samplers_of.items()])
+
+
+def _basis(is_simulated: bool) -> str:
+    return "simulated" if is_simulated else "proved"
 
 
 def _parse_sizes(text: str) -> list[int]:
@@ -110,6 +168,7 @@ def _as_json(study: Study, summary: str, plans: Sequence[Plan], forecast: Foreca
         "rows_out": sum(plan.rows_out for plan in plans),
         "alpha": max(alphas, default=None),
         "batch_alpha": min(1.0, sum(batch_alphas)) if batch_alphas else None,
+        "alpha_is_simulated": any(plan.alpha_is_simulated for plan in plans),
         "assumptions": _merge([plan.assumptions for plan in plans]),
         "advice": _merge([plan.advice for plan in plans]),
         "details": plans[0].details if len(plans) == 1 else {},
@@ -161,6 +220,8 @@ def _print_yields(plans: Sequence[Plan]) -> None:
             _say(f"A site's rows, taken together, are within {max(batch_alphas):.2g} of independent draws.")
         else:
             _say("No such bound is proved for a site's rows taken together.")
+    if any(plan.alpha_is_simulated for plan in giving):
+        _say("These distances rest on simulation, and are not proved.")
 
 
 def _print_forecast(forecast: Forecast) -> None:

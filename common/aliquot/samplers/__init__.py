@@ -1,11 +1,12 @@
 """The samplers, by the name that a study gives, and what the author of another one needs.
 
-base.py      `Sampler`, and what its methods take and give
-local.py     a study's rounds and pooling in one process
-search.py    bisection, for calibration
-table/       the default, for mixed clinical tables
-gaussian/    six samplers for Gaussian populations
-product/     independent yes/no columns
+base.py        `Sampler`, and what its methods take and give
+local.py       a study's rounds and pooling in one process
+comparison.py  every sampler's plan for one study
+search.py      bisection, for calibration
+table/         the default, for mixed clinical tables
+gaussian/      six samplers for Gaussian populations
+product/       independent yes/no columns
 
 docs/samplers.md says how to add one.
 """

@@ -14,7 +14,11 @@ UNDERSTOOD = site_pb2.Understood(
     proposals=True,
 )
 """What this coordinator announces."""
-SAMPLER_VERSIONS = {"table": (FIRST_VERSION, 2)}
+SAMPLER_VERSIONS = {
+    "table": (FIRST_VERSION, 2),
+    "gaussian-known": (FIRST_VERSION, 2),
+    "product": (FIRST_VERSION, 2),
+}
 """Each `Sampler.versions` that may go beyond the first, repeated so that an idle daemon loads no sampler."""
 
 # The nearest reason that every coordinator knows.

@@ -1,4 +1,4 @@
-"""The product sampler's interface, plan and privacy."""
+"""The product sampler's interface, and the plan and privacy of the paper's route."""
 
 import itertools
 import math
@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy.stats import binom, hypergeom
 
-import aliquot
 from aliquot.errors import StudyError
 from aliquot.privacy.gaussian import delta_at
 from aliquot.privacy.randomness import Randomness
@@ -16,13 +15,13 @@ from aliquot.privacy.stages import label_batches
 from aliquot.privacy.urn import Urns
 from aliquot.rows import ArrayRows, StreamedRows
 from aliquot.samplers import sampler_for
-from aliquot.samplers.product import ProductSampler, budget, planning
+from aliquot.samplers.product import PaperProductSampler, budget, planning
 from aliquot.samplers.product.bounds import least_count
 from aliquot.samplers.product.calibration import largest_recipe
 from aliquot.samplers.product.pilot import climb
 from aliquot.samplers.product.tally import Tally
 from aliquot.samplers.product.truncation import Truncation
-from support.product import draw_flags, flags_study, flags_table
+from support.product import draw_by_the_paper, flags_study, flags_table
 from support.randomness import SeededRandomness, replay_neighbours
 
 PURE_AND_APPROXIMATE = pytest.mark.parametrize("delta", [0, 1e-6])
@@ -60,16 +59,18 @@ def test_samples_any_two_valued_column_with_real_randomness_up_to_the_cap(delta)
 def test_meets_its_target(delta, target):
     study = flags_study(20, delta=delta)
     table = flags_table(np.geomspace(0.02, 0.5, 20), 100_000, np.random.default_rng(1))
-    assert len(draw_flags(study, table, SeededRandomness(1))) >= target
-    assert aliquot.plan(study, 100_000).rows_out >= target
+    assert len(draw_by_the_paper(study, table, SeededRandomness(1))) >= target
+    assert PaperProductSampler().plan(study, 100_000).rows_out >= target
 
 
 @PURE_AND_APPROXIMATE
 def test_the_plan_foretells_the_yield_at_its_assumed_prevalence(delta):
     study = flags_study(4, delta=delta)
     tables = (flags_table([0.05, 0.95] * 2, 40_000, np.random.default_rng(seed)) for seed in range(5))
-    yields = [len(draw_flags(study, table, SeededRandomness(seed))) for seed, table in enumerate(tables)]
-    plan = aliquot.plan(study, 40_000)
+    yields = [
+        len(draw_by_the_paper(study, table, SeededRandomness(seed))) for seed, table in enumerate(tables)
+    ]
+    plan = PaperProductSampler().plan(study, 40_000)
     assert np.median(yields) == pytest.approx(plan.rows_out, rel=0.15)
     assert plan.alpha <= plan.batch_alpha <= study.alpha
     assert any("5%" in assumption for assumption in plan.assumptions)
@@ -79,22 +80,22 @@ def test_the_plan_foretells_the_yield_at_its_assumed_prevalence(delta):
 @PURE_AND_APPROXIMATE
 def test_min_rows_is_where_the_plan_starts_to_give_rows(epsilon, delta):
     study = flags_study(5, epsilon=epsilon, delta=delta)
-    fewest = aliquot.plan(study, 0).min_rows
-    short, enough = aliquot.plan(study, fewest - 1), aliquot.plan(study, fewest)
+    fewest = PaperProductSampler().plan(study, 0).min_rows
+    short, enough = PaperProductSampler().plan(study, fewest - 1), PaperProductSampler().plan(study, fewest)
     assert short.rows_out == 0 < enough.rows_out
     assert f"{fewest:,}" in short.advice[0]
     assert not enough.advice
-    assert ProductSampler().can_draw(study, fewest)
+    assert PaperProductSampler().can_draw(study, fewest)
     assert enough.paper_min_rows > 10_000 * fewest
 
 
 @pytest.mark.parametrize(("columns", "epsilon", "delta"), [(1, 1.0, 0), (3, 10.0, 1e-6), (2, 3.0, 0)])
 def test_no_size_just_past_min_rows_loses_the_promise_to_rounding(columns, epsilon, delta):
     study = flags_study(columns, epsilon=epsilon, delta=delta, rows=1)
-    fewest = aliquot.plan(study, 0).min_rows
+    fewest = PaperProductSampler().plan(study, 0).min_rows
     for rows in range(fewest, fewest + 12):
         assert planning._surely_gives_a_row(study, rows)
-        assert ProductSampler().can_draw(study, rows)
+        assert PaperProductSampler().can_draw(study, rows)
 
 
 def test_the_plan_checks_its_promise_at_the_size_asked_for(monkeypatch):
@@ -102,7 +103,7 @@ def test_the_plan_checks_its_promise_at_the_size_asked_for(monkeypatch):
     monkeypatch.setattr(
         planning, "_surely_gives_a_row", lambda study, rows: rows != 999 and surely(study, rows)
     )
-    plan = ProductSampler().plan(study, 999)
+    plan = PaperProductSampler().plan(study, 999)
     assert (plan.rows_out, plan.alpha, plan.min_rows) == (0, None, 1_000)
 
 
@@ -110,27 +111,29 @@ def test_the_papers_figure_follows_its_constants():
     # d = 1 and α = 0.5 give α/2 = 1/4, β = 1/48 and three rungs.
     ladder = 1e6 * (2 + 3 + 5) * math.log(4 * 48)
     expected = ladder + 16_000 * 4 * math.log(4)
-    assert aliquot.plan(flags_study(1, alpha=0.5), 0).paper_min_rows == pytest.approx(expected, abs=5)
+    assert PaperProductSampler().plan(flags_study(1, alpha=0.5), 0).paper_min_rows == pytest.approx(
+        expected, abs=5
+    )
 
 
 @pytest.mark.parametrize("rows", [0, 1, 40])
 def test_a_table_that_cannot_draw_is_declined_untouched(rows):
     study, randomness = flags_study(3), SeededRandomness(0)
-    assert not ProductSampler().can_draw(study, rows)
-    assert draw_flags(study, np.ones((rows, 3)), randomness).shape == (0, 3)
+    assert not PaperProductSampler().can_draw(study, rows)
+    assert draw_by_the_paper(study, np.ones((rows, 3)), randomness).shape == (0, 3)
     assert not randomness.calls
 
 
 def test_a_table_below_the_plans_minimum_can_still_draw_on_common_answers():
     study = flags_study(20)
-    assert aliquot.plan(study, 3_000).rows_out == 0
+    assert PaperProductSampler().plan(study, 3_000).rows_out == 0
     table = flags_table([0.5] * 20, 3_000, np.random.default_rng(0))
-    assert len(draw_flags(study, table, SeededRandomness(0))) > 0
+    assert len(draw_by_the_paper(study, table, SeededRandomness(0))) > 0
 
 
 def test_the_forecast_offers_no_correlation():
-    forecast = ProductSampler().forecast(flags_study(3), [5_000, 5_000])
-    assert forecast.rows == 2 * aliquot.plan(flags_study(3), 5_000).rows_out
+    forecast = PaperProductSampler().forecast(flags_study(3), [5_000, 5_000])
+    assert forecast.rows == 2 * PaperProductSampler().plan(flags_study(3), 5_000).rows_out
     assert forecast.correlation_error is None
     assert "no association" in forecast.warnings[0]
 
@@ -143,7 +146,9 @@ def test_a_long_table_is_read_once_and_never_held():
         yield from [batch] * 100
 
     tracemalloc.start()
-    draw = ProductSampler().draw(flags_study(8, rows=100), StreamedRows(2_000_000, read), SeededRandomness(0))
+    draw = PaperProductSampler().draw(
+        flags_study(8, rows=100), StreamedRows(2_000_000, read), SeededRandomness(0)
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (len(draw.values), len(passes)) == (100, 1)
@@ -232,7 +237,7 @@ def test_a_wild_row_in_any_stage_moves_one_release_within_its_sensitivity(cell, 
         table[row] = float(not cell > 0)
         neighbour = table.copy()
         neighbour[row] = cell
-        shares = replay_neighbours(lambda *given: ProductSampler().draw(study, *given), table, neighbour)
+        shares = replay_neighbours(lambda *given: PaperProductSampler().draw(study, *given), table, neighbour)
         assert np.count_nonzero(shares) <= 1
         moved.append(max(shares))
     assert moved[0] == pytest.approx(1)
@@ -249,7 +254,7 @@ def last_stages(study, tables, monkeypatch):
 
     monkeypatch.setattr(Urns, "draw", watched)
     for table in tables:
-        draw_flags(study, table, SeededRandomness(0))
+        draw_by_the_paper(study, table, SeededRandomness(0))
     return seen
 
 
@@ -298,10 +303,10 @@ def test_slip_a_truncated_rung_is_noised_for_two_records_and_in_every_column(del
     table[row] = np.arange(30) < 15
     neighbour = table.copy()
     neighbour[row] = 1 - table[row]
-    shares = replay_neighbours(lambda *given: ProductSampler().draw(study, *given), table, neighbour)
+    shares = replay_neighbours(lambda *given: PaperProductSampler().draw(study, *given), table, neighbour)
     assert shares[1] == pytest.approx(1)
     randomness = SeededRandomness(0)
-    draw_flags(study, table, randomness)
+    draw_by_the_paper(study, table, randomness)
     first, second = randomness.calls[:2]
     assert second.sensitivity < first.sensitivity
     assert len(np.unique(second.result - second.values)) > 10
@@ -334,5 +339,5 @@ def test_any_answers_from_the_pilot_end_in_rows_or_a_decline(delta):
             return self.noise.choice([-(10**9), 0, 30, 200, 10**9], values.shape)
 
     study, table = flags_study(3, delta=delta, rows=50), np.zeros((3_000, 3))
-    sizes = {len(draw_flags(study, table, Wild(seed))) for seed in range(40)}
+    sizes = {len(draw_by_the_paper(study, table, Wild(seed))) for seed in range(40)}
     assert 0 < max(sizes) <= 50

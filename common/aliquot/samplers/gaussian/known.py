@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Floats, Rows
-from aliquot.samplers.base import Example
+from aliquot.samplers.base import FIRST_VERSION, Example
 from aliquot.samplers.gaussian import paper, promises
 from aliquot.samplers.gaussian.centre import RoughMean
+from aliquot.samplers.gaussian.clipping_bias import clipping_bias
 from aliquot.samplers.gaussian.frame import Frame
 from aliquot.samplers.gaussian.staged import Stage, StagedSampler, Task
 from aliquot.samplers.gaussian.tails import Population
@@ -39,7 +42,9 @@ class KnownStage(Stage):
         return sample
 
 
-class KnownSampler(StagedSampler):
+class UnclippedKnownSampler(StagedSampler):
+    """Version 1, whose ball is so wide that it seldom clips a row."""
+
     summary = "Independent draws from a Gaussian population whose covariance the study states."
     fitness = replace(
         StagedSampler.fitness,
@@ -80,3 +85,50 @@ class KnownSampler(StagedSampler):
             "The rows are independent draws from a Gaussian with the study's covariance.",
             promises.describe_centre(study),
         ]
+
+
+class KnownSampler(UnclippedKnownSampler):
+    """Version 2 may clip rows, as long as the noise hides the bias."""
+
+    versions = (FIRST_VERSION, 2)
+
+    def at_version(self, version: int) -> StagedSampler:
+        return UnclippedKnownSampler() if version == FIRST_VERSION else self
+
+    def merit(self, task: Task) -> float:
+        best = _best_reach(task)
+        return max(super().merit(task), best.rows_out if best else 0)
+
+    def stage(self, task: Task, cap: int) -> KnownStage | None:
+        unclipped, best = super().stage(task, cap), _best_reach(task, cap)
+        if best is None:
+            return unclipped
+        ball = Ball.holding(task.population.dimension, best.reach, SUM_GRID)
+        mu = largest_mu(task.epsilon, task.delta)
+        deviation = max(ball.mean_noise(task.rows, mu), best.bias / task.risk)
+        rows_out = min(cap, task.rows - 1, math.floor(1 / (1 / task.rows + deviation**2)))
+        if rows_out <= (unclipped.rows_out if unclipped else 0):
+            return unclipped
+        alpha = min(task.risk, best.bias / math.sqrt(1 / rows_out - 1 / task.rows))
+        return KnownStage(rows_out=rows_out, alpha=alpha, ball=ball, mu=mu)
+
+
+@dataclass(frozen=True)
+class _Reach:
+    reach: float
+    bias: float
+    """The distance that clipping causes, times the deviation of the noise on the mean."""
+    rows_out: float
+    """Before rounding, and without the grid."""
+
+
+def _best_reach(task: Task, cap: float = math.inf) -> _Reach | None:
+    """The widest of the balls that give the most rows."""
+    table = clipping_bias(task.population)
+    if table is None:
+        return None
+    bias = table.distance_times_deviation(task.rows)
+    noise = 2 * table.reaches / (task.rows * largest_mu(task.epsilon, task.delta))
+    rows_out = np.minimum(cap + 0.5, 1 / (1 / task.rows + np.maximum(noise, bias / task.risk) ** 2))
+    best = np.flatnonzero(rows_out == rows_out.max())[-1]
+    return _Reach(float(table.reaches[best]), float(bias[best]), float(rows_out[best]))

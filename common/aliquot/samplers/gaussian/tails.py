@@ -11,7 +11,7 @@ from aliquot.rows import Floats
 
 # Both free to tune.
 # Past this the triangle inequality is nearly as good as the Poisson series, and much quicker.
-_MAX_NONCENTRALITY = 200.0
+MAX_NONCENTRALITY = 200.0
 _RADIUS_PRECISION = 1e-5
 
 
@@ -61,6 +61,12 @@ def inflation_distance(dimension: int, variance: float) -> float:
     return float(chdtr(dimension, crossing * (1 + variance)) - chdtr(dimension, crossing))
 
 
+def poisson_mixture(dimension: int, offset: float) -> tuple[Floats, Floats]:
+    """A noncentral chi-square as central ones: their weights and degrees. The rest weigh below 1e-40."""
+    terms = np.arange(int(offset**2 + 20 * offset + 30), dtype=np.float64)
+    return np.exp(xlogy(terms, offset**2 / 2) - offset**2 / 2 - gammaln(terms + 1)), dimension + 2 * terms
+
+
 def _risk_per_row(rows: int, risk: float) -> float:
     return -math.expm1(math.log1p(-risk) / rows)
 
@@ -71,12 +77,9 @@ def _norm_bound(population: Population, risk: float) -> float:
     offset = population.radius / spread
     low = chi_quantile(population.dimension, risk)
     triangle = high = low + offset
-    if not 0 < offset**2 <= _MAX_NONCENTRALITY:
+    if not 0 < offset**2 <= MAX_NONCENTRALITY:
         return spread * triangle
-    # A noncentral chi-square is a Poisson mixture of central ones; the terms left out weigh below 1e-40.
-    terms = np.arange(int(offset**2 + 20 * offset + 30))
-    weights = np.exp(xlogy(terms, offset**2 / 2) - offset**2 / 2 - gammaln(terms + 1))
-    freedom = population.dimension + 2 * terms
+    weights, freedom = poisson_mixture(population.dimension, offset)
     while high - low > _RADIUS_PRECISION * high:
         middle = (low + high) / 2
         if weights @ chdtrc(freedom, middle**2) <= risk:

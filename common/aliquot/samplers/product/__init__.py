@@ -1,7 +1,9 @@
-"""Independent yes/no columns: the paper's product sampler, for many rows. Proof: docs/proofs/product.md.
+"""Independent yes/no columns. Proofs: docs/proofs/product.md and docs/proofs/product-counts.md.
 
-Read real rows:  tally.py (one pass), pilot.py (noisy bounds on each prevalence), truncation.py
-Public:          budget.py, bounds.py, calibration.py (the most rows that are private), planning.py
+The paper's route  reads real rows: tally.py (one pass), pilot.py (bounds on each prevalence), truncation.py
+                   public: bounds.py, calibration.py (the most rows that are private), planning.py
+Noisy counts       counts.py, and distance.py for its accuracy
+Both               budget.py, noise.py; routes.py chooses between them
 
 No constant is part of the protocol. One that is "free to tune" was chosen by hand. It never bears
 on privacy.
@@ -17,7 +19,7 @@ from aliquot.errors import StudyError
 from aliquot.privacy.randomness import Randomness
 from aliquot.rows import Integers, Rows
 from aliquot.samplers.base import (
-    FIRST_ROUND,
+    FIRST_VERSION,
     UNEQUAL_SHARES,
     Draw,
     Example,
@@ -27,7 +29,7 @@ from aliquot.samplers.base import (
     Round,
     Sampler,
 )
-from aliquot.samplers.product import budget
+from aliquot.samplers.product import budget, counts, routes
 from aliquot.samplers.product.calibration import largest_recipe, urns_for
 from aliquot.samplers.product.pilot import Rung, climb
 from aliquot.samplers.product.planning import make_plan, worth_drawing
@@ -35,7 +37,9 @@ from aliquot.samplers.product.tally import Tally
 from aliquot.study import Study
 
 
-class ProductSampler(Sampler):
+class PaperProductSampler(Sampler):
+    """Version 1, which has the paper's route alone."""
+
     summary = (
         "Yes/no columns, each drawn by itself: keeps every prevalence and no association between columns."
     )
@@ -47,7 +51,7 @@ class ProductSampler(Sampler):
 
     def check(self, study: Study) -> None:
         for column in study.columns:
-            if not _has_two_values(column):
+            if not column.has_two_values:
                 raise StudyError(
                     f"The column {column.name!r} is not a boolean, a category of two levels or an integer "
                     'from 0 to 1, and the product sampler takes no others. Drop it or use sampler = "table".'
@@ -62,6 +66,9 @@ class ProductSampler(Sampler):
     def plan(self, study: Study, rows_in: int) -> Plan:
         return make_plan(study, rows_in)
 
+    def at_version(self, version: int) -> "PaperProductSampler":
+        return PaperProductSampler() if version == FIRST_VERSION else self
+
     def gap_becomes(self, study: Study, column: Column) -> str:
         return next(iter(levels_of(column)), "0")
 
@@ -73,19 +80,23 @@ class ProductSampler(Sampler):
         study: Study,
         rows: Rows,
         randomness: Randomness,
-        round: Round = FIRST_ROUND,
+        round: Round | None = None,
         stated_count: int | None = None,
     ) -> Draw:
+        round = round or Round(version=self.versions[-1])
         self.check_round(study, round)
         if stated_count not in (None, rows.count):
             self.check_hides_count(study)
-        if not self.can_draw(study, rows.count):
+        return self.at_version(round.version).draw_rows(study, rows, randomness)
+
+    def draw_rows(self, study: Study, rows: Rows, randomness: Randomness) -> Draw:
+        if not worth_drawing(study, rows.count):
             return Draw.decline(study)
         tally = Tally(rows, len(study.columns), budget.rung_sizes(study, rows.count), randomness.new_key())
 
         def measure(rung: Rung) -> Integers:
-            counts = np.sum([rung.count(flags) for flags in tally.rung(rung.number)], axis=0)
-            return rung.noise.release(counts, randomness)
+            ones = np.sum([rung.count(flags) for flags in tally.rung(rung.number)], axis=0)
+            return rung.noise.release(ones, randomness)
 
         pilot = climb(study, rows.count, measure)
         flipped = pilot.bounds.flipped
@@ -93,8 +104,8 @@ class ProductSampler(Sampler):
         recipe = largest_recipe(study, urns, pilot.bounds.upper)
         if recipe is None:
             return Draw.decline(study)
-        counts = tally.counts_past(pilot.rungs_used, flipped, recipe.truncation)
-        bits = urns.draw(counts, recipe.rows, randomness.generator)
+        ones = tally.counts_past(pilot.rungs_used, flipped, recipe.truncation)
+        bits = urns.draw(ones, recipe.rows, randomness.generator)
         return Draw((bits.T ^ flipped).astype(np.float64))
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
@@ -102,5 +113,19 @@ class ProductSampler(Sampler):
         return replace(super().forecast(study, site_rows), correlation_error=None, warnings=(warning,))
 
 
-def _has_two_values(column: Column) -> bool:
-    return column.type in ("boolean", "category", "integer") and (column.lower, column.upper) == (0, 1)
+class ProductSampler(PaperProductSampler):
+    """Version 2 takes noisy counts wherever the paper's route would not give more rows."""
+
+    versions = (FIRST_VERSION, 2)
+
+    def plan(self, study: Study, rows_in: int) -> Plan:
+        return routes.make_plan(study, rows_in)
+
+    def can_draw(self, study: Study, rows_in: int) -> bool:
+        return counts.gives_a_row(study, rows_in) or super().can_draw(study, rows_in)
+
+    def draw_rows(self, study: Study, rows: Rows, randomness: Randomness) -> Draw:
+        batch = routes.batch_by_counts(study, rows.count)
+        if batch is None:
+            return super().draw_rows(study, rows, randomness)
+        return Draw(counts.draw_bits(study, rows, batch.rows, randomness).T.astype(np.float64))

@@ -1,6 +1,12 @@
 """How the study's α and a table's rows are shared out. All of it is public."""
 
+import numpy as np
+
+from aliquot.rows import Floats
 from aliquot.study import Study
+
+ASSUMED_PREVALENCE = 0.05
+"""Of a column that states none."""
 
 # The proof of accuracy needs these to add up to one.
 # Of α: the pilot's limits fail; rare columns are raised to the floor; truncation drops a one.
@@ -12,6 +18,12 @@ _RUNG_DIVISORS = (32, 16, 8, 4)
 _LADDER_CELLS = 1 << 29
 # A count of this many times d/ε allows a useful sample, so a higher floor would only add bias.
 _AMPLE_COUNT = 25
+
+
+def planned_prevalences(study: Study) -> Floats:
+    """Of each column's rarer answer."""
+    stated = np.array([column.prevalence or ASSUMED_PREVALENCE for column in study.columns])
+    return np.minimum(stated, 1 - stated)
 
 
 def rung_sizes(study: Study, rows_in: int) -> list[int]:

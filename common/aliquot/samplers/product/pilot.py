@@ -9,15 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
-from aliquot.privacy.gaussian import GaussianMechanism, largest_mu
-from aliquot.privacy.randomness import Randomness
+from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.urn import Flags
 from aliquot.rows import Floats, Integers
 from aliquot.samplers.product import budget
 from aliquot.samplers.product.bounds import Bounds, least_prevalence
 from aliquot.samplers.product.calibration import recipe_for, urns_for
+from aliquot.samplers.product.noise import CountNoise
 from aliquot.samplers.product.truncation import Truncation, ones_seldom_reached
 from aliquot.study import Study
 
@@ -28,38 +27,6 @@ PLACED = 0.7
 COMMONEST_TRUNCATED, DROPPED_SHARE = 0.75, 0.05
 # A rung is planned for a prevalence this far from a column's lower limit to its upper one.
 _HOPED_PLACE = 0.25
-
-
-@dataclass(frozen=True)
-class CountNoise:
-    """Noise for counts of which a replaced record moves at most `moved`, each by one."""
-
-    study: Study
-    moved: int
-
-    @property
-    def margin(self) -> int:
-        """The noise passes this, on either side, with at most the study's tail risk."""
-        return min(self._margins())
-
-    def release(self, counts: Integers, randomness: Randomness) -> Integers:
-        if self.margin < self._margins()[0]:
-            return self._gaussian().release(counts, randomness)
-        return randomness.add_laplace(counts, sensitivity=self.moved, scale=self._laplace_scale())
-
-    def _margins(self) -> list[int]:
-        risk = budget.tail_risk(self.study)
-        margins = [math.ceil(self._laplace_scale() * -math.log(2 * risk))]
-        if self.study.delta > 0:
-            margins.append(math.ceil(self._gaussian().scale * -ndtri(risk)))
-        return margins
-
-    def _laplace_scale(self) -> float:
-        return math.nextafter(self.moved / self.study.epsilon, math.inf)
-
-    def _gaussian(self) -> GaussianMechanism:
-        sensitivity = math.nextafter(math.sqrt(self.moved), math.inf)
-        return GaussianMechanism(sensitivity, largest_mu(self.study.epsilon, self.study.delta))
 
 
 @dataclass(frozen=True)

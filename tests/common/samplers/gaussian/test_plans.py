@@ -34,7 +34,8 @@ def test_yields_at_ten_columns(sampler, centre, rows_in, at_least):
 )
 def test_known_check_values(d, fewest, paper, yields):
     # The check values bound the risk of clipping by a union over rows, which gives away a row or so.
-    plans = [aliquot.plan(gaussian_study(KNOWN, d), rows) for rows in (1_000, 10_000, 100_000)]
+    study = gaussian_study(KNOWN, d)
+    plans = [sampler_for(study).at_version(1).plan(study, rows) for rows in (1_000, 10_000, 100_000)]
     assert plans[0].min_rows == fewest
     assert plans[0].paper_min_rows == pytest.approx(paper, rel=0.03)
     assert plans[0].details["mu"] == pytest.approx(0.23670, abs=1e-5)

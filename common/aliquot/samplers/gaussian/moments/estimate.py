@@ -16,7 +16,7 @@ from aliquot.samplers.gaussian.tails import variance_kept
 # Free to tune. Noise can make a narrow direction look round once, so the refinement looks again, and the
 # last estimate's variances must lie in this range.
 _LEAST_REFINED = 0.2
-_ROUND = (0.22, 3.5)
+_ROUND = (0.15, 3.5)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from aliquot.study import Study
 _USUAL_WHITENINGS, _WHITENINGS_AFTER_MODES = 4, 8
 # Free to tune: what the simulation supports. Steps that noise may waste; the widening past which a cell's
 # digits run out; and the rows below which the frame depends too much on each of them, whatever epsilon is.
-_SPARE_STEPS, _MAX_WIDENING = 4, 1e7
+_LEAST_WASTED_STEPS, _MAX_WIDENING = 4.5, 1e7
 _LEAST_ROWS, _LEAST_ROWS_A_COLUMN = 300, 30
 # A unit of the frame that stable modes find is at most about this wide.
 _DEVIATIONS_IN_A_FOUND_UNIT = 8
@@ -45,9 +45,10 @@ def _slices_to_whiten(schedule: Schedule) -> int:
 def _widening(schedule: Schedule) -> float:
     """The factor by which the steps can be relied on to widen a direction's standard deviation."""
     d, cut, slices = schedule.dimension, schedule.whitening_cut, schedule.whitening_slices
-    steps = min(MAX_STEPS - 1, (_slices_to_whiten(schedule) - KEPT_SLICES) // slices) - _SPARE_STEPS
     noise = MomentRelease(d, cut, mu_of(schedule.mu, slices)).noise(schedule.rows) / variance_kept(d, cut)
-    return float(min(_MAX_WIDENING, (1 + 1 / (noise * (math.sqrt(d / 2) + 0.5))) ** (steps / 2)))
+    wasted = max(_LEAST_WASTED_STEPS, 10 * noise * math.sqrt(2 * d))
+    steps = min(MAX_STEPS - 1, (_slices_to_whiten(schedule) - KEPT_SLICES) // slices) - wasted
+    return float(min(_MAX_WIDENING, (1 + 1 / (noise * (math.sqrt(d / 2) + 1))) ** (steps / 2)))
 
 
 def typical_rows(study: Study, rows_in: int) -> int:
