@@ -15,11 +15,13 @@ from aliquot.tables.arrays import as_text, to_numpy
 from aliquot.tables.header import list_names
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
-from aliquot.tables.text_values import decode, shown
+from aliquot.tables.text_values import MISSING_WORDS, decode, fold, shown
 
 _SOURCE_ID = "person_source_value"
 _NEEDED = ("person", "observation_period")
 _MAX_STRAY_CELLS = 10
+# The reply delay follows from the rows, and a hierarchy's are many and quick to read.
+_ROWS_LIKE_A_RECORD = {"concept_ancestor": 10}
 _DATE_FIX = (
     "Say how dates are written, with --date-order, --set date_format=PATTERN or --set date_origin=sas."
 )
@@ -48,7 +50,7 @@ def settle(location: str, options: ReadOptions) -> Source:
     parts |= {"death": "death", CONCEPTS: "concept", HIERARCHY: "concept_ancestor"}
     return source.model_copy(
         update={
-            "rows": sum(counts.values()),
+            "rows": sum(-(-count // _ROWS_LIKE_A_RECORD.get(table, 1)) for table, count in counts.items()),
             "patients": counts["person"],
             "contents": tuple(part for part, table in parts.items() if counts[table]),
             "notices": tuple(notices),
@@ -59,16 +61,17 @@ def settle(location: str, options: ReadOptions) -> Source:
 def _refuse_unreadable(tables: Tables, source: Source) -> None:
     """A table whose first ids or dates are mostly unreadable would quietly count as empty."""
     cells = Cells(source.settings, source.location)
+    gaps = MISSING_WORDS | {"", *map(fold, source.settings.missing)}
     for table, fields in REQUIRED.items():
         dates = [field for field in fields if field.endswith("_date")]
         if PERSON_ID not in fields or not (first := tables.first_rows(table, [PERSON_ID, *dates])):
             continue
         for field, column in zip([PERSON_ID, *dates], first, strict=True):
             unread = np.isnan(cells.days(column)) if field in dates else whole_numbers(column) == NO_ID
-            texts = as_text(column)
-            unread &= to_numpy(texts.is_valid())
+            texts = [decode(cell or b"") for cell in as_text(column).to_pylist()]
+            unread &= [fold(text) not in gaps for text in texts]
             if unread.sum() > max(_MAX_STRAY_CELLS, len(column) / 2) or (unread.all() and table in _NEEDED):
-                example = shown(decode(texts.filter(unread)[0].as_py()))
+                example = shown(texts[unread.argmax()])
                 fix = _DATE_FIX if field in dates else "Export the ids as whole numbers, with every digit."
                 raise TableError(
                     f"Most of {table}.{field} in {source.name} cannot be read, as in {example}. {fix}"
