@@ -1,6 +1,7 @@
 """A hospital's daemon and a researcher's download. Only `download` and `save` are public.
 
 - `policy`, `accounting`, `authorisation`: what a table allows, how costs add, and whether to draw now.
+- `code_policy`: which codes a cohort may use.
 - `counts`, `origins`, `holds`: exact or private count; where a table comes from; samples held back.
 - `proposals`: the answer to a study that is only proposed. `calling`: how often the site calls.
 - `ledger/`: the durable record of tables, requests, spends and samples.

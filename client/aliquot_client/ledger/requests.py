@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from aliquot.cohorts.words import in_words
+from aliquot.safe_text import one_line
 from aliquot.study import Study
 from aliquot_client.accounting import Cost, gaussian_mu
 from aliquot_client.ledger import audit, spends
@@ -181,7 +182,7 @@ def add(ledger: Ledger, study: Study, rounds: int, opened_by: str, deadline: str
             sampler=study.sampler,
             columns=study.column_names,
             **({"where": study.where} if study.where else {}),
-            **({"cohort": in_words(study)} if study.cohort else {}),
+            **({"cohort": [one_line(each) for each in in_words(study)]} if study.cohort else {}),
             epsilon=study.epsilon,
             delta=study.delta,
             rounds=rounds,

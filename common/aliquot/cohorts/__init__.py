@@ -12,6 +12,7 @@ What a site does:
 sources.py      recognises and settles a source, and says why it cannot serve a study
 facts.py        what a reader is asked for, and what it gives
 omop/           the reader of OMOP files and databases
+fhir/           the reader of FHIR bulk exports
 selection.py    from each patient's facts to one row or none
 load.py         a source as the rows that a sampler takes
 check.py        exact reports, which are never sent

@@ -11,7 +11,7 @@ from aliquot.cohorts.omop.cells import NO_ID, Cells, whole_numbers
 from aliquot.cohorts.omop.folder import passed_over
 from aliquot.cohorts.sources import CONCEPTS, HIERARCHY
 from aliquot.errors import TableError
-from aliquot.tables.arrays import as_text, to_numpy
+from aliquot.tables.arrays import as_text
 from aliquot.tables.header import list_names
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
