@@ -1,6 +1,7 @@
 """What a steward sees of a request before deciding, and what is kept with the decision."""
 
 import json
+import os
 import re
 import shutil
 
@@ -9,6 +10,7 @@ import pytest
 from aliquot.errors import AliquotError
 from aliquot_client.ledger import Ledger, requests
 from aliquot_client.steward import decisions, terms
+from support.cli import aliquot_process
 from support.site import COLUMNS, small_study
 
 PRESSURE = {"name": "sbp", "type": "real", "min": 70, "max": 250, "unit": "mmHg"}
@@ -71,6 +73,24 @@ def test_what_the_check_finds_decides_nothing_by_itself(in_kilopascals, fake):
         assert site.request(name)["state"] == "pending"
         assert ("Is the unit wrong?" in site.says("approve", name, "--check", "--yes")) == (name == "stroke")
         assert site.request(name)["state"] == "approved"
+
+
+@pytest.mark.full
+def test_at_a_terminal_a_name_means_the_amendment_and_the_steward_is_asked(in_kilopascals, fake):
+    site = in_kilopascals
+    fake.propose(first := small_study())
+    site.once()
+    fake.end(first, "SUPERSEDED")
+    ask(site, fake)
+    keyboard, terminal = os.openpty()
+    for typed, state in [(b"\n", "pending"), (b"y\n", "approved")]:
+        os.write(keyboard, typed)
+        shown = aliquot_process(
+            "site", "approve", "stroke", "--check", "--home", site.home, stdin=terminal
+        ).out
+        assert shown.index("Is the unit wrong?") < shown.index("Approve it?")
+        assert [each["state"] for each in site.status["requests"]] == ["superseded", state]
+    os.close(keyboard), os.close(terminal)
 
 
 def test_nothing_shown_depends_on_who_is_selected(in_kilopascals, fake):
