@@ -109,6 +109,7 @@ def in_seconds(folder):
 FORMS = {
     "csv": lambda place: write_csv(WARD, place),
     "gzip": lambda place: write_csv(WARD, place, "{}.csv.gz"),
+    "prefixed": lambda place: write_csv(WARD, place, "SiteA_{}.txt", delimiter="|"),
     "upper case": shouted,
     "split": split,
     "athena": with_athena,
@@ -258,7 +259,7 @@ def test_a_cohort_needs_records_and_records_need_a_cohort(ward):
 def test_what_would_be_misread_is_refused_or_pointed_out(ward):
     (ward / "death.csv").rename(ward / "death_final.csv")
     assert "not read: 'death_final.csv'" in settled(ward).warnings()[0]
-    period = [(7, "01/02/2019", "03/02/2021")]
+    period = [(7, "01/02/2019", "03/02/2021"), (8, "30/01/2019", "30/01/2021")]
     write_csv({"observation_period": period}, ward)
     with pytest.raises(TableError, match=r"start_date .* as in '01/02/2019'.*--date-order"):
         settled(ward)

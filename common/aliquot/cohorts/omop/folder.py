@@ -18,10 +18,9 @@ from aliquot.tables.read_options import DELIMITERS, ReadOptions
 from aliquot.tables.source import Source
 
 _SUFFIX = r"(?:\.(?:snappy|gz|gzip|zstd))?\.(?:csv|tsv|txt|parquet|pq)(?:\.gz)?"
-_TABLE = "|".join(REQUIRED)
-_NAME = re.compile(
-    rf"(?:(?:cdm|omop)[._-])?({_TABLE})(?:[._ -]?(?:part|chunk)?[._-]?[0-9][0-9a-z._-]*?)?({_SUFFIX})?"
-)
+_TABLE = "|".join(REQUIRED).replace("_", "_?")
+_BY_SPELLING = {table.replace("_", ""): table for table in REQUIRED}
+_NAME = re.compile(rf"([^._].*?)??({_TABLE})(?:[._ -]?(?:part|chunk)?[._-]?[0-9][0-9a-z._-]*?)?({_SUFFIX})?")
 _DATA_FILE = re.compile(rf"[^._].*{_SUFFIX}")
 _LIKE_A_TABLE = re.compile(rf"(?:.*[._ -])?(?:{_TABLE})(?:[._ -].*)?")
 # Tables of the CDM that are not read, though their names start like those that are.
@@ -30,7 +29,7 @@ _VOCABULARY_FOLDERS = ("vocab", "vocabulary", "vocabularies")
 
 
 def recognises(folder: Path) -> bool:
-    return "person" in _tables_in(folder)
+    return bool(_tables_in(folder).get("person"))
 
 
 def files(source: Source) -> list[Path]:
@@ -58,10 +57,19 @@ def _parts(folder: Path) -> Iterator[Path]:
 
 
 def _tables_in(folder: Path) -> dict[str, list[Path]]:
+    """The names may all have one prefix, as in cdm_person.csv. A vocabulary's need not have it."""
+    named = [
+        (name[1], _BY_SPELLING[name[2].replace("_", "")], path)
+        for path in _entries(folder)
+        if (name := _NAME.fullmatch(path.name.lower())) and (name[3] or path.is_dir())
+    ]
+    prefixes = {prefix for prefix, table, _ in named if table == "person"}
+    prefixes = prefixes or {prefix for prefix, table, _ in named if table == "concept_ancestor"}
+    shared = prefixes.pop() if len(prefixes) == 1 else None
     found: dict[str, list[Path]] = {}
-    for path in _entries(folder):
-        if (name := _NAME.fullmatch(path.name.lower())) and (name[2] or path.is_dir()):
-            found.setdefault(name[1], []).extend(_parts(path) if path.is_dir() else [path])
+    for prefix, table, path in named:
+        if prefix == shared or (prefix is None and table in VOCABULARY):
+            found.setdefault(table, []).extend(_parts(path) if path.is_dir() else [path])
     return found
 
 
@@ -77,13 +85,12 @@ def _vocabulary_folder(folder: Path, options: ReadOptions) -> Path | None:
 
 def passed_over(folder: Path) -> list[str]:
     """The files that seem to hold a table, and are not read."""
-    names = (path.name for path in _entries(folder) if not path.is_dir() and path.name[0] != ".")
+    read = {path for paths in _tables_in(folder).values() for path in paths}
+    names = (path.name for path in _entries(folder) if path not in read and not path.is_dir())
     return [
         name
         for name in names
-        if _LIKE_A_TABLE.fullmatch(name.lower())
-        and not _OTHER_TABLES.search(name.lower())
-        and not ((known := _NAME.fullmatch(name.lower())) and known[2])
+        if name[0] != "." and _LIKE_A_TABLE.fullmatch(name.lower()) and not _OTHER_TABLES.search(name.lower())
     ]
 
 

@@ -1,5 +1,6 @@
 """A first look at an OMOP source, at the steward's command. What it finds stays at the site."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,10 +21,12 @@ from aliquot.tables.text_values import MISSING_WORDS, decode, fold, shown
 _SOURCE_ID = "person_source_value"
 _NEEDED = ("person", "observation_period")
 _MAX_STRAY_CELLS = 10
+_DAY_AND_MONTH = re.compile(r"\s*[0-9]{1,2}[-/.][0-9]{1,2}[-/.]")
 # The reply delay follows from the rows, and a hierarchy's are many and quick to read.
 _ROWS_LIKE_A_RECORD = {"concept_ancestor": 10}
 _DATE_FIX = (
-    "Say how dates are written, with --date-order, --set date_format=PATTERN or --set date_origin=sas."
+    "Say how dates are written, with --date-order, --set date_format=PATTERN or --set date_origin=sas. "
+    "A year needs four digits."
 )
 
 
@@ -70,12 +73,17 @@ def _refuse_unreadable(tables: Tables, source: Source) -> None:
             unread = np.isnan(cells.days(column)) if field in dates else whole_numbers(column) == NO_ID
             texts = [decode(cell or b"") for cell in as_text(column).to_pylist()]
             unread &= [fold(text) not in gaps for text in texts]
-            if unread.sum() > max(_MAX_STRAY_CELLS, len(column) / 2) or (unread.all() and table in _NEEDED):
+            is_lost = unread.sum() > max(_MAX_STRAY_CELLS, len(column) / 2) or (
+                unread.all() and table in _NEEDED
+            )
+            # Where dates go like 31/01/2020, those up to the twelfth of a month are the ones that fail.
+            is_ordered = np.array([field in dates and bool(_DAY_AND_MONTH.match(text)) for text in texts])
+            if is_ordered.mean() > 0.5 and not source.settings.tells("date_order"):
+                is_lost, unread = True, is_ordered
+            if is_lost:
                 example = shown(texts[unread.argmax()])
                 fix = _DATE_FIX if field in dates else "Export the ids as whole numbers, with every digit."
-                raise TableError(
-                    f"Most of {table}.{field} in {source.name} cannot be read, as in {example}. {fix}"
-                )
+                raise TableError(f"{table}.{field} in {source.name} cannot be read, as in {example}. {fix}")
 
 
 def _notices(tables: Tables, source: Source) -> Iterator[str]:
