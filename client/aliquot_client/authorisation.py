@@ -48,7 +48,7 @@ def check_permission(ledger: Ledger, request: Request) -> Authorisation | None:
     if objection := table.policy.objection(request.study):
         return refusal(site_pb2.REASON_POLICY, objection)
     if objection := sources.objection(table, request.study):
-        return refusal(site_pb2.REASON_POLICY, objection)
+        return refusal(site_pb2.REASON_UNFIT_SOURCE, objection)
     if counts.is_exact(ledger, request, table) and not counts.has_left(ledger, request.digest):
         if request.study.selects_patients:
             note = (

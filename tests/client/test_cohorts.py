@@ -68,7 +68,7 @@ def test_the_wrong_sort_of_source_is_refused_unread_and_unpaid(site, fake, recor
     for study in (cohort_study(), cohort_study(name="b", table="table"), small_study()):
         fake.offer(study)
     site.once()
-    assert (fake.reasons, site.spent(), site.spent("table")) == (["POLICY"] * 3, 0, 0)
+    assert (fake.reasons, site.spent(), site.spent("table")) == (["UNFIT_SOURCE"] * 3, 0, 0)
     assert "--set vocabulary=complete" in site.request("bleeds")["note"]
 
 
@@ -85,6 +85,7 @@ def test_a_waiting_request_is_shown_in_words_and_alike_whoever_is_selected(site,
     assert "SNOMED:200 (a bleed)" in site.says("status")
 
 
+@pytest.mark.full
 def test_a_new_file_of_records_holds_a_sample_back(site, fake, records, tmp_path, monkeypatch):
     site.add(*COMPLETE, file=records)
     keep = reply_delay.ReplyDelay.keep
@@ -99,7 +100,7 @@ def test_a_new_file_of_records_holds_a_sample_back(site, fake, records, tmp_path
     assert (fake.uploads, site.request("bleeds")["state"]) == ([], "held")
 
 
-@pytest.mark.parametrize("count", [3, 500])
+@pytest.mark.parametrize("count", [3, pytest.param(500, marks=pytest.mark.full)])
 def test_one_patient_reaches_the_coordinator_only_through_the_private_count(
     site, fake, tmp_path, monkeypatch, count
 ):

@@ -40,6 +40,7 @@ FORESEEN = (
     site_pb2.REASON_NO_SUCH_TABLE,
     site_pb2.REASON_BUDGET,
     site_pb2.REASON_ACCOUNTING,
+    site_pb2.REASON_UNFIT_SOURCE,
 )
 """A site gives these reasons to a proposal just as it does to a round."""
 _ANSWERS_PROPOSALS = sa.exists().where(members.c.id == MEMBER, members.c.answers_proposals)

@@ -38,6 +38,7 @@ _REASONS: dict[int, str] = {
     site_pb2.REASON_EXACT_COUNT_NOT_ALLOWED: "the site sends no exact count, and this sampler needs one",
     site_pb2.REASON_NEEDS_PRIVATE_COUNT: "the study needs a private count, and the table states an exact one",
     site_pb2.REASON_ACCOUNTING: "the table's budget admits only studies that are Gaussian-DP",
+    site_pb2.REASON_UNFIT_SOURCE: "the site's source is of another sort, or lacks a complete vocabulary",
 }
 
 

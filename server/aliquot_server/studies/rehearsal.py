@@ -31,6 +31,10 @@ _FIXES: dict[int, str] = {
     site_pb2.REASON_EXACT_COUNT_NOT_ALLOWED: "Use the table sampler, and propose again.",
     site_pb2.REASON_NEEDS_PRIVATE_COUNT: "Ask the steward to set the table's policy to --no-exact-count.",
     site_pb2.REASON_ACCOUNTING: "Use the table sampler, and propose again.",
+    site_pb2.REASON_UNFIT_SOURCE: (
+        "A cohort needs OMOP or FHIR records, and any other study a table. If the site has records, list the "
+        "study's codes with `aliquot study draft STUDY.toml --vocabulary FOLDER`, and propose again."
+    ),
 }
 
 

@@ -48,6 +48,10 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     """The study needs a private count, and the table states its exact count."""
     REASON_ACCOUNTING: _Reason.ValueType  # 14
     """The table's budget admits only studies that are Gaussian-DP."""
+    REASON_UNFIT_SOURCE: _Reason.ValueType  # 15
+    """The study needs OMOP or FHIR records and the site offers a table, or the reverse; or the study needs a
+    vocabulary that the site has not declared. It never tells whether a code is known.
+    """
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
     """Why a site sends no sample. None depends on a cell's value.
@@ -75,6 +79,10 @@ REASON_NEEDS_PRIVATE_COUNT: Reason.ValueType  # 13
 """The study needs a private count, and the table states its exact count."""
 REASON_ACCOUNTING: Reason.ValueType  # 14
 """The table's budget admits only studies that are Gaussian-DP."""
+REASON_UNFIT_SOURCE: Reason.ValueType  # 15
+"""The study needs OMOP or FHIR records and the site offers a table, or the reverse; or the study needs a
+vocabulary that the site has not declared. It never tells whether a code is known.
+"""
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 class _EndingKind:
