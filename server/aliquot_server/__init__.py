@@ -3,6 +3,7 @@
 curator.py             the public class Curator, which the commands use
 calling.py             how that class reaches a coordinator
 administration.py      what a curator does to members, tokens and releases
+audiences.py           the levels of access in words
 home.py  config.py     its folder, and the settings in it
 authority.py           its certificate authority
 backup.py              backup and restore

@@ -15,7 +15,7 @@ from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import admin_pb2
 from aliquot_server.errors import NotAllowed
 from aliquot_server.home import LOCAL_CURATOR, CoordinatorHome, new_token
-from aliquot_server.store import access, change_counter, downloads, members, releases, studies, tokens
+from aliquot_server.store import access, downloads, members, releases, studies, tokens
 from aliquot_server.store.database import Connection
 from aliquot_server.store.schema import Access
 
@@ -69,11 +69,10 @@ class Administration:
                 f"{request.name!r} is your own name, and revoking it would shut you out. Ask another "
                 "curator, or run `aliquot server revoke` in the coordinator's own home."
             )
-        # Under this lock, two curators who revoke each other at once cannot both succeed.
-        change_counter.announce(self.connection)
+        self.coordinator.revoke_member(self.connection, request.name)
+        # Revocations queue for the change counter, so of two curators who revoke each other one fails here.
         if (actor := members.find(self.connection, self.curator)) is not None:
             members.in_good_standing(actor)
-        self.coordinator.revoke_member(self.connection, request.name)
         self._note("member_revoked", member=request.name)
         return admin_pb2.RevokeMemberResponse()
 

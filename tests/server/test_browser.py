@@ -182,7 +182,7 @@ def test_a_reader_on_a_phone_with_no_script_asks_a_question_and_reads_its_forest
 
 
 @pytest.mark.full
-def test_every_page_of_the_curator_passes_axe_at_both_widths(browser, tmp_path):
+def test_every_page_of_the_curator_passes_axe_and_fits_both_widths(browser, tmp_path):
     with running_hub(tmp_path) as hub:
         Trial.released(hub).ask(ODDS)
         study, curator = simple_study(), Curator(hub.home)

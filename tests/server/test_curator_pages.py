@@ -16,6 +16,7 @@ from aliquot.wire.enrolment import join
 from aliquot.wire.invite import Invite
 from aliquot_server.curator import Curator
 from aliquot_server.web import actions
+from support import omop, pressures
 from support.coordinator import running_hub, wait_for
 from support.follow_ups import ODDS, Trial
 from support.releases import MARKUP, awkward_study, bearer, release_rows
@@ -172,6 +173,7 @@ def test_a_faulty_upload_comes_back_as_text_to_mend(hub, browser):
     )
     kept = Fields(browser.web.get("/curator/uploaded/amend").text).values
     assert (kept["sites"], kept["deadline"], kept["review"]) == (["north"], "36h", ["True"])
+    assert "0 of 1 approved" in browser.web.get("/curator").text
     assert "take its place" in alert(browser.send("/manage/propose", study=text))
 
 
@@ -255,6 +257,7 @@ def test_access_narrows_at_once_and_widens_when_confirmed(hub, browser):
 
 def test_a_release_is_withdrawn_and_offered_again(browser):
     browser.does("/curator/heights/withdraw", reason="Wrong units")
+    assert ">Withdrawn<" in browser.web.get("/curator").text
     assert "Wrong units" in browser.web.get("/studies/heights/v1/pooled.csv").text
     browser.does("/curator/heights/withdraw")
     assert browser.web.get("/studies/heights/v1/pooled.csv").status_code == 200
@@ -270,3 +273,31 @@ def test_a_follow_up_is_declined_and_then_accepted(tmp_path):
         )
         assert "A follow-up of" in browser.does("/curator/trial/follow-ups/1/accept").text
         assert browser.web.get("/curator/trial/follow-ups/2/accept").status_code == 404
+
+
+def test_a_cohorts_study_is_shown_in_words_and_amended_to_the_same_digest(hub, browser):
+    study = omop.cohort_study()
+    Curator(hub.home).propose(study)
+    assert "index is the day" in browser.web.get(f"/curator/{study.name}").text
+    assert "-inf" in browser.web.get(f"/curator/{study.name}/amend").text
+    browser.does(f"/curator/{slug_of(study.name)}/amend")
+    assert hub.status(study.name).digest == study.digest
+
+
+@pytest.mark.full
+def test_the_link_beside_a_flag_leaves_out_only_its_round(tmp_path):
+    with running_hub(tmp_path) as hub, signed_in(hub) as browser:
+        study, sites = pressures.STUDY, {name: hub.member(name) for name in ("north", "south", "west")}
+        hub.open(study, review=True)
+        for number in (1, 2):
+            for seed, (name, site) in enumerate(sites.items()):
+                table = pressures.patients(2_000, seed)
+                table = pressures.in_kilopascals(table) if (name, number) == ("south", 1) else table
+                site.answer(study, table, number, seed=10 * number + seed)
+        hub.ended(study.name)
+        page = browser.web.get(f"/curator/{study.name}").text
+        link = re.search(r'href="([^"]+)" aria-label="Leave out round 1: south"', page)[1]
+        assert "Flags" not in browser.does(html.unescape(link)).text
+        assert [(each.site, each.round) for each in hub.status(study.name).answers if each.excluded] == [
+            ("south", 1)
+        ]

@@ -4,6 +4,8 @@ import datetime as dt
 import json
 import logging
 import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -14,6 +16,7 @@ from aliquot.wire.v1 import admin_pb2, admin_pb2_grpc
 from aliquot_server.administration import CALLS
 from aliquot_server.curator import Curator
 from aliquot_server.services import admin
+from aliquot_server.store import members
 from support.cli import COMMAND, aliquot
 from support.coordinator import PlayedMember, new_coordinator, refused, running_hub
 from support.releases import release_rows
@@ -163,3 +166,14 @@ def test_watching_prints_a_line_for_each_change_and_then_ends(hub, away):
         states = [first["state"], *(json.loads(line)["state"] for line in watching.stdout)]
     assert (states, watching.returncode) == (["open", "cancelled"], 0)
     assert "cancelled" in aliquot("study", "status", "watched", "--watch", "--home", away.home).out
+
+
+@pytest.mark.full
+def test_of_two_curators_who_revoke_each_other_at_once_one_remains(tmp_path, postgres_url, monkeypatch):
+    both_let_in, revoke = threading.Barrier(2, timeout=30), members.revoke
+    monkeypatch.setattr(members, "revoke", lambda *given: (both_let_in.wait(), revoke(*given)))
+    with running_hub(tmp_path, database=postgres_url) as hub, ThreadPoolExecutor(2) as pool:
+        one, other = (Curator(hub.member(name, "curator").home) for name in ("one", "other"))
+        tries = [pool.submit(one.revoke, "other"), pool.submit(other.revoke, "one")]
+        assert sum(each.exception() is None for each in tries) == 1
+        assert {standing(Curator(hub.home), name) for name in ("one", "other")} == {"active", "revoked"}

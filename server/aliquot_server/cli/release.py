@@ -8,6 +8,7 @@ import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, StudyName, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot_server.audiences import AUDIENCES
 from aliquot_server.cli import curator_of
 
 app = typer.Typer(
@@ -19,12 +20,6 @@ app = typer.Typer(
 AnyStudy = Annotated[str | None, typer.Argument(metavar="[STUDY]", help="Only this study.")]
 Holders = Annotated[list[str], typer.Argument(metavar="NAME...", help="Researchers, or guests with a token.")]
 Version = Annotated[int | None, typer.Option(metavar="N", min=1, help="Only this version.")]
-
-_WHO = {
-    "public": "anyone who can reach the web site",
-    "invited": "every researcher whom you have invited or given a token",
-    "listed": "only the researchers granted it",
-}
 
 
 def _report(key: str, records: Sequence[Mapping[str, object]], as_json: bool, **more: object) -> None:
@@ -123,7 +118,7 @@ def _show_access(study: str, found: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print_json({"study": study, "access": level, "granted": granted})
         return
-    print(f"{study} is {level}: curators and {_WHO[level]} may download it.")
+    print(f"{study} is {level}: curators and {AUDIENCES[level]} may download it.")
     if granted or level == "listed":
         when = "" if level == "listed" else " (of no effect unless its access is set to listed)"
         print(f"Granted{when}: {', '.join(granted) or 'nobody yet; use `aliquot release grant`'}.")

@@ -12,9 +12,9 @@ from aliquot.wire.certificates import Role
 from aliquot_server.store import access, downloads, follow_ups, releases, studies
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.members import standing_of, unused_invites
-from aliquot_server.store.schema import Phase, answers, members
+from aliquot_server.store.schema import BEFORE_DRAWING, Phase, answers, members
 from aliquot_server.store.schema import studies as study_table
-from aliquot_server.studies import progress
+from aliquot_server.studies import progress, rehearsal
 from aliquot_server.web import wording
 from aliquot_server.web.request_context import RequestContext
 
@@ -39,6 +39,12 @@ def show_federation(visit: RequestContext, connection: Connection) -> Response:
         **_common(visit, connection),
         invites=unused_invites(connection, _MAX_MEMBERS),
         studies=rows,
+        rehearsals={
+            row.id: rehearsal.summary(connection, row.id) for row in rows if row.phase in BEFORE_DRAWING
+        },
+        withdrawn={
+            key for key, latest in releases.latest_of(connection, rows).items() if latest.withdrawn_at
+        },
         follows=follow_ups.first_names(connection, [row.id for row in rows]),
         waiting=follow_ups.waiting(connection),
         answered=_answered(connection),

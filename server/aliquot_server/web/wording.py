@@ -7,25 +7,22 @@ from collections.abc import Sequence
 
 from aliquot import __version__, structure
 from aliquot.clock import utc_now
+from aliquot.cohorts import words as cohort_words
 from aliquot.expressions import quote_name
-from aliquot.release.follow_ups import FollowUp
+from aliquot.release.follow_ups import FollowUp, questions_in_words
 from aliquot.samplers import Fitness, sampler_for
 from aliquot.study import Column, Study
 from aliquot.web.wording import allowed_values as allowed_values
 from aliquot.web.wording import day as day
 from aliquot.web.wording import moment as moment
 from aliquot.wire.v1 import curator_pb2
+from aliquot_server.audiences import AUDIENCES as AUDIENCES
 from aliquot_server.releases import readme
 from aliquot_server.store.access import Reader
 from aliquot_server.store.database import Row
 from aliquot_server.store.schema import Phase
 
 ACCESS = {"public": "Public", "invited": "Invited researchers", "listed": "Listed researchers"}
-AUDIENCES = {
-    "public": "anyone who can reach the web site",
-    "invited": "every researcher whom you have invited or given a token",
-    "listed": "only the researchers granted it",
-}
 TONES = {
     "good": ("active", "approved", "contributed", "paid"),
     "warn": ("declined", "expiring", "lapsed", "not connected", "waiting"),
@@ -68,6 +65,17 @@ def fitness(study: Study, pooled_by: str = __version__) -> Fitness:
 
 def ties(study: Study) -> list[str]:
     return structure.in_words(study)
+
+
+def definition(study: Study) -> dict[str, str]:
+    """What a study asks beside its columns, by label. A text is empty where the study has none."""
+    selection = [*cohort_words.in_words(study), *([f"Only where {study.where}"] if study.where else [])]
+    return {
+        "Table": study.table_name,
+        "Description": study.description,
+        "Patients": "\n".join(selection),
+        "Questions": "\n".join(f"{name}: {words}" for name, words in questions_in_words(study).items()),
+    }
 
 
 def sampler_summary(study: Study) -> str:

@@ -1,5 +1,6 @@
 """Proposing a study, pasted or uploaded, and amending a proposal."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -36,6 +37,18 @@ def timing_of(action: Action) -> dict[str, Any]:
 def fields_of(terms: Terms) -> dict[str, Any]:
     waits = {key: duration_text(getattr(terms, key)) for key in ("deadline", "later_deadline")}
     return asdict(terms) | waits
+
+
+def _for_toml(value: Any) -> Any:
+    """A window's open end is null in JSON, and infinite in TOML."""
+    if isinstance(value, dict):
+        return {key: _for_toml(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [
+            (math.inf if place else -math.inf) if each is None else _for_toml(each)
+            for place, each in enumerate(value)
+        ]
+    return value
 
 
 class Propose(StudyAction):
@@ -95,7 +108,9 @@ class Amend(Propose):
         fields = studies.parse_definition(row.definition).model_dump(mode="json", exclude_defaults=True)
         answers = progress.status_of(connection, row.name).rehearsal.answers
         facts["lacking"] = [answer for answer in answers if answer.missing_columns]
-        return facts | self._choices(connection, studies.terms_of(connection, row), tomli_w.dumps(fields))
+        return facts | self._choices(
+            connection, studies.terms_of(connection, row), tomli_w.dumps(_for_toml(fields))
+        )
 
     def _check_name(self, connection: Connection, name: str) -> None:
         row = self.as_seen(connection)

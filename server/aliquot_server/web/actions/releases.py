@@ -33,7 +33,7 @@ class Describe(_OnRelease):
     def do(self) -> Response:
         with self.change() as connection:
             texts = {key: self.text(key) for key in (*LABELS, "note")}
-            review.describe(connection, self.visit.study_name, texts)
+            review.describe(connection, self.as_seen(connection).name, texts)
         return self.done("study_described")
 
 

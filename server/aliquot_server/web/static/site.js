@@ -24,6 +24,8 @@ async function refresh() {
     const focusable = (within) => [...within.querySelectorAll("a, [tabindex]")];
     const place = focusable(part).indexOf(document.activeElement);
     part.replaceWith(fresh);
+    // What a form said would happen next is now out of date.
+    if (part.id === "state") document.getElementById("done")?.remove();
     focusable(fresh)[place]?.focus({ preventScroll: true });
   }
 }
