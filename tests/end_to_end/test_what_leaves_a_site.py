@@ -115,7 +115,7 @@ def test_a_site_sends_only_synthetic_rows_and_its_receipt(tmp_path):
     for method, metadata, sent in calls:
         name, messages = method.rpartition("/")[2], [parsed(method, content) for content in sent]
         assert set(metadata) <= {"user-agent"}
-        assert name in {"Enrol", "Describe", "ListReceipts", "Poll", "Fetch", "Upload"}
+        assert name in {"Enrol", "Describe", "ListReceipts", "ListFed", "Poll", "Fetch", "Upload"}
         if name == "Upload":
             uploads.append(messages)
         elif name == "Poll":
