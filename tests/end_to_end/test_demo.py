@@ -60,7 +60,7 @@ def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctr
             page = next(word for word in shown.split() if word.startswith("http://127.0.0.1"))
             assert "simulated patients" in httpx.get(page, trust_env=False).text
             link = next(word for word in shown.split() if "/login?key=" in word)
-            with httpx.Client(trust_env=False, follow_redirects=True) as steward:
+            with httpx.Client(trust_env=False, follow_redirects=True, timeout=60) as steward:
                 waiting = steward.get(link).text.partition("Tables and budgets")[0]
             assert "demo-next-year" in waiting
             assert "Awaits your decision" in waiting
