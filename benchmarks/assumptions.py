@@ -16,7 +16,7 @@ from aliquot.privacy.randomness import Randomness
 from aliquot.rows import ArrayRows, Floats, gather
 from aliquot.samplers import sampler_for
 from aliquot.samplers.local import run_study
-from aliquot.study import Study
+from aliquot.study import SAMPLER_NAMES, Study
 from aliquot.tables import read_rows
 
 
@@ -43,6 +43,7 @@ def numeric_cases(study: Study, columns: list[Column], real: Floats) -> Iterator
 
     yield "table", narrowed(study, columns, "table")
     yield "gaussian", narrowed(study, columns, "gaussian")
+    yield "gaussian-moments", narrowed(study, columns, "gaussian-moments")
     yield "gaussian-known", known(covariance)
     yield "gaussian-known, told 4 × the variances, no correlation", known(np.diag(4 * np.diag(covariance)))
     yield "gaussian-bounded", bounded(1)
@@ -79,6 +80,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--samplers", nargs="+", default=SAMPLER_NAMES, metavar="NAME")
     arguments = parser.parse_args()
     paths = sorted(arguments.folder.glob("*.toml"))
     if not paths:
@@ -97,6 +99,8 @@ def main() -> None:
                 continue
             real = table[:, [study.columns.index(column) for column in columns]]
             for label, case in cases(study, columns, real):
+                if case.sampler not in arguments.samplers:
+                    continue
                 subject = f"{path.stem}, {len(real):,} × {len(columns)} {kind}"
                 print(f"| {subject} | {label} | {describe(case, real, arguments.runs)} |", flush=True)
 

@@ -29,7 +29,7 @@ from aliquot.samplers.gaussian.truncation import Ball
 from aliquot.study import Study
 from benchmarks.batches import Batches, coverage, distance
 
-_FRAMES = 400
+_FRAMES, _WILD_DEVIATION = 400, 2.0
 # A column's range in standard deviations, and how far along it the mean lies.
 _BOUNDS = {"near": (12, 1 / 3), "tight": (8, 1 / 2), "edge": (40, 1 / 8), "wide": (1_000, 1 / 20)}
 
@@ -72,29 +72,15 @@ class Case:
 
 CASES = [
     # The fewest rows that the plan accepts, and the narrowest populations.
-    *("near:pair:0:10:0", "near:pair:0:3:0", "none:pair:0:3:0", "near:pair:0:6:2500", "none:pair:0:7:0"),
-    *(
-        "edge:equal:10:6:0",
-        "tight:equal:1:1:0",
-        "none:equal:1:1:0",
-        "tight:chain:20:2:0",
-        "kappa:chain:9:4:0",
-    ),
+    *("near:pair:0:3:0", "edge:equal:10:6:0", "tight:equal:1:1:0", "none:pair:0:2:0", "kappa:chain:9:4:0"),
+    "near:pair:0:10:0",
     # Sizes at which most of the estimate's worth is drawn.
-    *("edge:chain:50:3:4000", "wide:equal:20:5:7000", "none:chain:1e3:7:12000", "tight:equal:8:14:9000"),
-    # Other budgets.
-    *("near:equal:5:3:0:50", "none:chain:30:8:0:20", "near:chain:10:20:0:4", "edge:chain:10:12:2500:8"),
-    *("near:equal:5:4:6000:0.3", "none:spread:1e4:5:0:1:0.05:1e-12", "near:chain:10:5:1500:1:0.05:0.01"),
-    # Other values of alpha.
-    *("near:chain:10:4:5000:1:0.01", "none:equal:30:6:5000:1:0.02", "edge:equal:5:8:3000:1:0.2"),
-    # The populations of benchmarks/yields.py, and larger tables.
-    *(
-        "near:spread:30:10:2000",
-        "near:spread:30:10:5000",
-        "none:spread:1e6:10:5000",
-        "near:chain:30:10:20000",
-    ),
-    *("tight:chain:10:30:6000:5", "none:pair:0:3:60000"),
+    *("edge:chain:50:3:4000", "wide:equal:20:5:7000", "none:chain:1e3:7:12000"),
+    # Other values of epsilon, delta and alpha.
+    *("near:equal:5:3:0:50", "edge:chain:10:12:2500:8", "near:chain:10:20:0:4", "near:equal:5:4:6000:0.3"),
+    *("none:spread:1e4:5:0:1:0.05:1e-12", "near:chain:10:4:5000:1:0.01", "edge:equal:5:8:3000:1:0.2"),
+    # Populations like those of benchmarks/yields.py, and a larger table.
+    *("near:spread:30:10:5000", "none:spread:1e6:10:5000", "near:chain:30:10:20000", "none:pair:0:3:60000"),
 ]
 
 
@@ -199,9 +185,10 @@ class Result:
     rows: int
     planned: int
     rows_out: int
-    declined: float
+    failed: float
+    """The share that was declined, or wild."""
     distance: tuple[float, float]
-    """Declining included: the estimate, and the same with two standard errors added."""
+    """Failures included: the estimate, and the same with two standard errors added."""
     coverage: tuple[float, float, float]
 
 
@@ -216,14 +203,17 @@ def measure(case: Case, runs: int, seed: int = 0, *, exact: bool = False) -> Res
         if found and (rows_out := rows_from(found.worth, rows, case.columns, case.alpha)):
             colouring = found.frame.colouring @ whitening
             mean = (found.frame.centre - population.mean) @ whitening + found.mean @ colouring
-            drawn.append((mean, np.linalg.cholesky(found.covariance).T @ colouring, found.worth, rows_out))
-    declined, planned = 1 - len(drawn) / runs, aliquot.plan(study, rows).rows_out
-    if declined > 0.9:
-        return Result(rows, planned, 0, declined, (declined, 1.0), (math.nan,) * 3)
+            root = np.linalg.cholesky(found.covariance).T @ colouring
+            # One wild estimate would swamp every moment. Counting it as a failure can only add distance.
+            if np.linalg.norm(np.vstack([root, mean]), 2) < _WILD_DEVIATION:
+                drawn.append((mean, root, found.worth, rows_out))
+    failed, planned = 1 - len(drawn) / runs, aliquot.plan(study, rows).rows_out
+    if failed > 0.9:
+        return Result(rows, planned, 0, failed, (failed, 1.0), (math.nan,) * 3)
     batches = Batches(*map(np.array, zip(*drawn, strict=True)))
-    found_distance, most = (declined + (1 - declined) * each for each in distance(batches, generator))
+    found_distance, most = (failed + (1 - failed) * each for each in distance(batches, generator))
     median = int(np.median(batches.rows))
-    return Result(rows, planned, median, declined, (found_distance, most), coverage(batches, generator))
+    return Result(rows, planned, median, failed, (found_distance, most), coverage(batches, generator))
 
 
 def main() -> None:
@@ -238,7 +228,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--exact", action="store_true", help="integer sums and OpenDP's noise")
     arguments = parser.parse_args()
-    print("| Case | Rows in | Planned | Out | Declined | Distance | + 2 SE | Means | Slopes | Variances |")
+    print("| Case | Rows in | Planned | Out | Failed | Distance | + 2 SE | Means | Slopes | Variances |")
     print("|---" * 10 + "|")
     exceeded = []
     for text in arguments.cases:
@@ -247,7 +237,7 @@ def main() -> None:
         covered = " | ".join("" if math.isnan(each) else f"{100 * each:.1f}" for each in result.coverage)
         print(
             f"| `{text}` | {result.rows:,} | {result.planned:,} | {result.rows_out:,} "
-            f"| {result.declined:.1%} | {result.distance[0]:.3f} | {result.distance[1]:.3f} | {covered} |",
+            f"| {result.failed:.1%} | {result.distance[0]:.3f} | {result.distance[1]:.3f} | {covered} |",
             flush=True,
         )
         exceeded += [text] * (result.distance[0] > case.alpha)

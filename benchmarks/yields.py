@@ -1,4 +1,4 @@
-"""Rows out of the paper's samplers, by real draws on simulated tables: python -m benchmarks.yields"""
+"""Rows out of the Gaussian and product samplers, by real draws: python -m benchmarks.yields"""
 
 import argparse
 import math
@@ -14,23 +14,23 @@ from matplotlib.figure import Figure
 
 import aliquot
 from aliquot.privacy.randomness import Randomness
-from aliquot.rows import ArrayRows, Floats
+from aliquot.rows import ArrayRows, Floats, legalise
 from aliquot.samplers import sampler_for
-from aliquot.samplers.product.planning import typical_rows
 from aliquot.study import Study
 
 EPSILON, DELTA, ALPHA = 1.0, 1e-6, 0.05
 Population = Callable[[np.random.Generator, int], Floats]
+PREVALENCES = np.geomspace(0.02, 0.5, 20)
 
 
-def make_study(sampler: str, columns: int, *, centred: bool = True, delta: float = DELTA) -> Study:
+def make_study(sampler: str, columns: int, *, radius: float | None = 0.0, delta: float = DELTA) -> Study:
     promises: dict[str, object] = {}
     if sampler == "gaussian-known":
         promises["covariance"] = np.eye(columns).tolist()
     elif sampler.startswith("gaussian-bounded"):
         promises["kappa"] = 1.0
-    if promises and centred:
-        promises |= {"centre": [0.0] * columns, "radius": 0.0}
+    if promises and radius is not None:
+        promises |= {"centre": [0.0] * columns, "radius": radius}
     kind = "boolean" if sampler == "product" else "real"
     return Study.from_dict(
         {
@@ -45,6 +45,16 @@ def make_study(sampler: str, columns: int, *, centred: bool = True, delta: float
     )
 
 
+def with_bounds(study: Study) -> Study:
+    """At 4 standard deviations below the mean, and 8 above."""
+    return study.replace(columns=[column.model_dump() | {"min": -4, "max": 8} for column in study.columns])
+
+
+def with_prevalences(study: Study, prevalences: Floats) -> Study:
+    pairs = zip(study.columns, prevalences.tolist(), strict=True)
+    return study.replace(columns=[column.model_dump() | {"prevalence": share} for column, share in pairs])
+
+
 def standard(generator: np.random.Generator, rows: int) -> Floats:
     return generator.standard_normal((rows, 10))
 
@@ -53,20 +63,24 @@ def distant(generator: np.random.Generator, rows: int) -> Floats:
     return standard(generator, rows) + 1e6
 
 
-def ill_conditioned(generator: np.random.Generator, rows: int) -> Floats:
-    """Mean 1e6, scales from 1e-3 to 1e3, and correlations with a condition number of 1e6."""
+def correlated(generator: np.random.Generator, rows: int, condition: float = 30) -> Floats:
+    """Unit variances, and correlations with this condition number."""
     from scipy.stats import random_correlation
 
-    eigenvalues = np.geomspace(1e-6, 1, 10)
+    eigenvalues = np.geomspace(1 / condition, 1, 10)
     correlation = random_correlation.rvs(
         10 * eigenvalues / eigenvalues.sum(), random_state=generator, tol=1e-9
     )
-    correlated: Floats = standard(generator, rows) @ np.linalg.cholesky(correlation).T
-    return correlated * np.geomspace(1e-3, 1e3, 10) + 1e6
+    return standard(generator, rows) @ np.linalg.cholesky(correlation).T
+
+
+def ill_conditioned(generator: np.random.Generator, rows: int) -> Floats:
+    """Mean 1e6, and scales from 1e-3 to 1e3."""
+    return correlated(generator, rows, 1e6) * np.geomspace(1e-3, 1e3, 10) + 1e6
 
 
 def flags(generator: np.random.Generator, rows: int) -> Floats:
-    return (generator.random((rows, 20)) < np.geomspace(0.02, 0.5, 20)).astype(np.float64)
+    return (generator.random((rows, len(PREVALENCES))) < PREVALENCES).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -78,24 +92,43 @@ class Setting:
     """Rows in, and the least rows out."""
 
     def draw_sizes(self, rows: int, runs: int, generator: np.random.Generator) -> list[int]:
-        tables = (ArrayRows(self.population(generator, rows)) for _ in range(runs))
+        # A site's reader clamps cells to their bounds.
+        tables = (ArrayRows(legalise(self.study, self.population(generator, rows))) for _ in range(runs))
         return [len(sampler_for(self.study).draw(self.study, table, Randomness()).values) for table in tables]
 
 
 SETTINGS = [
     Setting(
+        "gaussian-moments, bounds",
+        with_bounds(make_study("gaussian-moments", 10)),
+        correlated,
+        ((2_000, 25), (5_000, 400), (20_000, 8_500)),
+    ),
+    Setting(
+        "gaussian-moments, no bounds",
+        make_study("gaussian-moments", 10),
+        ill_conditioned,
+        ((5_000, 220), (20_000, 7_500), (100_000, 75_000)),
+    ),
+    Setting("gaussian-known, radius 1", make_study("gaussian-known", 10, radius=1.0), standard, ((30, 1),)),
+    Setting(
         "gaussian-known, centre given", make_study("gaussian-known", 10), standard, ((50, 1), (10_000, 7_500))
     ),
     Setting(
         "gaussian-known, no centre",
-        make_study("gaussian-known", 10, centred=False),
+        make_study("gaussian-known", 10, radius=None),
         distant,
         ((10_000, 4_000),),
     ),
     Setting("gaussian-bounded", make_study("gaussian-bounded", 10), standard, ((20_000, 950),)),
     Setting("gaussian", make_study("gaussian", 10), ill_conditioned, ((100_000, 3_000),)),
-    Setting("product, delta = 0", make_study("product", 20, delta=0.0), flags, ((100_000, 100),)),
-    Setting("product", make_study("product", 20), flags, ((100_000, 50_000),)),
+    Setting(
+        "product, delta = 0",
+        with_prevalences(make_study("product", 20, delta=0.0), PREVALENCES),
+        flags,
+        ((100_000, 17_000),),
+    ),
+    Setting("product", with_prevalences(make_study("product", 20), PREVALENCES), flags, ((100_000, 50_000),)),
     Setting("gaussian-bounded-pairs", make_study("gaussian-bounded-pairs", 10), standard),
     Setting("gaussian-bounded-additive", make_study("gaussian-bounded-additive", 10), standard),
 ]
@@ -112,36 +145,28 @@ def print_targets(runs: int, generator: np.random.Generator) -> bool:
             median, given = statistics.median_low(sizes), [size for size in sizes if size] or [0]
             spread = f" ({min(given):,} to {max(given):,})" if min(given) < max(given) else ""
             met &= median >= target
+            paper = "" if plan.paper_min_rows is None else f"{plan.paper_min_rows:.1e}"
             print(
                 f"| {setting.label} | {rows:,} | {target:,} | {plan.rows_out:,} | {median:,}{spread} "
-                f"| {sizes.count(0)} of {runs} | {plan.min_rows:,} | {plan.paper_min_rows:.1e} |"
+                f"| {sizes.count(0)} of {runs} | {plan.min_rows:,} | {paper} |",
+                flush=True,
             )
     return met
 
 
-def plot_yields(generator: np.random.Generator) -> Figure:
+def plot_yields() -> Figure:
     figure = Figure(figsize=(9.5, 5), layout="constrained")
     axes, sizes = figure.subplots(), np.geomspace(30, 1e6, 19).astype(int).tolist()
     axes.plot(sizes, sizes, color="0.6", linestyle=":", label="every row")
     for number, setting in enumerate(SETTINGS):
-        drawn = [statistics.median_low(setting.draw_sizes(rows, 3, generator)) or math.nan for rows in sizes]
-        axes.plot(sizes, drawn, marker=".", color=f"C{number}", label=setting.label)
-        for rows, target in setting.targets:
-            axes.scatter(rows, target, marker="x", color=f"C{number}", zorder=3)
-    axes.scatter([], [], marker="x", color="black", label="target")
-    axes.set(xscale="log", yscale="log", xlabel="Rows in", ylabel="Rows out (median of three draws)")
+        planned = [aliquot.plan(setting.study, rows).rows_out or math.nan for rows in sizes]
+        style = "-" if number < 10 else "--"
+        axes.plot(sizes, planned, style, marker=".", color=f"C{number}", label=setting.label)
+    axes.set(xscale="log", yscale="log", xlabel="Rows in", ylabel="Rows out, as planned")
     axes.set_title("ε = 1, δ = 1e-6, α = 0.05; 10 Gaussian columns or 20 yes/no columns")
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right center", frameon=False)
     return figure
-
-
-def fewest_for_rare_answers(study: Study) -> int:
-    """The fewest rows, to within 10%, that typically give one at each prevalence from 0 to one half."""
-    one, rows = study.replace(rows=1), 10
-    while not all(typical_rows(one, rows, prevalence) for prevalence in (0, 0.001, 0.01, 0.05, 0.5)):
-        rows = math.ceil(1.1 * rows)
-    return rows
 
 
 def plot_fewest_rows() -> Figure:
@@ -173,9 +198,10 @@ def plot_fewest_rows() -> Figure:
     figure = Figure(figsize=(9.5, 7), layout="constrained")
     known, bounded, unbounded, product = figure.subplots(2, 2).ravel()
     covariance_bound = ("d/(ε√log d)", d / (EPSILON * np.sqrt(np.log(d))))
-    pure: list[float] = [
-        fewest_for_rare_answers(make_study("product", size, delta=0.0)) for size in dimensions
-    ]
+    rarest = (
+        with_prevalences(make_study("product", size, delta=0.0), np.full(size, 1e-6)) for size in dimensions
+    )
+    pure = [aliquot.plan(study, 0).min_rows or math.nan for study in rarest]
     panel(
         known,
         "gaussian-known, centre given",
@@ -191,9 +217,13 @@ def plot_fewest_rows() -> Figure:
         covariance_bound,
     )
     panel(unbounded, "gaussian", planned("gaussian"), ("d²", d**2), covariance_bound)
+    unbounded.plot(
+        d, planned("gaussian-moments"), marker="s", color="C2", label="gaussian-moments, no bounds"
+    )
+    unbounded.legend(frameon=False, fontsize="small", loc="upper left")
     panel(
         product,
-        "product, δ = 0, prevalences from 0 to 1/2",
+        "product, δ = 0, the rarest answers",
         pure,
         ("d", d),
         ("d/(αε)", d / (ALPHA * EPSILON)),
@@ -207,11 +237,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20, help="draws for each target, each on a fresh table")
     parser.add_argument("--images", type=Path, metavar="DIR", help="also write the two plots to this folder")
     arguments = parser.parse_args()
-    generator = np.random.default_rng(0)
-    met = print_targets(max(1, arguments.runs), generator)
+    met = arguments.runs < 1 or print_targets(arguments.runs, np.random.default_rng(0))
     if arguments.images:
         arguments.images.mkdir(parents=True, exist_ok=True)
-        plot_yields(generator).savefig(arguments.images / "yields.png", dpi=110)
+        plot_yields().savefig(arguments.images / "yields.png", dpi=110)
         plot_fewest_rows().savefig(arguments.images / "fewest-rows.png", dpi=110)
     if not met:
         sys.exit("A target was missed.")

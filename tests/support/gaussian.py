@@ -26,6 +26,13 @@ def gaussian_study(sampler, d, *, covariance=None, kappa=1.0, centre=0.0, radius
     return Study.from_dict(fields | {"gaussian": settings} | keys)
 
 
+def moments_study(d, bounds=(-4, 8), **keys):
+    low, high = bounds or (None, None)
+    columns = [{"name": f"x{index}", "type": "real", "min": low, "max": high} for index in range(d)]
+    fields = {"name": "test", "epsilon": 1.0, "delta": 1e-6, "sampler": "gaussian-moments"}
+    return Study.from_dict(fields | {"columns": columns} | keys)
+
+
 def draw(study, table, seed=0, noise_factor=1.0):
     return sampler_for(study).draw(study, ArrayRows(table), SeededRandomness(seed, noise_factor)).values
 

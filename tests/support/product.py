@@ -13,6 +13,14 @@ def flags_study(columns, **keys):
     return Study.from_dict(fields | keys)
 
 
+def planned_study(prevalences, **keys):
+    """A pure study that states these prevalences."""
+    flags = [
+        {"name": f"x{at}", "type": "boolean", "prevalence": float(p)} for at, p in enumerate(prevalences)
+    ]
+    return flags_study(1, **{"delta": 0.0} | keys).replace(columns=flags)
+
+
 def flags_table(prevalences, rows, generator):
     return (generator.random((rows, len(prevalences))) < prevalences).astype(np.float64)
 

@@ -8,7 +8,9 @@ from aliquot.samplers import sampler_for
 from aliquot.study import SAMPLER_NAMES
 from aliquot_server.simulation.demo_data import demo_study
 from support.cli import aliquot, aliquot_process
+from support.gaussian import KNOWN, gaussian_study, moments_study
 from support.product import flags_study
+from support.studies import simple_study
 
 
 @pytest.fixture
@@ -87,3 +89,52 @@ def test_refuses_a_study_that_its_sampler_cannot_take(save):
     result = aliquot("plan", save(demo_study("table").replace(sampler="product")), "--rows", 1_000)
     assert result.code == 1
     assert "'age' is not a boolean" in result.err
+
+
+def test_says_what_an_older_site_would_give(save):
+    study = gaussian_study(KNOWN, 10, radius=1.0)
+    command = ("plan", save(study), "--rows", "30,2000")
+    assert aliquot(*command, "--json").json["earlier_versions"] == [{"version": 1, "rows_out": 794}]
+    assert "version 1 of the sampler. At these sizes that gives 794 rows" in " ".join(
+        aliquot(*command).out.split()
+    )
+
+
+def test_says_where_alpha_is_simulated(save):
+    command = ("plan", save(moments_study(2)), "--rows", "10,5000")
+    assert aliquot(*command, "--json").json["alpha_is_simulated"]
+    assert "rest on simulation, and are not proved" in aliquot(*command).out
+
+
+@pytest.mark.parametrize(
+    ("study", "rows", "able", "recommended"),
+    [
+        (moments_study(6), "20000,50", ["table", "gaussian", "gaussian-moments"], "gaussian-moments"),
+        (moments_study(6), "600", ["table", "gaussian", "gaussian-moments"], "table"),
+        (moments_study(6, None), "600", ["gaussian", "gaussian-moments"], None),
+        (flags_study(3, delta=0.0, sampler="table"), "5000", ["product"], "product"),
+        (
+            simple_study(),
+            "5000",
+            ["table", "gaussian-known", "gaussian", "gaussian-moments"],
+            "gaussian-known",
+        ),
+    ],
+)
+def test_compares_every_sampler_that_can_take_the_study(save, study, rows, able, recommended):
+    command = ("plan", save(study), "--rows", rows, "--compare")
+    report, words = aliquot(*command, "--json").json, " ".join(aliquot(*command).out.split())
+    assert [each["sampler"] for each in report["candidates"]] == able
+    assert {*able, *report["refused"]} == set(SAMPLER_NAMES)
+    assert report["recommended"] == recommended
+    assert (f"Use {recommended}" if recommended else "No sampler gives a row") in words
+    for each in report["candidates"][1:]:
+        plans = [library.plan(study.replace(sampler=each["sampler"]), int(size)) for size in rows.split(",")]
+        assert each["rows_out"] == sum(plan.rows_out for plan in plans)
+
+
+def test_a_comparison_refuses_a_study_that_no_sampler_can_take(save):
+    result = aliquot("plan", save(moments_study(2, delta=0.0)), "--rows", 5_000, "--compare")
+    assert result.code == 1
+    assert "No sampler can take this study" in result.err
+    assert "delta above 0" in result.err
