@@ -9,7 +9,7 @@ import aliquot
 from aliquot.samplers.table import TableSampler, parameters
 from aliquot.wire.compatibility import UNDERSTOOD
 from aliquot.wire.receipts import parse_receipt
-from support.site import small_study
+from support.site import small_study, write_ward
 
 STUDY = small_study(rounds=2, rows=5)
 
@@ -77,3 +77,12 @@ def test_a_receipt_has_new_fields_only_for_a_coordinator_that_knows_them(site, f
     fields = [field.number for field, _ in parse_receipt(fake.uploads[0][0].receipt.receipt).ListFields()]
     assert (max(fields) > 11) == (understood is not None)
     assert aliquot.__version__.startswith(f"{fake.software.major}.{fake.software.minor}.")
+
+
+@pytest.mark.parametrize(("version", "reasons", "spent"), [(1, ["TOO_FEW_ROWS"], 0), (2, [], 1)])
+def test_a_table_too_small_for_the_offered_version_pays_nothing(site, fake, version, reasons, spent):
+    fake.understood = UNDERSTOOD
+    site.add(file=write_ward(site.file, rows=30))
+    fake.offer(small_study(sampler="product", columns=[{"name": "died", "type": "boolean"}]), version=version)
+    site.once()
+    assert (fake.reasons, site.spent(), len(fake.uploads)) == (reasons, spent, spent)

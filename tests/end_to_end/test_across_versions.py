@@ -62,10 +62,10 @@ class Federation:
         software(*(["site"] if role == "site" else []), "join", invite, "--home", home)
         return home
 
-    def add_site(self, software, name):
+    def add_site(self, software, name, *options):
         home, file = self.join(software, name), self.folder / f"{name}.csv"
         write_table(STUDY, ArrayRows(mixed_table(600, seed=len(name))), file)
-        policy = ["--epsilon", 2, "--delta", 1e-5, "--auto-approve", "--may-name"]
+        policy = ["--epsilon", 2, "--delta", 1e-5, "--auto-approve", "--may-name", *options]
         software("site", "add-table", "wards", file, *policy, "--home", home)
         return home
 
@@ -135,6 +135,46 @@ def test_a_released_site_is_told_to_upgrade_for_a_new_key_and_then_answers(tmp_p
         federation.open(study)
         TODAY("site", "run", *TO_THE_END, "--home", home)
         assert federation.answers() == {"north": [("contributed", LATER_VERSION)] * 2}
+
+
+def other_sampler(sampler, column):
+    budget = "epsilon = 2.0\ndelta = 1e-6"
+    return f'name = "wards"\nsampler = "{sampler}"\n{budget}\ncolumns = [{{ {column} }}]\n'
+
+
+AGE = 'name = "age", type = "integer", min = 18, max = 100'
+PROMISE = "gaussian = { covariance = [[225.0]], centre = [65.0], radius = 1.0 }"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        other_sampler("product", 'name = "died", type = "boolean"'),
+        other_sampler("gaussian-known", AGE) + PROMISE,
+    ],
+    ids=["product", "gaussian-known"],
+)
+def test_two_versions_of_a_sampler_share_a_release_that_a_released_reader_verifies(tmp_path, released, text):
+    federation = Federation(tmp_path, TODAY)
+    with federation.running():
+        old, new = federation.add_site(released, "old"), federation.add_site(TODAY, "newest", "--exact-count")
+        federation.open(text)
+        with released.started("site", "run", *TO_THE_END, "--home", old) as first:
+            TODAY("site", "run", *TO_THE_END, "--home", new)
+            finished(first)
+        assert federation.answers() == {"old": [("contributed", 1)], "newest": [("contributed", 2)]}
+        federation.check_release(released)
+
+
+def test_a_released_site_is_told_to_upgrade_for_a_new_sampler(tmp_path, released):
+    federation = Federation(tmp_path, TODAY)
+    with federation.running():
+        home = federation.add_site(released, "north")
+        federation.open(other_sampler("gaussian-moments", AGE))
+        released("site", "run", "--once", "--wait", 0, "--home", home)
+        wait_for(lambda: federation.status()["state"] == "failed")
+        reason = federation.status()["answers"][0]["reason"]
+        assert reason.endswith('needs an upgrade: Aliquot 0.1.0 does not know sampler = "gaussian-moments"')
 
 
 def test_a_released_coordinator_pools_todays_site(tmp_path, released):

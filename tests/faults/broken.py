@@ -200,6 +200,13 @@ def second_moment_noise_halved():
     _halve_noise_of("aliquot.samplers.gaussian.preconditioner:SecondMoment.estimate")
 
 
+@caught_by(
+    "statistical/test_moments_and_counts.py::test_half_the_noise_on_a_release_is_caught[moments-1.0-True]"
+)
+def clipped_moments_noise_halved():
+    _halve_noise_of("aliquot.samplers.gaussian.moments.meter:MomentRelease.release")
+
+
 @caught_by("common/privacy/test_stable_mode.py::test_audit[1.0-True]")
 def stable_mode_noise_halved():
     _halve_noise_of("aliquot.privacy.stable_mode:StableModes.release")

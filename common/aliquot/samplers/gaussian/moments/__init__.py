@@ -31,7 +31,7 @@ from aliquot.study import Column, Study
 MIN_ALPHA = 0.01
 # About three times what one pass took on one core: for each cell, for each product of two cells in a row,
 # and for the exact noise on each pair of columns.
-_SECONDS_PER_CELL, _SECONDS_PER_PRODUCT, _SECONDS_PER_PAIR = 6e-8, 6e-9, 6e-5
+_SECONDS_PER_CELL, _SECONDS_PER_PRODUCT, _SECONDS_PER_PAIR = 8e-8, 6e-9, 6e-5
 
 
 class MomentsSampler(Sampler):
