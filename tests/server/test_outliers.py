@@ -30,3 +30,10 @@ def test_only_the_odd_site_is_flagged(column, change, finding):
 
 def test_a_somewhat_older_population_is_not_flagged():
     assert flags_when(0, lambda ages: np.minimum(ages + 10, 100)) == []
+
+
+def test_of_three_sites_the_two_that_agree_are_not_flagged():
+    study, tables = mixed_study(), [mixed_table(500, seed) for seed in range(3)]
+    tables[0][:, 1] *= 8
+    flags = flag_sites(study, {str(site): summarise(study, table) for site, table in enumerate(tables)})
+    assert [flag.site for flag in flags] == ["0"]

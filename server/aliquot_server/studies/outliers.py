@@ -3,7 +3,9 @@
 import datetime as dt
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -60,31 +62,38 @@ def flag_rounds(study: Study, summaries: Mapping[str, Mapping[int, str]]) -> lis
     for index, column in enumerate(study.columns):
         compare = _compare_levels if levels_of(column) else _compare_centiles
         for part, comparison in ((slice(1), _compare_missing), (slice(1, None), compare)):
-            figures = {
-                site: found
-                for site, own in parsed.items()
-                if (
-                    found := {
-                        number: np.array(it) for number, each in own.items() if (it := each[index][part])
-                    }
-                )
-            }
-            latest = np.array([own[max(own)] for own in figures.values()])
-            for place, (site, own) in enumerate(figures.items()):
-                others = np.median(np.delete(latest, place, axis=0), axis=0) if len(latest) > 1 else latest[0]
-                findings = {
-                    number: it for number, each in own.items() if (it := comparison(column, each, others))
-                }
-                if findings:
-                    finding = findings[max(findings)]
-                    if len(latest) == 1:
-                        finding = re.sub("at the other sites|elsewhere", f"in round {max(own)}", finding)
-                    if len(parsed[site]) > 1 or 1 not in findings:
-                        finding = f"in {rounds_in_words(list(findings))}, {finding}"
-                    flags.append(
-                        curator_pb2.Flag(site=site, column=column.name, finding=finding, rounds=findings)
-                    )
+            figures: dict[str, dict[int, Floats]] = defaultdict(dict)
+            for site, own in parsed.items():
+                for number, summary in own.items():
+                    if found := summary[index][part]:
+                        figures[site][number] = np.array(found)
+            for site, numbers, finding in _far_sites(figures, partial(comparison, column)):
+                if list(parsed[site]) != [1]:
+                    finding = f"in {rounds_in_words(numbers)}, {finding}"
+                flags.append(curator_pb2.Flag(site=site, column=column.name, finding=finding, rounds=numbers))
     return flags[:_MAX_FLAGS]
+
+
+def _far_sites(
+    figures: Mapping[str, Mapping[int, Floats]], compare: Callable[[Floats, Floats], str | None]
+) -> Iterator[tuple[str, list[int], str]]:
+    """Each with its far rounds, and the finding on the last of them."""
+    latest = np.array([own[max(own)] for own in figures.values()])
+    for place, (site, own) in enumerate(figures.items()):
+        others = np.delete(latest, place, axis=0) if len(latest) > 1 else latest
+        usual = np.median(others, axis=0)
+        findings = {
+            number: finding
+            for number, figure in own.items()
+            # The median of two is their mean, so one odd site would make both of the others look odd.
+            if (finding := compare(figure, usual))
+            and (len(others) != 2 or all(compare(figure, other) for other in others))
+        }
+        if findings:
+            finding = findings[max(findings)]
+            if len(latest) == 1:
+                finding = re.sub("at the other sites|elsewhere", f"in round {max(own)}", finding)
+            yield site, list(findings), finding
 
 
 def rounds_in_words(numbers: Sequence[int]) -> str:
