@@ -22,6 +22,10 @@ from support.studies import constant_rows, simple_study
 ROWS = {"north": constant_rows(1), "south": constant_rows(2, 3)}
 TEXTS = {"cohort": "Adults {0}\n\nVerified: all", "terms": MARKUP, "contact": "{{ 7 * 7 }}@example.org"}
 
+ON_BOTH_STORES = pytest.mark.parametrize(
+    "database", ["sqlite", pytest.param("postgres", marks=pytest.mark.full)], indirect=True
+)
+
 
 def study_command(hub, *arguments):
     return aliquot("study", *arguments, "--home", hub.home)
@@ -55,6 +59,7 @@ def test_a_release_carries_its_texts_wherever_it_is_read(tmp_path, monkeypatch):
         )
 
 
+@ON_BOTH_STORES
 def test_new_texts_make_a_version_of_the_same_rows_and_a_note_goes_on_one_version(hub):
     study, _ = release_rows(hub, ROWS)
     late = hub.member("late")
@@ -109,6 +114,7 @@ def fed_by(site):
     return release_pb2_grpc.ReleaseServiceStub(site.channel).ListFed(release_pb2.ListFedRequest()).studies
 
 
+@ON_BOTH_STORES
 def test_a_site_fetches_the_versions_that_it_fed_and_hears_of_wider_access(hub):
     _, sites = release_rows(hub, ROWS, access="listed")
     north, south, bystander = sites["north"], sites["south"], hub.member("bystander")

@@ -16,9 +16,14 @@ from aliquot.wire.v1 import curator_pb2, review_pb2, review_pb2_grpc
 from aliquot_server.studies import editions
 from support.cli import aliquot
 from support.coordinator import refused, running_hub, wait_for
+from support.follow_ups import ODDS, Trial
 from support.pressures import STUDY, in_kilopascals, patients
 from support.releases import MARKUP, bearer, curate
 from support.studies import constant_rows, simple_study
+
+ON_BOTH_STORES = pytest.mark.parametrize(
+    "database", ["sqlite", pytest.param("postgres", marks=pytest.mark.full)], indirect=True
+)
 
 
 def study_command(hub, *arguments):
@@ -164,6 +169,7 @@ def held(hub, **terms):
     return study.name, sites
 
 
+@ON_BOTH_STORES
 def test_only_a_curator_sees_a_preview_and_it_is_built_once_for_its_samples(hub, monkeypatch):
     name, (north, _) = held(hub)
     built, pool = [], editions.pooled_afresh
@@ -190,6 +196,7 @@ def test_only_a_curator_sees_a_preview_and_it_is_built_once_for_its_samples(hub,
     assert "not held for review" in study_command(hub, "preview", name).err
 
 
+@ON_BOTH_STORES
 def test_a_round_is_left_out_only_where_that_makes_sense(hub, tmp_path):
     name, _ = held(hub, quorum=2)
     hub.curator.CloseStudy(curator_pb2.CloseStudyRequest(name=name))
@@ -204,3 +211,19 @@ def test_a_round_is_left_out_only_where_that_makes_sense(hub, tmp_path):
     ]:
         assert reason in study_command(hub, "revise", name, *options).err
     assert not any(answer.excluded for answer in hub.status(name).answers)
+
+
+@pytest.mark.full
+def test_a_follow_up_is_previewed_and_released_without_one_round(tmp_path):
+    with running_hub(tmp_path) as hub:
+        trial = Trial.released(hub, texts={"terms": "For research."})
+        name = trial.accepted(ODDS, options=["--review"])
+        assert trial.answer(name).phase == "review"
+        trial.run("revise", name, "--exclude", "south", "--round", 1, "--note", "One round is out.")
+        assert trial.run("preview", name).json["answers"][-1]["follow_up"] == 1
+        assert "round 1 of follow-up 1 left out" in trial.page(f"/curator/{name}/preview").text
+        trial.run("close", name)
+        hub.ended(name)
+        about = trial.verified()["about"]
+        assert (about["terms"], about["note"]) == ("For research.", "One round is out.")
+        assert about["excluded_rounds"] == [{"site": "south", "round": 1, "follow_up": 1}]
