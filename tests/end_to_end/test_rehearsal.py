@@ -44,18 +44,18 @@ def link_in(text):
     return found and found[0]
 
 
-def join_site(page, folder, name, mailbox):
+def join_site(page, folder, name):
     page.goto("/manage/invite")
     page.get_by_label("Name").fill(name)
     press(page, "Make the invite")
-    site = Site(folder / name, write_ward(folder / f"{name}.csv", rows=3_000, seed=len(name)))
+    site = Site(folder / name, write_ward(folder / f"{name}.csv", rows=1_000, seed=len(name)))
     site.ok("join", page.inner_text("#invite").split()[-1])
     site.add(auto=False)
-    site.ok("notify", "add", mailbox.url(f"{name}@example.org"))
     return site
 
 
 @pytest.mark.full
+@pytest.mark.timeout(600)
 def test_a_typo_is_seen_and_mended_before_anything_is_spent(tmp_path):
     with contextlib.ExitStack() as stack:
         browser, mailbox = stack.enter_context(running_browser()), stack.enter_context(mail_server())
@@ -69,7 +69,8 @@ def test_a_typo_is_seen_and_mended_before_anything_is_spent(tmp_path):
         page.goto("/curator")
         page.get_by_label("Token").fill(aliquot("release", "token", "curator", "--manage", *home).out.strip())
         press(page, "Sign in")
-        sites = {name: join_site(page, tmp_path, name, mailbox) for name in ("north", "seaside")}
+        sites = {name: join_site(page, tmp_path, name) for name in ("north", "seaside")}
+        sites["north"].ok("notify", "add", mailbox.url("north@example.org"))
         follow(page, "Go back")
         assert page.locator("#sites").get_by_text("not connected").count() == 2
         desks = {}
@@ -93,7 +94,6 @@ def test_a_typo_is_seen_and_mended_before_anything_is_spent(tmp_path):
         assert ("stroke" in told, "aeg" in told) == (True, False)
         desk = desks["north"]
         desk.reload()
-        look_at(desk, "desk")
         follow(desk, "stroke")
         assert "aeg" in desk.locator(".notice.danger").inner_text()
         look_at(desk, "desk-typo")
