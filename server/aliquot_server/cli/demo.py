@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,10 +11,12 @@ import typer
 
 from aliquot.cli.options import Json
 from aliquot.cli.output import print_json, print_note, print_table
+from aliquot.errors import AliquotError
 from aliquot.study import SamplerName, Study
 
 if TYPE_CHECKING:
     from aliquot.rows import Floats
+    from aliquot.tables import Source
     from aliquot_server.simulation.federation import Federation
 
 _HOSPITALS = "north south east west central harbour hill river lakeside valley"
@@ -23,7 +27,9 @@ _SPARE_EPSILON = 1.0
 
 def demo(
     sampler: Annotated[SamplerName, typer.Option(help="The sampler to show.")] = "table",
-    sites: Annotated[int, typer.Option(min=1, max=10, help="How many hospitals.")] = 5,
+    sites: Annotated[
+        int | None, typer.Option(min=1, max=10, help="How many hospitals. Default: 5, or 2 with --cohort.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results. Default: a new aliquot-demo folder.")
     ] = None,
@@ -31,6 +37,10 @@ def demo(
         bool, typer.Option("--keep", help="Keep the web site and a steward's desk up until Ctrl-C.")
     ] = False,
     as_json: Json = False,
+    cohort: Annotated[
+        bool,
+        typer.Option("--cohort", help="Take a cohort from OMOP and FHIR records, and ask about survival."),
+    ] = False,
 ) -> None:
     """Run a coordinator and several hospitals on this machine, on simulated patients, to a signed release.
 
@@ -48,15 +58,21 @@ def demo(
     from aliquot_server.simulation.federation import local_federation
     from aliquot_server.store.schema import Access
 
-    study = demo_study(sampler, with_question=True)
-    tables = dict(
-        zip(_HOSPITALS.split(), simulated_sites(study, np.random.default_rng(), sites), strict=False)
-    )
-    real = np.concatenate(list(tables.values()))
-    print_note(f"{len(real):,} simulated patients in {sites} hospitals. No row describes a real person.")
-    print_note(f"Sampler {sampler}: {sampler_for(study).summary}")
+    if cohort and sampler != "table":
+        raise AliquotError("Only the table sampler can take a cohort. Leave out --sampler.")
+    names = _HOSPITALS.split()[: sites or (2 if cohort else 5)]
     if out:
         out.mkdir(parents=True, exist_ok=True)
+    tables: Mapping[str, Floats | Source]
+    if cohort:
+        out = out or _new_folder()
+        study, tables, real = _simulate_records(names, out)
+    else:
+        study = demo_study(sampler, with_question=True)
+        arrays = simulated_sites(study, np.random.default_rng(), len(names))
+        tables, real = dict(zip(names, arrays, strict=True)), np.concatenate(arrays)
+    print_note(f"{len(real):,} simulated patients in {len(names)} hospitals. No row describes a real person.")
+    print_note(f"Sampler {sampler}: {sampler_for(study).summary}")
     with local_federation(print_note) as federation:
         federation.run(study, tables, Access.PUBLIC, _SPARE_EPSILON if study.questions else 0)
         folder = out or _new_folder()
@@ -97,6 +113,28 @@ def demo(
                 federation.serve_forever()
 
 
+def _simulate_records(names: list[str], folder: Path) -> tuple[Study, dict[str, "Source"], "Floats"]:
+    """The study, each site's source, and the rows of the cohort at them all."""
+    import numpy as np
+
+    from aliquot.cohorts.words import in_words
+    from aliquot.rows import gather
+    from aliquot.tables import read_rows
+    from aliquot_server.simulation.demo_cohort import HAZARD_RATIO, cohort_study
+    from aliquot_server.simulation.demo_sources import simulated_sources
+
+    study, parts = cohort_study(), []
+    sources = simulated_sources(names, np.random.default_rng(), folder)
+    for name, source in sources.items():
+        print_note(f"The hospital {name} holds {source.describe()}")
+        with read_rows(study, source) as rows:
+            parts.append(gather(rows, len(study.columns)))
+    for sentence in in_words(study):
+        print_note(f"  {sentence}")
+    print_note(f"In the simulation, celecoxib's true hazard ratio for a bleed is {HAZARD_RATIO}.")
+    return study, sources, np.concatenate(parts)
+
+
 def _leave_a_request(federation: "Federation", sampler: str, site: str) -> None:
     import numpy as np
 
@@ -116,7 +154,14 @@ def _new_folder() -> Path:
 def _write_study(study: Study, path: Path) -> None:
     import tomli_w
 
-    path.write_text(tomli_w.dumps(study.model_dump(exclude_defaults=True)), "utf-8")
+    fields = study.model_dump(exclude_defaults=True)
+    takes = (column["from"] for column in fields["columns"] if "from" in column)
+    for take in (*takes, *fields.get("cohort", {}).get("require", ())):
+        if "days" in take:
+            # TOML has no null for a window's open end.
+            ends = zip(take["days"], (-math.inf, math.inf), strict=True)
+            take["days"] = [end if day is None else day for day, end in ends]
+    path.write_text(tomli_w.dumps(fields), "utf-8")
 
 
 def _compare(study: Study, real: "Floats", synthetic: "Floats") -> None:

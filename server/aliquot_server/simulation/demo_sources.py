@@ -1,7 +1,8 @@
 """A simulated population written as a hospital would hold it: OMOP tables, or a FHIR bulk export."""
 
+import gzip
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TextIO
@@ -12,7 +13,8 @@ from pyarrow import csv
 
 from aliquot.cohorts.fhir.systems import URIS
 from aliquot.rows import Integers
-from aliquot_server.simulation.demo_cohort import CONCEPTS, UNIT, Population
+from aliquot.tables import ReadOptions, Source, settle
+from aliquot_server.simulation.demo_cohort import CONCEPTS, UNIT, Population, simulate_population
 
 # OMOP leaves the ids above two billion to each site.
 CONCEPT_IDS = {name: 2_000_000_001 + place for place, name in enumerate(CONCEPTS)}
@@ -23,7 +25,23 @@ EVENT_TABLES = {
     "measurement": ("measurement", "measurement_concept_id", "measurement_date"),
 }
 _MALE, _FEMALE, _UNIT_ID = 8507, 8532, 8876
+_SITE_PATIENTS = 8_000
 _TERMS = "http://terminology.hl7.org/CodeSystem/"
+
+
+def simulated_sources(
+    sites: Sequence[str], generator: np.random.Generator, folder: Path
+) -> dict[str, Source]:
+    """Each site's own patients, in a subfolder: OMOP at the first site, FHIR at the next, and so on."""
+    sources = {}
+    for number, site in enumerate(sites):
+        people = simulate_population(generator, _SITE_PATIENTS)
+        if number % 2:
+            write_fhir(people, path := folder / f"{site}-fhir", packed=True)
+        else:
+            write_omop(people, path := folder / f"{site}-omop")
+        sources[site] = settle(str(path), ReadOptions(), None)
+    return sources
 
 
 def omop_vocabulary() -> pa.Table:
@@ -80,14 +98,16 @@ def write_omop(people: Population, folder: Path) -> None:
         csv.write_csv(table, folder / f"{name}.csv")
 
 
-def write_fhir(people: Population, folder: Path) -> None:
+def write_fhir(people: Population, folder: Path, *, packed: bool = False) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     files: dict[str, TextIO] = {}
     with ExitStack() as stack:
         for resource in _resources(people):
             name = resource["resourceType"]
             if name not in files:
-                files[name] = stack.enter_context((folder / f"{name}.ndjson").open("w", encoding="utf-8"))
+                path = folder / f"{name}.ndjson{'.gz' * packed}"
+                file = gzip.open(path, "wt", 3, "utf-8") if packed else path.open("w", encoding="utf-8")  # noqa: SIM115
+                files[name] = stack.enter_context(file)
             files[name].write(json.dumps(resource, separators=(",", ":")) + "\n")
 
 
