@@ -87,6 +87,7 @@ def load_lines(study: Study, source: Source) -> tuple[int, float]:
 
 def take_cohort(study: Study, source: Source) -> tuple[int, float, int]:
     """The rows, the seconds, and the peak memory in MB."""
+    pa.array([0])  # The first array imports pandas, where that is installed.
     start = time.process_time()
     with read_rows(study, source) as rows:
         seconds = time.process_time() - start

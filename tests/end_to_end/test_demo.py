@@ -1,3 +1,4 @@
+import math
 import os
 import signal
 import subprocess
@@ -9,9 +10,11 @@ import pytest
 import tomli_w
 from pyarrow import csv
 
+from aliquot.release.reading import read_release
 from aliquot.rows import ArrayRows
 from aliquot.study import Study
 from aliquot.tables.write import to_table
+from aliquot_server.simulation.demo_cohort import HAZARD_RATIO, cohort_study
 from support.cli import COMMAND, aliquot, aliquot_process
 from support.structure import every_key, every_key_table
 from support.studies import mixed_study, mixed_table
@@ -48,6 +51,24 @@ def stop_and_check_clean(process, tmp_path, stop):
     assert "Traceback" not in process.communicate(timeout=60)[0]
     assert not [child for child in children if child.is_running()]
     assert not list((tmp_path / "tmp").iterdir())
+
+
+@pytest.mark.full
+def test_the_demo_answers_a_survival_question_from_an_omop_and_a_fhir_site(tmp_path):
+    result = aliquot_process("demo", "--cohort", "--json", cwd=tmp_path)
+    shown, folder = result.json, tmp_path / "aliquot-demo"
+    assert shown["sites"] == 2
+    assert Study.load(folder / "study.toml") == cohort_study()
+    answer = next(each for each in read_release(folder / "release.zip").answers if each.term == "celecoxib")
+    assert answer.model == "cox"
+    assert answer.standard_error < 0.2
+    assert abs(answer.estimate - math.log(HAZARD_RATIO)) < 5 * answer.standard_error
+    for source in ("north-omop", "south-fhir"):
+        assert aliquot("check", folder / "study.toml", folder / source).code == 0
+
+
+def test_only_the_table_sampler_runs_the_demos_cohort():
+    assert "Leave out --sampler" in aliquot("demo", "--cohort", "--sampler", "gaussian").err
 
 
 def test_the_demo_ends_in_a_verified_release_and_keeps_its_web_site_up_until_ctrl_c(tmp_path):
