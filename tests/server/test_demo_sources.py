@@ -24,7 +24,7 @@ def expected_rows(people):
                 index in days["celecoxib"],
                 (days["ulcer"] <= index).any(),
                 any(index - 365 <= day < index for day in days["aspirin"]),
-                np.nan if latest is None else pressures[days["systolic"] == latest].mean(),
+                np.nan if latest is None else pressures[days["systolic"] == latest].mean().round(),
                 (days["bleed"] <= end).any(),
                 min([end, *days["bleed"]]) - index,
             ]
@@ -41,5 +41,4 @@ def test_one_population_gives_the_same_rows_as_omop_and_as_fhir(tmp_path):
         assert (source.data_model, source.patients) == (model, 300)
         with read_rows(study, source) as rows:
             found = gather(rows, len(study.columns))
-        # A mean of two pressures may be rounded either way.
-        np.testing.assert_allclose(*(each[np.lexsort(each.T)] for each in (found, expected)), atol=0.5)
+        np.testing.assert_array_equal(*(each[np.lexsort(each.T)] for each in (found, expected)))
