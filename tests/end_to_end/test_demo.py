@@ -54,6 +54,7 @@ def stop_and_check_clean(process, tmp_path, stop):
 
 
 @pytest.mark.full
+@pytest.mark.timeout(600)
 def test_the_demo_answers_a_survival_question_from_an_omop_and_a_fhir_site(tmp_path):
     result = aliquot_process("demo", "--cohort", "--json", cwd=tmp_path)
     shown, folder = result.json, tmp_path / "aliquot-demo"

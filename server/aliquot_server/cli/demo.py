@@ -103,7 +103,9 @@ def demo(
         if keep:
             print(end="", flush=True)
             _leave_a_request(federation, sampler, next(iter(tables)))
-            print_note(f"To sign in to the curator's page: aliquot token --home {hub.home}")
+            print_note(
+                f"To sign in to the curator's page: aliquot release token curator --manage --home {hub.home}"
+            )
             if study.questions:
                 print_note(
                     f"To open a question asked on the page: aliquot study accept demo 1 --home {hub.home}"
