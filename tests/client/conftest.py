@@ -5,8 +5,15 @@ from types import SimpleNamespace
 import pytest
 
 from aliquot_client import authorisation
+from aliquot_client.daemon import outages
 from support.fake_coordinator import FakeCoordinator
 from support.site import Site, write_ward
+
+
+@pytest.fixture(autouse=True)
+def short_outages(monkeypatch):
+    for name, seconds in (("_FIRST_PAUSE", 0.05), ("_LOGIN_PAUSE", 0.05), ("_MIN_PATIENCE", 0.1)):
+        monkeypatch.setattr(outages, name, seconds)
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ def test_a_near_deadline_is_told_and_a_decided_request_is_not(site, fake, hook, 
 
 def test_a_pause_is_told_after_the_reply_time_and_without_its_cause(site, fake, hook, quick):
     site.add(reply_after=1)
-    site.file.unlink()
+    site.file.write_text("")
     site.answer(fake)
     assert hook.texts() == ['A table is paused: "ward"\nhttp://127.0.0.1:8460/tables/ward']
     assert hook.times[0] >= fake.times_of("ListReceipts")[1] + 1

@@ -134,7 +134,7 @@ def daemon_calls_when_reading_fails():
 
         return call_first
 
-    replace("aliquot_client.daemon.drawing:_pause", wrap)
+    replace("aliquot_client.daemon.drawing:pause_table", wrap)
 
 
 @caught_by(_RANDOMNESS + "test_noise_has_its_law_and_not_half_or_twice_the_scale[real-gaussian]")

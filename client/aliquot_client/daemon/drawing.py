@@ -230,17 +230,17 @@ def _store(ledger: Ledger, job: Job, table: Table, result: _Result) -> None:
             ledger, digest, unfit_reason=result.reason, unfit_note=result.note, unfit_revision=table.revision
         )
     elif isinstance(result, _Failed):
-        _pause(ledger, table, result.note)
+        pause_table(ledger, table, result.note)
     elif isinstance(result, _Drew):
         if result.drawn.private_count is None:
             commit_draw(ledger, result.drawn, result.chunks, table.revision, result.stamp)
         else:
             outbox.finish(ledger, result.drawn, result.chunks)
         if result.failure:
-            _pause(ledger, table, result.failure)
+            pause_table(ledger, table, result.failure)
 
 
-def _pause(ledger: Ledger, table: Table, note: str) -> None:
+def pause_table(ledger: Ledger, table: Table, note: str) -> None:
     """No study reads the table again until the steward says so: the coordinator cannot probe a failure."""
     offered_tables.update(ledger, table.name, paused=note)
     audit.record(ledger, "table_paused", table=table.name)

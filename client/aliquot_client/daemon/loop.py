@@ -21,6 +21,7 @@ from aliquot_client.daemon import proposals, sending
 from aliquot_client.daemon.drawing import Job, run_job
 from aliquot_client.daemon.fed_releases import FedReleases
 from aliquot_client.daemon.offers import OfferHandler, well_formed
+from aliquot_client.daemon.outages import Outages
 from aliquot_client.daemon.reply_delay import finish_interrupted_delay
 from aliquot_client.daemon.signals_and_retries import (
     Retries,
@@ -68,7 +69,8 @@ class Daemon:
     def __init__(self, ledger: Ledger, link: CoordinatorConnection, patience: float | None) -> None:
         self._ledger, self._connection, self._patience = ledger, link, patience
         self._retries = Retries()
-        self._offers = OfferHandler(ledger, link, self._retries)
+        self._outages = Outages(ledger, patience)
+        self._offers = OfferHandler(ledger, link, self._retries, self._outages)
         self._proposals = proposals.ProposalHandler(ledger, link, self._retries)
         self._notifier = Dispatcher(SiteEvents(ledger))
         self._fed = FedReleases(ledger, link)
@@ -197,18 +199,24 @@ class Daemon:
 
     def _seconds_to_wait(self) -> int:
         limits = [_POLL_SECONDS, self._retries.seconds_to_next, self._connection.seconds_to_renewal]
-        if self._patience is not None:
+        if (next_try := self._outages.seconds_to_next) < math.inf:
+            limits.append(next_try)
+        elif self._patience is not None:
             limits.append(self._last_work + self._patience - time.monotonic())
         return max(0, math.ceil(min(limits)))
 
     def _is_done(self) -> bool:
-        if self._patience is None:
+        if self._patience is None or self._outages.seconds_to_next < math.inf:
             return False
         unsent = sending.waiting(self._ledger)
         if (self._unfinished or unsent) and time.monotonic() < self._last_work + self._patience:
             return False
         if unsent:
             raise CoordinatorError("The coordinator did not take a sample. It is kept: run this again later.")
+        if away := ", ".join(self._outages.awaited):
+            raise AliquotError(
+                f"The source of {away} is away, so a round is waiting. The next run tries again."
+            )
         for digest in self._unfinished:
             log_event("later_round_to_come", study_digest=digest, advice="Run this again to answer it.")
         return True

@@ -30,6 +30,7 @@ from aliquot_client.authorisation import (
 )
 from aliquot_client.connection import CoordinatorConnection
 from aliquot_client.daemon.drawing import Job
+from aliquot_client.daemon.outages import Outages
 from aliquot_client.daemon.sending import ends_connection, may_send, send
 from aliquot_client.daemon.signals_and_retries import Retries, heed_stop
 from aliquot_client.home import FLOOD_NOTE
@@ -107,8 +108,11 @@ def terms_of(fetched: _Fetched) -> Terms:
 
 
 class OfferHandler:
-    def __init__(self, ledger: Ledger, link: CoordinatorConnection, retries: Retries) -> None:
+    def __init__(
+        self, ledger: Ledger, link: CoordinatorConnection, retries: Retries, outages: Outages | None = None
+    ) -> None:
         self._ledger, self._connection, self._retries = ledger, link, retries
+        self._outages = outages or Outages(ledger, None)
 
     def answer(self, offers: Sequence[site_pb2.Offer], proposed: Collection[str] = ()) -> Job | None:
         """Give every reply that needs no reading, and return the first round that may be drawn.
@@ -116,6 +120,7 @@ class OfferHandler:
         `proposed` has the digests of the studies that are on offer as proposals.
         """
         requests.note_offers(self._ledger, {*proposed, *(offer.study_digest for offer in offers)})
+        self._outages.awaited.clear()
         job = None
         for offer in offers:
             heed_stop()
@@ -148,8 +153,9 @@ class OfferHandler:
             self._answer_again(offer, request, sample)
         elif (answer := authorise(self._ledger, request)).outcome != Outcome.ALLOWED:
             self._reply(offer, request, answer)
-        elif may_draw:
-            return self._job(offer, request, fetched or self._connection.fetch(offer))
+        elif may_draw and self._outages.is_due(request.table_name):
+            job = self._job(offer, request, fetched or self._connection.fetch(offer))
+            return job if job and self._outages.try_source(request.table_name) else None
         return None
 
     def _take_in(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request | None:

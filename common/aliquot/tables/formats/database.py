@@ -10,13 +10,21 @@ import sqlalchemy as sa
 from aliquot.errors import TableError
 from aliquot.safe_text import one_line
 from aliquot.tables.arrays import from_values
-from aliquot.tables.formats.database_sessions import run_query
+from aliquot.tables.formats.database_sessions import open_session, run_query
 from aliquot.tables.formats.database_url import normal_url, parse_url, public_url, sqlite_url, without_secrets
 from aliquot.tables.formats.grid import Grid
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header
 
-__all__ = ["load_driver", "normal_url", "open_query", "public_url", "sqlite_url", "without_driver_errors"]
+__all__ = [
+    "load_driver",
+    "normal_url",
+    "open_query",
+    "public_url",
+    "sqlite_url",
+    "try_login",
+    "without_driver_errors",
+]
 
 # The package to install for each of SQLAlchemy's drivers, where its name is another.
 _PACKAGES = {
@@ -67,6 +75,14 @@ def open_query(location: str, query: str) -> Iterator[Grid]:
     finally:
         with explained():
             stack.close()
+
+
+def try_login(location: str) -> None:
+    """Open a session and close it. No table is named."""
+    with without_driver_errors(location, "Cannot log in to", "Check the URL and the account."):
+        load_driver(url := parse_url(location))
+        with open_session(url):
+            pass
 
 
 def load_driver(url: sa.URL) -> None:
