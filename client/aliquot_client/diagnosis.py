@@ -1,6 +1,5 @@
 """Why a coordinator cannot be reached. gRPC says "socket closed" for most causes, so go step by step."""
 
-import base64
 import datetime as dt
 import http.client
 import socket
@@ -8,18 +7,19 @@ import ssl
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from urllib.parse import SplitResult, unquote
+from urllib.parse import SplitResult
 
 import grpc
 from cryptography import x509
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.safe_text import one_line
 from aliquot.wire import certificates
-from aliquot.wire.address import Address, chosen_proxy
+from aliquot.wire.address import Address, chosen_proxy, proxy_headers
 from aliquot.wire.causes import Cause, cause_of
-from aliquot.wire.channel import open_channel
+from aliquot.wire.channel import open_channel, open_enrolment_channel
 from aliquot.wire.identity import Identity
 from aliquot.wire.invite import Invite
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
@@ -101,6 +101,26 @@ def _invite_checks(invite: Invite, proxy: str | None) -> Iterator[DiagnosticStep
     yield DiagnosticStep("invite", f"for the {invite.role} {invite.name!r}, until {_when(invite.expires_at)}")
     for address in (invite.enrol_address, invite.address):
         yield from _route_checks(address, invite.authority, proxy)
+    if invite.enrol_host:
+        yield _routing_check(invite, proxy)
+
+
+def _routing_check(invite: Invite, proxy: str | None) -> DiagnosticStep:
+    """Both services show the same names, but only enrolment answers a caller that has no certificate."""
+    for address, service in ((invite.enrol_address, "enrolment"), (invite.address, "members")):
+        with open_enrolment_channel(address, invite.authority, proxy) as channel:
+            call = health_pb2_grpc.HealthStub(channel).Check.future(health_pb2.HealthCheckRequest(), _SECONDS)
+            if (call.exception() is None) != (service == "enrolment"):
+                raise _misrouted("routing", address, service)
+    return DiagnosticStep("routing", "each name leads to its own service")
+
+
+def _misrouted(check: str, address: Address, service: str) -> _FaultError:
+    detail = (
+        f"{address} leads to the coordinator, but not to its port for {service}. Ask the curator to check "
+        "where the balancer sends that name and port, or for a new invite."
+    )
+    return _FaultError(check, "port", detail)
 
 
 def _route_checks(
@@ -146,11 +166,7 @@ def _shown(proxy: SplitResult) -> str:
 
 def _tunnel(proxy: SplitResult, address: Address) -> socket.socket:
     connection = http.client.HTTPConnection(proxy.hostname or "", proxy.port, timeout=_SECONDS)
-    headers = {}
-    if proxy.username:
-        login = f"{unquote(proxy.username)}:{unquote(proxy.password or '')}"
-        headers["Proxy-Authorization"] = "Basic " + base64.b64encode(login.encode()).decode()
-    connection.set_tunnel(address.host, address.port, headers)
+    connection.set_tunnel(address.host, address.port, proxy_headers(proxy))
     try:
         connection.connect()
     except (OSError, http.client.HTTPException) as error:
@@ -181,7 +197,10 @@ def _presented_certificate(connection: socket.socket, address: Address) -> x509.
         with context.wrap_socket(connection, server_hostname=address.host) as secured:
             return x509.load_der_x509_certificate(secured.getpeercert(binary_form=True) or b"")
     except (OSError, ValueError, x509.InvalidVersion):
-        detail = f"Whatever answers at {address} does not speak TLS. Check the port with the curator."
+        detail = (
+            f"Whatever answers at {address} does not speak TLS, or not under that name. Check the port with "
+            "the curator. A balancer that routes by name must know this one, and a firewall must allow it."
+        )
         raise _FaultError("coordinator", "port", detail) from None
 
 
@@ -190,8 +209,8 @@ def _check_coordinator(presented: x509.Certificate, address: Address, authority:
         issuer = one_line(presented.issuer.rfc4514_string())
         detail = (
             f"The certificate at {address} is from another CA ({issuer}). "
-            "Either a proxy inspects TLS there and must exempt this host, or the coordinator was set up "
-            "anew and you need a new invite."
+            "Either a proxy inspects TLS there and must exempt this host, or the curator's balancer sends "
+            "this name to a web site, or the coordinator was set up anew and you need a new invite."
         )
         raise _FaultError("coordinator", "another_ca", detail)
     names = _names_in(presented)
@@ -240,10 +259,7 @@ def _refusal(error: grpc.RpcError, identity: Identity) -> _FaultError:
         kind = "expired" if cause in (Cause.CERTIFICATE_EXPIRED, Cause.ACCESS_ENDED) else "revoked"
         return _FaultError("membership", kind, f'The coordinator says: "{said}" {how_to_rejoin(identity)}')
     if code == grpc.StatusCode.UNIMPLEMENTED:
-        detail = (
-            f"{identity.address} is another of the coordinator's ports. Ask the curator for a new invite."
-        )
-        return _FaultError("membership", "port", detail)
+        return _misrouted("membership", identity.address, "members")
     if code == grpc.StatusCode.UNAVAILABLE and cause == Cause.UNREACHED:
         finding = (
             "The coordinator hung up on this home's certificate, which is in date here: by the coordinator's "

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 import tomli_w
 from pydantic import Field, ValidationError, model_validator
@@ -11,7 +12,7 @@ from aliquot.errors import AliquotError
 from aliquot.files import write_private
 from aliquot.frozen import Frozen, in_words, key_path
 from aliquot.toml_file import read_toml
-from aliquot.wire.address import Address, Host, Port, is_loopback
+from aliquot.wire.address import Address, Host, Port, is_address, is_loopback
 
 CONFIG_FILE = "coordinator.toml"
 
@@ -24,6 +25,10 @@ class Config(Frozen):
     port: Port
     enrol_port: Port
     web_port: Port
+    enrol_host: Host | None = None
+    """The name that enrolment is dialled under, where it is not `host`."""
+    public_port: Port | None = None
+    """The one port in invites, where a balancer tells `host` and `enrol_host` apart by name."""
     bind: Host | None = None
     """The address to listen on. By default loopback for a loopback `host`, and otherwise every address."""
     database: Annotated[str | None, Field(repr=False)] = None
@@ -43,7 +48,20 @@ class Config(Frozen):
             raise ValueError("port, enrol_port and web_port must all differ")
         if (self.web_certificate is None) != (self.web_key is None):
             raise ValueError("give both web_certificate and web_key, or neither")
+        if self.public_port:
+            self._check_names_differ()
         return self
+
+    def _check_names_differ(self) -> None:
+        names = {self.host.lower(), (self.enrol_host or self.host).lower()}
+        # A client names no host in its handshake when it dials an IP address.
+        if len(names) < 2 or any(map(is_address, names)):
+            raise ValueError(
+                "public_port needs host and enrol_host to be two different names, not IP addresses"
+            )
+        web = urlsplit(self.web_url or "")
+        if web.hostname in names and (web.port or 443) == self.public_port:
+            raise ValueError("on public_port, web_url needs a third name, besides host and enrol_host")
 
     @classmethod
     def build(cls, fields: dict[str, object], origin: str = "The coordinator's settings") -> Self:

@@ -113,8 +113,9 @@ class CoordinatorHome:
         return [
             Invite(
                 host=self.config.host,
-                port=self.config.port,
-                enrol_port=self.config.enrol_port,
+                port=self.config.public_port or self.config.port,
+                enrol_host=self.config.enrol_host,
+                enrol_port=self.config.public_port or self.config.enrol_port,
                 authority_pem=self.authority.pem.decode(),
                 token=token,
                 name=name,

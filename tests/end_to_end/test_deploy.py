@@ -2,10 +2,8 @@
 
 import contextlib
 import datetime as dt
-import os
 import re
 import shlex
-import shutil
 import signal
 import ssl
 import subprocess
@@ -31,18 +29,13 @@ from aliquot_server.simulation.processes import free_ports
 from aliquot_server.store.database import Database
 from support.cli import COMMAND, aliquot
 from support.coordinator import wait_for
+from support.deploy import DEPLOY, started, tool
 
 ROOT = Path(__file__).parents[2]
-DEPLOY = ROOT / "deploy"
 EXAMPLES = DEPLOY / "examples"
 UNITS = [DEPLOY / "systemd" / f"aliquot-{role}.service" for role in ("coordinator", "site")]
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
 REPLICAS = {"REPLICA_1": "127.0.0.2", "REPLICA_2": "127.0.0.3"}
-
-
-def tool(name):
-    path = shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")
-    return path or pytest.skip(f"{name} is not installed")
 
 
 def settings_in(path):
@@ -116,19 +109,6 @@ def test_the_balancer_outwaits_long_polls_and_pings():
     )
     assert len(timeouts) == 2
     assert min(map(int, timeouts)) * 60 > 2 * max(MAX_WAIT_SECONDS, KEEPALIVE_MS / 1_000)
-
-
-@contextlib.contextmanager
-def started(command, log, **environment):
-    with log.open("w") as output:
-        process = subprocess.Popen(
-            list(map(str, command)), stdout=output, stderr=output, env=os.environ | environment
-        )
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.wait()
 
 
 def give_web_certificate(hub):

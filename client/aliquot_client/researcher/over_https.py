@@ -17,7 +17,7 @@ from aliquot.release.links import Token, release_path, slug_of
 from aliquot.release.manifest import ABOUT, ANALYSIS, MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
 from aliquot.safe_text import printable
-from aliquot.wire.address import is_loopback, proxy_for
+from aliquot.wire.address import chosen_proxy, is_loopback, proxy_headers
 from aliquot.wire.v1 import release_pb2
 from aliquot_client.researcher.transfer import Transfer, Wanted
 
@@ -60,19 +60,22 @@ class _Website:
     def __init__(self, url: str, token: Token | None) -> None:
         self._origin, host = origin_of(url)
         self._headers = {"Authorization": f"Bearer {token.encode()}"} if token else {}
-        self._proxy = proxy_for(host) if self._origin.startswith("https") else None
+        self._proxy = chosen_proxy(host) if self._origin.startswith("https") else None
         # With no handler for redirects, the token goes to this address alone.
         self._opener = urllib.request.OpenerDirector()
         self._opener.add_handler(urllib.request.HTTPHandler())
         self._opener.add_handler(urllib.request.HTTPSHandler())
-        if self._proxy:
-            self._opener.add_handler(urllib.request.ProxyHandler({"https": self._proxy}))
 
     def read(self, path: str, most_bytes: int = _BLOCK_BYTES) -> bytes:
         return next(self.blocks(path, most_bytes), b"")
 
     def blocks(self, path: str, size: int = _BLOCK_BYTES, form: bytes | None = None) -> Iterator[bytes]:
         request = urllib.request.Request(self._origin + path, form, headers=self._headers)
+        if self._proxy:
+            # Not through ProxyHandler, which would apply no_proxy again, even to ALIQUOT_PROXY.
+            request.set_proxy(self._proxy.netloc.rpartition("@")[2], "http")
+            for name, value in proxy_headers(self._proxy).items():
+                request.add_header(name, value)
         try:
             with self._opener.open(request, timeout=_SILENCE_SECONDS) as response:
                 if response.status != 200:

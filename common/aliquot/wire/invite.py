@@ -30,6 +30,8 @@ class Invite(Frozen):
     role: Role
     expires: Annotated[int, Field(ge=0, lt=2**37)]
     """In seconds since 1970."""
+    enrol_host: Host | None = None
+    """Left out of the text unless it is set, since Aliquot 0.1.0 refuses a key that it does not know."""
 
     @property
     def address(self) -> Address:
@@ -37,7 +39,7 @@ class Invite(Frozen):
 
     @property
     def enrol_address(self) -> Address:
-        return Address(host=self.host, port=self.enrol_port)
+        return Address(host=self.enrol_host or self.host, port=self.enrol_port)
 
     @property
     def authority(self) -> x509.Certificate:
@@ -48,7 +50,7 @@ class Invite(Frozen):
         return dt.datetime.fromtimestamp(self.expires, dt.UTC)
 
     def encode(self) -> str:
-        body = self.model_dump_json().encode()
+        body = self.model_dump_json(exclude_none=True).encode()
         return _PREFIX + base64.urlsafe_b64encode(body + _checksum(body)).decode().rstrip("=")
 
     @classmethod

@@ -154,7 +154,13 @@ def _cannot_listen(address: Address) -> AliquotError:
 def server_credentials(coordinator: CoordinatorHome, *, mutual: bool) -> grpc.ServerCredentials:
     """The server's TLS certificate lives in memory, and renews itself between handshakes."""
     config, authority = coordinator.config, coordinator.authority
-    hosts = [config.host, *config.other_names, config.local_address.host, *_LOOPBACK_NAMES]
+    hosts = [
+        config.host,
+        config.enrol_host or config.host,
+        *config.other_names,
+        config.local_address.host,
+        *_LOOPBACK_NAMES,
+    ]
     lock, renew_at = threading.Lock(), utc_now()
 
     def issue() -> grpc.ServerCertificateConfiguration:
