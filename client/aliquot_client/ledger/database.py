@@ -1,6 +1,7 @@
 """The ledger's SQLite file. Whatever goes wrong with it stops the site."""
 
 import sqlite3
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 from filelock import FileLock
 
+from aliquot.databases import check_sqlite_version
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, write_private
 from aliquot_client.home import runs_elsewhere
@@ -47,17 +49,22 @@ def has_ledger(home: Path) -> bool:
 
 def write_empty_ledger(path: Path) -> None:
     """All at once, so that a ledger without its tables is always a damaged one."""
-    with closing(sqlite3.connect(":memory:")) as connection:
-        connection.executescript(schema.SCHEMA)
-        write_private(path, connection.serialize())
+    check_sqlite_version()
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder) / path.name
+        with _explained(path), closing(sqlite3.connect(draft)) as connection:
+            schema.add_functions(connection)
+            connection.executescript(f"PRAGMA synchronous = OFF; {schema.SCHEMA}")
+        write_private(path, draft.read_bytes())
 
 
 class Ledger:
     def __init__(self, home: Path, path: Path | None = None) -> None:
+        check_sqlite_version()
         self.home = home
         self.path = path or ledger_file(home)
         self._inode = self._current_inode()
-        with self._explained():
+        with _explained(self.path):
             self._connection = sqlite3.connect(
                 f"{self.path.absolute().as_uri()}?mode=rw",
                 timeout=_BUSY_SECONDS,
@@ -96,7 +103,7 @@ class Ledger:
         self.close()
 
     def run(self, statement: str, *values: object) -> list[sqlite3.Row]:
-        with self._explained():
+        with _explained(self.path):
             return self._connection.execute(statement, values).fetchall()
 
     def value(self, statement: str, *values: object) -> Any:
@@ -115,7 +122,7 @@ class Ledger:
             yield
             self.run("COMMIT")
         finally:
-            with self._explained():
+            with _explained(self.path):
                 self._connection.rollback()
 
     @property
@@ -161,28 +168,30 @@ class Ledger:
                     "ledger once it is upgraded. Restart the daemon, then run this again."
                 )
             time.sleep(0.05)
+        schema.add_functions(self._connection)
         with self.transaction():
             # Read again under the write lock, since another process may have been first.
             for statement in schema.statements_from(self._format()):
                 self.run(statement)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except UnicodeDecodeError:
-            raise self.damaged("is damaged") from None
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-                fix = "The disk is full or failing: free some space"
-            elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-                fix = "Another program holds it: close that program"
-            elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
-                fix = "Check its owner, its permissions and the free space"
-            else:
-                raise self.damaged(f"is damaged ({error})") from None
-            raise LedgerError(
-                f"Cannot use the ledger {self.path}: {error}. {fix}, then start again. "
-                "Nothing was sent that the ledger does not record."
-            ) from None
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeDecodeError:
+        raise DamagedLedgerError(path, "is damaged") from None
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            fix = "The disk is full or failing: free some space"
+        elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            fix = "Another program holds it: close that program"
+        elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
+            fix = "Check its owner, its permissions and the free space"
+        else:
+            raise DamagedLedgerError(path, f"is damaged ({error})") from None
+        raise LedgerError(
+            f"Cannot use the ledger {path}: {error}. {fix}, then start again. "
+            "Nothing was sent that the ledger does not record."
+        ) from None

@@ -4,6 +4,9 @@ A new ledger is built by the same steps as an old one is upgraded, so the two ca
 migration is never edited. A later change needs a new number, and a fixture in tests/fixtures.
 """
 
+import json
+import sqlite3
+
 _FIRST_FORMAT = """
 -- A removed table keeps its row. `revision` counts the steward's changes.
 CREATE TABLE tables (
@@ -112,13 +115,13 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
         "ALTER TABLE tables ADD COLUMN first_format INTEGER NOT NULL DEFAULT 0",
         "ALTER TABLE tables ADD COLUMN size_class INTEGER NOT NULL DEFAULT 0",
         "ALTER TABLE tables ADD COLUMN refreshes INTEGER NOT NULL DEFAULT 0",
-        "UPDATE tables SET first_format = 1, policy = json_set(policy, '$.exact_count', json('true'))",
+        "UPDATE tables SET first_format = 1, policy = with_exact_count(policy)",
         # Tables of one origin whose patients are separate, on the steward's word, in both orders.
         "CREATE TABLE separate (name TEXT NOT NULL, other TEXT NOT NULL, PRIMARY KEY (name, other))",
         "ALTER TABLE requests ADD COLUMN decided_at REAL NOT NULL DEFAULT 0",
         """UPDATE requests SET decided_at = coalesce((
             SELECT strftime('%s', time) FROM audit
-            WHERE event = requests.decision AND json_extract(details, '$.study_digest') = requests.digest
+            WHERE event = requests.decision AND value_of(details, 'study_digest') = requests.digest
             ORDER BY number DESC
         ), 0)""",
     ),
@@ -136,8 +139,8 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
         "ALTER TABLE requests ADD COLUMN decision_note TEXT NOT NULL DEFAULT ''",
         "ALTER TABLE requests ADD COLUMN decided_by TEXT NOT NULL DEFAULT ''",
         """UPDATE requests SET decided_by = coalesce((
-            SELECT json_extract(details, '$.by') FROM audit
-            WHERE event = requests.decision AND json_extract(details, '$.study_digest') = requests.digest
+            SELECT value_of(details, 'by') FROM audit
+            WHERE event = requests.decision AND value_of(details, 'study_digest') = requests.digest
             ORDER BY number DESC
         ), '')""",
         """CREATE TABLE notifications (
@@ -154,6 +157,14 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
 }
 
 FORMAT = max(MIGRATIONS)
+
+
+def add_functions(connection: sqlite3.Connection) -> None:
+    """Those that the migrations call. SQLite's own JSON functions are optional before 3.38."""
+    connection.create_function("value_of", 2, lambda text, key: json.loads(text).get(key))
+    connection.create_function(
+        "with_exact_count", 1, lambda text: json.dumps(json.loads(text) | {"exact_count": True})
+    )
 
 
 def statements_from(found: int) -> list[str]:

@@ -15,6 +15,7 @@ from urllib.parse import quote
 
 import sqlalchemy as sa
 
+from aliquot.databases import PSYCOPG_OPTIONS
 from aliquot.errors import TableError
 from aliquot.tables.text_values import spell
 
@@ -95,7 +96,7 @@ def _postgresql(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     asked = str(url.query.get("client_encoding") or os.environ.get("PGCLIENTENCODING") or "utf8")
     asked = "utf8" if asked.lower() in ("sql_ascii", "auto") else asked
     url = url.set(query={"connect_timeout": _CONNECT_SECONDS, **url.query, "client_encoding": asked})
-    with _connect(url.difference_update_query(["autocommit"])) as connection:
+    with _connect(url.difference_update_query(["autocommit"]), **PSYCOPG_OPTIONS) as connection:
         driver: Any = connection.connection.driver_connection
         driver.execute(_POSTGRES_SNAPSHOT)
         driver.execute("SET LOCAL DateStyle = ISO")

@@ -7,6 +7,7 @@ from pathlib import Path
 import sqlalchemy as sa
 from sqlalchemy.exc import SQLAlchemyError
 
+from aliquot.databases import with_hosts_as_options
 from aliquot.errors import TableError
 
 # Options that say where the database is. Any other might hold a secret.
@@ -20,7 +21,7 @@ _SECRET_PAIR = re.compile(
 
 def parse_url(location: str) -> sa.URL:
     try:
-        url = sa.make_url(location)
+        url = sa.make_url(with_hosts_as_options(location))
     except (SQLAlchemyError, ValueError):
         url = None
     if url is None or _address_may_hold_secret(url, location):
