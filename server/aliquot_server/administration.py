@@ -70,7 +70,7 @@ class Administration:
                 "curator, or run `aliquot server revoke` in the coordinator's own home."
             )
         self.coordinator.revoke_member(self.connection, request.name)
-        # Revocations queue for the change counter, so of two curators who revoke each other one fails here.
+        # Revocations take turns, so of two curators who revoke each other one fails here.
         if (actor := members.find(self.connection, self.curator)) is not None:
             members.in_good_standing(actor)
         self._note("member_revoked", member=request.name)

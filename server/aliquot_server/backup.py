@@ -11,6 +11,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from aliquot.databases import check_sqlite_version
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder, sync_folder, write_atomically, write_private
 from aliquot_server import encryption
@@ -73,6 +74,7 @@ def restore(
 
     `passphrase` is called only if the backup, or the CA's key in it, is encrypted.
     """
+    check_sqlite_version()
     passphrase = cache(passphrase)
     make_private_folder(home)
     with tempfile.TemporaryDirectory(dir=home) as scratch:

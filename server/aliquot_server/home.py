@@ -14,7 +14,6 @@ from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.files import make_private_folder
 from aliquot.release.links import Token
-from aliquot.wire.address import Address
 from aliquot.wire.certificates import Role, fingerprint
 from aliquot.wire.identity import Identity, has_joined, own_key
 from aliquot.wire.invite import Invite
@@ -142,20 +141,15 @@ class CoordinatorHome:
         if not has_joined(self.home):
             self._certify_local_curator(register=True)
             return
-        identity = Identity.load(self.home)
-        if identity.is_due_for_renewal or identity.address != self._stored_address():
+        if Identity.load(self.home).is_due_for_renewal:
             self._certify_local_curator(register=False)
-
-    def _stored_address(self) -> Address:
-        """Not this replica's own, since several may share the home."""
-        return (Config.load(self.home) if (self.home / CONFIG_FILE).exists() else self.config).local_address
 
     def _certify_local_curator(self, *, register: bool) -> None:
         key = own_key(self.home)
         certificate = self.issue(key.public_key(), LOCAL_CURATOR, Role.CURATOR)
         with self.database.write() as connection:
             (members.register if register else members.record_renewal)(connection, certificate)
-        Identity(self._stored_address(), self.authority.certificate, certificate, key).save(self.home)
+        Identity(self.config.local_address, self.authority.certificate, certificate, key).save(self.home)
 
 
 def new_database(home: Path, config: Config) -> Database:

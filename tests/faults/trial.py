@@ -16,7 +16,7 @@ from faults.checker import Invariant
 from faults.disks import disk_at
 from faults.federation import LEASE_SECONDS, Federation
 from faults.scenario import SITES, Kind, Scenario
-from faults.steps import COORDINATOR, SITE, Step
+from faults.steps import COORDINATOR, SITE, Step, replace
 from faults.supervisor import Supervisor
 from faults.wiretap import Wiretap
 
@@ -104,6 +104,8 @@ class Trial:
                     os.kill(os.getpid(), signal.SIGKILL)
 
             self._disks[owner].enter()
+            # The curator's commands must go on dialling the wiretap.
+            replace("aliquot_server.runtime.local_address:LocalAddress.offer", lambda _: lambda _: None)
             for step in {fault.place for fault in self._waiting if isinstance(fault.place, Step)}:
                 if step.role == role:
                     step.mark(functools.partial(reached, step))

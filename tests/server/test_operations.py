@@ -5,7 +5,6 @@ import subprocess
 
 import httpx
 import pytest
-from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from aliquot import limits
 from aliquot.errors import CoordinatorError
@@ -19,15 +18,8 @@ from aliquot_server.services import auth
 from aliquot_server.services import site as site_service
 from aliquot_server.simulation.processes import free_ports
 from support.cli import COMMAND, aliquot, aliquot_process
-from support.coordinator import refused, running_hub, wait_for
+from support.coordinator import health_of, refused, running_hub, wait_for
 from support.studies import constant_rows, simple_study
-
-
-def health_of(invite):
-    with open_enrolment_channel(invite.enrol_address, invite.authority, None) as channel:
-        check = health_pb2_grpc.HealthStub(channel).Check
-        status = check(health_pb2.HealthCheckRequest(), timeout=60, wait_for_ready=True).status
-    return health_pb2.HealthCheckResponse.ServingStatus.Name(status)
 
 
 def test_a_running_coordinator_reports_on_itself_and_stops_cleanly(tmp_path):
@@ -48,6 +40,8 @@ def test_a_running_coordinator_reports_on_itself_and_stops_cleanly(tmp_path):
                 page = httpx.get(f"http://127.0.0.1:{port + 3}/metrics", trust_env=False).text
                 assert 'aliquot_calls_total{code="OK",method="Enrol"} 1.0' in page
                 assert "aliquot_database_up 1.0" in page
+                assert 'aliquot_calls_total{code="INTERNAL",method="Upload"} 0.0' in page
+                assert 'aliquot_rounds_closed_total{phase="failed"} 0.0' in page
                 wait_for(
                     lambda: aliquot("server", "members", "--home", home, "--json").json["members"][1][
                         "last_seen"

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import grpc
 import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from aliquot.rows import ArrayRows
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import Round
 from aliquot.study import Study
 from aliquot.wire.certificates import Role
-from aliquot.wire.channel import open_channel
+from aliquot.wire.channel import open_channel, open_enrolment_channel
 from aliquot.wire.chunks import encode_chunks
 from aliquot.wire.enrolment import join
 from aliquot.wire.identity import Identity
@@ -36,6 +37,13 @@ def wait_for(condition, seconds=60):
         assert time.monotonic() < give_up, "timed out"
         time.sleep(0.05)
     return value
+
+
+def health_of(invite):
+    with open_enrolment_channel(invite.enrol_address, invite.authority, None) as channel:
+        check = health_pb2_grpc.HealthStub(channel).Check
+        status = check(health_pb2.HealthCheckRequest(), timeout=60, wait_for_ready=True).status
+    return health_pb2.HealthCheckResponse.ServingStatus.Name(status)
 
 
 @dataclass

@@ -13,9 +13,10 @@ from aliquot.logs import log_event, log_failure
 from aliquot_server import metrics
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
+from aliquot_server.runtime.local_address import LocalAddress
 from aliquot_server.services.auth import Authenticator
 from aliquot_server.services.poll_wakeup import PollWakeup
-from aliquot_server.store import approvals, change_counter, members, rounds
+from aliquot_server.store import approvals, change_counter, members, rounds, uptime
 from aliquot_server.studies import closing, previews
 
 _TICK_SECONDS = 0.2
@@ -36,7 +37,7 @@ class Scheduler:
             scratch,
         )
         self._closer: threading.Thread | None = None
-        self._next_count = 0.0
+        self._next_count = self._next_beat = 0.0
 
     async def watch_rounds(self, report_health: Callable[[bool], Awaitable[None]]) -> None:
         was_healthy = None
@@ -69,8 +70,18 @@ class Scheduler:
                 _log_trouble("chores_failed", error)
                 await asyncio.sleep(60)
 
+    def _beat(self) -> None:
+        """Health follows this write, so a database that can only be read is not healthy."""
+        if time.monotonic() >= self._next_beat:
+            with self._coordinator.database.write() as connection:
+                outage = uptime.beat(connection)
+            self._next_beat = time.monotonic() + uptime.BEAT_SECONDS
+            if outage:
+                log_event("deadlines_extended", seconds=round(outage.total_seconds()))
+
     def _tick(self) -> int:
         database = self._coordinator.database
+        self._beat()
         with database.read() as connection:
             due = rounds.ready_to_end(connection)
             if (started := time.monotonic()) >= self._next_count:
@@ -79,6 +90,8 @@ class Scheduler:
                 self._next_count = started + min(pause, _MAX_SECONDS_UNCOUNTED)
         for study_id in dict.fromkeys(due):
             with database.write() as connection:
+                if not uptime.is_accounted_for(connection):
+                    break
                 # A round must not fail for want of a site that may yet approve, or has yet to be asked.
                 moved = approvals.move(connection, study_id)
                 phase = None if moved else rounds.end_round(connection, study_id)
@@ -106,6 +119,7 @@ class Scheduler:
             with self._coordinator.database.write() as connection:
                 members.record_seen(connection, seen)
         self._coordinator.refresh_local_curator()
+        LocalAddress(self._coordinator).offer()
 
 
 def _log_trouble(event: str, error: Exception) -> None:

@@ -28,6 +28,7 @@ from aliquot.wire.v1 import curator_pb2_grpc, membership_pb2_grpc, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.notifications import notifying
+from aliquot_server.runtime.local_address import LocalAddress
 from aliquot_server.runtime.scheduler import Scheduler
 from aliquot_server.services.admin import add_admin_service
 from aliquot_server.services.auth import Authenticator
@@ -98,10 +99,14 @@ async def serving(
             await server.start()
             stack.push_async_callback(server.stop, _GRACE_SECONDS)
 
+        local_address = LocalAddress(coordinator)
+        local_address.offer()
+        stack.callback(local_address.withdraw)
         web = WebServer(coordinator)
         await web.start()
         stack.push_async_callback(web.stop)
         if metrics_address:
+            metrics.start_at_zero()
             try:
                 exporter, _ = start_http_server(metrics_address.port, metrics_address.host)
             except OSError:

@@ -11,5 +11,6 @@ releases.py  downloads.py              the archives, and who fetched them
 release_rows.py                        an archive's rows, for a follow-up to start from
 access.py  tokens.py                   who may fetch them
 fed.py                                 what a site may fetch and learn of the studies that it fed
+uptime.py                              when a coordinator last ran, so that deadlines can stand still
 change_counter.py                      how one replica wakes the others
 """

@@ -103,7 +103,7 @@ def set_access(connection: Connection, study_id: int, access: Access) -> None:
 def grant(connection: Connection, study_id: int, holder: str) -> None:
     counts = _told_access(connection, study_id) == Access.LISTED
     insert = upsert(connection, grants).values(study_id=study_id, holder=holder).on_conflict_do_nothing()
-    if connection.scalar(insert.returning(grants.c.holder)) is not None and counts:
+    if connection.execute(insert.execution_options(preserve_rowcount=True)).rowcount and counts:
         fed.record_widening(connection, study_id, Access.LISTED, Access.LISTED)
 
 

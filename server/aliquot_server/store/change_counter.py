@@ -2,12 +2,15 @@
 
 import sqlalchemy as sa
 
-from aliquot_server.store.database import Connection
+from aliquot_server.store.database import Connection, before_commit
 from aliquot_server.store.schema import change_counter
+
+_RAISE = change_counter.update().values(generation=change_counter.c.generation + 1)
 
 
 def announce(connection: Connection) -> None:
-    connection.execute(change_counter.update().values(generation=change_counter.c.generation + 1))
+    """Every transaction locks the counter last, so that none can deadlock on it."""
+    before_commit(connection, _RAISE)
 
 
 def generation(connection: Connection) -> int:

@@ -14,7 +14,7 @@ from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict, NotFound
-from aliquot_server.store.database import Connection, Database, Row, upsert_for
+from aliquot_server.store.database import Connection, Database, Row, id_of, upsert_for
 from aliquot_server.store.members import Member
 from aliquot_server.store.offers import OfferedRound, record_answer
 from aliquot_server.store.rounds import await_latecomer, catch_up, is_excluded
@@ -70,14 +70,16 @@ class StoredSample:
 
 @cache
 def _insert_statement(dialect: str) -> sa.Insert:
-    return upsert_for(dialect, contributions).on_conflict_do_nothing().returning(contributions.c.id)
+    return (
+        upsert_for(dialect, contributions).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
+    )
 
 
 def store(connection: Connection, upload: CheckedSample) -> bool:
     """Keep the sample, once however often it comes. False if it was already held."""
     receipt = parse_receipt(upload.signed.receipt)
     place = {"study_id": upload.request.study_id, "round": receipt.round, "member_id": upload.member_id}
-    contribution_id = connection.scalar(
+    inserted = connection.execute(
         _insert_statement(connection.dialect.name),
         {
             **place,
@@ -94,23 +96,24 @@ def store(connection: Connection, upload: CheckedSample) -> bool:
             "count_kind": count_kind(receipt),
         },
     )
-    if contribution_id is None:
+    if not inserted.rowcount:
         if connection.scalar(sa.select(contributions.c.receipt).filter_by(**place)) != upload.signed.receipt:
             raise Conflict(
                 "This site has already sent a different sample for this round, and only one counts. "
                 "If its ledger was restored or replaced, stop the daemon and tell the privacy officer."
             )
         return False
+    contribution_id = id_of(inserted)
     for position, content in enumerate(upload.chunks):
         connection.execute(
             _INSERT_CHUNK, {"contribution_id": contribution_id, "position": position, "content": content}
         )
-    state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
-    record_answer(connection, upload.request, upload.member_id, state)
     if receipt.round < upload.request.rounds:
         await_latecomer(connection, upload.request.study_id, upload.member_id, receipt.round)
         if upload.request.study.questions:
             catch_up(connection, upload.request.study_id, upload.member_id)
+    state = AnswerState.CONTRIBUTED if receipt.rows_out else AnswerState.DECLINED
+    record_answer(connection, upload.request, upload.member_id, state)
     return True
 
 

@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
+from aliquot.databases import PSYCOPG_OPTIONS, check_sqlite_version, with_hosts_as_options
 from aliquot.errors import AliquotError
 from aliquot_server.errors import StoreUnavailable
 
@@ -23,20 +25,43 @@ _POSTGRES_OPTIONS = {
     "keepalives_count": 3,
     "tcp_user_timeout": 60_000,
 }
+_LAST = "before_commit"
+_READ_ONLY = "25006"
+# The second is what a user gets who may not even see the schema.
+_NOT_PERMITTED = ("42501", "3F000")
+_BAD_URL = "The database URL must look like postgresql://USER:PASSWORD@HOST:5432/NAME."
+_IS_READ_ONLY = (
+    "The coordinator's database is read-only. Name the primary server in its URL, or promote this one, or "
+    "turn off default_transaction_read_only."
+)
+
+
+class Turn(IntEnum):
+    """What transactions do one at a time, where there is no row to lock."""
+
+    UPGRADING = 0x616C6971
+    NAMING_A_STUDY = 0x616C6972
+    REVOKING = 0x616C6973
 
 
 class Database:
     def __init__(self, url: str, idle_seconds: float = 60) -> None:
         self.url = _parse(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        self._engine = sa.create_engine(
-            self.url,
-            isolation_level="AUTOCOMMIT",
-            pool_size=10,
-            max_overflow=20,
-            hide_parameters=True,
-            connect_args={"timeout": _SQLITE_WAIT_SECONDS} if self.is_sqlite else _POSTGRES_OPTIONS,
-        )
+        if self.is_sqlite:
+            check_sqlite_version()
+        options = {"timeout": _SQLITE_WAIT_SECONDS} if self.is_sqlite else _postgres_options(self.url)
+        try:
+            self._engine = sa.create_engine(
+                self.url,
+                isolation_level="AUTOCOMMIT",
+                pool_size=10,
+                max_overflow=20,
+                hide_parameters=True,
+                connect_args=options,
+            )
+        except (sa.exc.ArgumentError, ValueError):
+            raise AliquotError(_BAD_URL) from None
         # SQLite waits for its lock by sleeping, which is far slower than queueing this process's threads.
         self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()
         # Otherwise a replica that hangs or loses power within a transaction would keep its locks.
@@ -44,6 +69,8 @@ class Database:
         self._begin = "BEGIN IMMEDIATE" if self.is_sqlite else f"BEGIN; {idle_limit}"
         if self.is_sqlite:
             sa.event.listen(self._engine, "connect", _configure_sqlite)
+        else:
+            sa.event.listen(self._engine, "handle_error", _reconnect_if_read_only)
 
     @property
     def file(self) -> Path | None:
@@ -55,14 +82,18 @@ class Database:
         try:
             with self._engine.connect() as connection:
                 yield connection
-        except (sa.exc.IntegrityError, sa.exc.ProgrammingError, sa.exc.DataError):
-            raise
         except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-            cause = str(getattr(error, "orig", "no connection is free")).strip().partition("\n")[0]
-            raise StoreUnavailable(
-                f"The coordinator's database cannot be used ({cause}). Check that it is running, whole and "
-                "has free space, then try again."
-            ) from error
+            if trouble := _trouble(error):
+                raise StoreUnavailable(trouble) from error
+            raise
+
+    def check_writable(self) -> None:
+        """Raise StoreUnavailable if the database is out of reach or read-only. It waits for no lock."""
+        with self.read() as connection:
+            query = "PRAGMA query_only" if self.is_sqlite else "SHOW transaction_read_only"
+            if connection.exec_driver_sql(query).scalar() in (1, "on"):
+                connection.invalidate()
+                raise StoreUnavailable(_IS_READ_ONLY)
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
@@ -78,8 +109,12 @@ class Database:
     def _transaction(self, begin: str) -> Iterator[Connection]:
         with self.read() as connection:
             connection.exec_driver_sql(begin)
+            last: set[sa.Executable] = set()
+            connection.info[_LAST] = last
             try:
                 yield connection
+                for statement in last:
+                    connection.execute(statement)
                 connection.exec_driver_sql("COMMIT")
             except BaseException:
                 _roll_back(connection)
@@ -98,6 +133,58 @@ def upsert_for(dialect: str, table: sa.Table) -> sqlite.Insert | postgresql.Inse
     return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
 
 
+def take_turn(transaction: Connection, turn: Turn) -> None:
+    """The lock ends with the transaction, as it must behind PgBouncer. SQLite has one writer anyway."""
+    if transaction.dialect.name == "postgresql":
+        transaction.execute(sa.select(sa.func.pg_advisory_xact_lock(turn.value)))
+
+
+def before_commit(transaction: Connection, statement: sa.Executable) -> None:
+    """Run the statement once, after all others."""
+    transaction.info[_LAST].add(statement)
+
+
+def id_of(inserted: sa.CursorResult[Any]) -> int:
+    key: Any = inserted.inserted_primary_key
+    return int(key[0])
+
+
+def _trouble(error: sa.exc.SQLAlchemyError) -> str:
+    """What an operator can do about the error. Empty where the statement itself is at fault."""
+    original = getattr(error, "orig", "no connection is free")
+    cause, state = str(original).strip().partition("\n")[0], getattr(original, "sqlstate", None)
+    if state == _READ_ONLY:
+        return _IS_READ_ONLY
+    if state in _NOT_PERMITTED:
+        return (
+            f"The user in the database URL lacks a permission ({cause}). That user must create and own the "
+            "coordinator's tables. Since PostgreSQL 15, an administrator must first run this in that "
+            "database: GRANT USAGE, CREATE ON SCHEMA public TO the_user."
+        )
+    if isinstance(error, sa.exc.ProgrammingError) and error.statement is None:
+        return f"An option in the database URL is not valid ({cause}). Mend or remove it."
+    if isinstance(error, sa.exc.IntegrityError | sa.exc.ProgrammingError | sa.exc.DataError):
+        return ""
+    return (
+        f"The coordinator's database cannot be used ({cause}). Check that it is running, whole and has free "
+        "space, then try again."
+    )
+
+
+def _reconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
+    """A session stays read-only once the database is mended, or another server has become the primary."""
+    if getattr(context.original_exception, "sqlstate", None) == _READ_ONLY:
+        context.is_disconnect = True
+
+
+def _postgres_options(url: sa.URL) -> dict[str, object]:
+    defaults: dict[str, object] = {**_POSTGRES_OPTIONS}
+    # A lone server that is read-only can still be backed up.
+    if "," in ",".join(url.normalized_query.get("host") or [url.host or ""]):
+        defaults["target_session_attrs"] = "read-write"
+    return {key: value for key, value in defaults.items() if key not in url.query} | PSYCOPG_OPTIONS
+
+
 def _roll_back(connection: Connection) -> None:
     try:
         connection.exec_driver_sql("ROLLBACK")
@@ -108,14 +195,14 @@ def _roll_back(connection: Connection) -> None:
 
 def _parse(text: str) -> sa.URL:
     try:
-        url = sa.make_url(text)
+        url = sa.make_url(with_hosts_as_options(text))
     except (sa.exc.ArgumentError, ValueError):
         url = None
     if url is not None and url.get_backend_name() in ("postgres", "postgresql"):
         return url.set(drivername="postgresql+psycopg")
     if url is not None and url.drivername == "sqlite" and url.database:
         return url
-    raise AliquotError("The database URL must look like postgresql://USER:PASSWORD@HOST:5432/NAME.")
+    raise AliquotError(_BAD_URL)
 
 
 def _configure_sqlite(connection: Any, _: object) -> None:

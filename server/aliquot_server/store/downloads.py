@@ -12,7 +12,7 @@ from aliquot_server.errors import NotFound
 from aliquot_server.store import access
 from aliquot_server.store import releases as release_store
 from aliquot_server.store.access import Reader
-from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.database import Connection, Row, id_of
 from aliquot_server.store.releases import StoredRelease
 from aliquot_server.store.schema import downloads, releases, studies
 
@@ -52,7 +52,7 @@ class Download:
             credential=reader.credential,
             started_at=utc_now(),
         )
-        return int(connection.execute(insert.returning(downloads.c.id)).scalar_one())
+        return id_of(connection.execute(insert))
 
 
 def available(connection: Connection, reader: Reader, name: str, version: int | None) -> StoredRelease:

@@ -21,7 +21,7 @@ from aliquot.wire.causes import Cause
 from aliquot.wire.certificates import Role
 from aliquot_server.errors import Conflict, NotAuthenticated, NotFound
 from aliquot_server.store import change_counter
-from aliquot_server.store.database import Connection, Row, upsert
+from aliquot_server.store.database import Connection, Row, Turn, take_turn, upsert
 from aliquot_server.store.schema import answers, invites, members
 from aliquot_server.store.software import Software
 
@@ -225,6 +225,7 @@ def record_seen(connection: Connection, member_ids: Collection[int]) -> None:
 
 def revoke(connection: Connection, name: str) -> None:
     """Shut out a member and withdraw its invites. No round waits for it any longer."""
+    take_turn(connection, Turn.REVOKING)
     withdrawn = (
         "\0" not in name and connection.execute(invites.delete().where(invites.c.name == name)).rowcount
     )

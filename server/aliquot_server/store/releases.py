@@ -18,7 +18,7 @@ from aliquot.release.manifest import ANALYSIS, Manifest
 from aliquot.release.writing import Extent
 from aliquot_server.errors import NotFound, NotNow
 from aliquot_server.store import fed
-from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.database import Connection, Row, id_of
 from aliquot_server.store.schema import Phase, release_pieces, releases
 
 PIECE_BYTES = 1 << 20
@@ -71,7 +71,7 @@ def add(
         overview=overview,
         about=about_json,
     )
-    release_id, start = connection.execute(insert.returning(releases.c.id)).scalar_one(), 0
+    release_id, start = id_of(connection.execute(insert)), 0
     while content := archive.read(PIECE_BYTES):
         connection.execute(
             release_pieces.insert(), {"release_id": release_id, "start": start, "content": content}

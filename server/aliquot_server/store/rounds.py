@@ -24,6 +24,7 @@ from aliquot_server.store.schema import (
 )
 
 SAMPLED = (AnswerState.CONTRIBUTED, AnswerState.DECLINED)
+MAX_CLOSING_TRIES = 5
 _MAX_SECONDS_TO_ANSWER = 3_600
 _THIS_ROUND = (answers.c.study_id == studies.c.id) & (answers.c.round == studies.c.round)
 _OUTSTANDING = sa.exists().where(
@@ -124,9 +125,13 @@ def await_sites(connection: Connection, study_id: int, number: int, member_ids: 
 
 
 def await_latecomer(connection: Connection, study_id: int, member_id: int, answered: int) -> None:
-    """A site whose sample just missed its round has paid for the study, so the next round waits for it."""
-    query = sa.select(studies.c.round).where(studies.c.id == study_id, studies.c.phase == Phase.COLLECTING)
-    if (connection.scalar(query) or 0) == answered + 1:
+    """A site whose sample just missed its round has paid for the study, so the next round waits for it.
+
+    The lock makes a round that opens meanwhile either see the sample or be seen here. Take it before any
+    row of `answers`, as a curator's changes do.
+    """
+    query = sa.select(studies.c.phase, studies.c.round).where(studies.c.id == study_id)
+    if tuple(connection.execute(query.with_for_update(read=True)).one()) == (Phase.COLLECTING, answered + 1):
         await_sites(
             connection, study_id, answered + 1, sa.select(members.c.id).where(members.c.id == member_id)
         )
@@ -239,10 +244,15 @@ def unclaimed(connection: Connection) -> Sequence[int]:
 
 
 def claim(connection: Connection, study_id: int, holder: str, lease: dt.timedelta) -> bool:
-    update = studies.update().where(studies.c.id == study_id, _is_unclaimed())
-    return (
-        connection.execute(update.values(lease_holder=holder, lease_ends_at=utc_now() + lease)).rowcount == 1
-    )
+    """A try counts from its start, since one that takes the whole process down can record nothing."""
+    update = studies.update().where(studies.c.id == study_id, _is_unclaimed()).values(stalled=False)
+    return take_lease(connection, update, holder, lease)
+
+
+def take_lease(connection: Connection, update: sa.Update, holder: str, lease: dt.timedelta) -> bool:
+    tries = studies.c.closing_tries + 1
+    update = update.values(lease_holder=holder, lease_ends_at=utc_now() + lease, closing_tries=tries)
+    return connection.execute(update).rowcount == 1
 
 
 def extend_lease(connection: Connection, holder: str, lease: dt.timedelta) -> None:
@@ -253,7 +263,7 @@ def extend_lease(connection: Connection, holder: str, lease: dt.timedelta) -> No
 
 def finish_closing(connection: Connection, holder: str, **values: object) -> bool:
     """Move the study on, unless the lease has passed to another. Call it first in the transaction."""
-    update = studies.update().where(studies.c.lease_holder == holder)
+    update = studies.update().where(studies.c.lease_holder == holder).values(closing_tries=0)
     return connection.execute(update.values(lease_holder=None, lease_ends_at=None, **values)).rowcount == 1
 
 

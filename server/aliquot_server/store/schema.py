@@ -134,6 +134,10 @@ studies = sa.Table(
     sa.Column("sites_may_fetch", sa.Boolean, nullable=False, default=True, server_default=sa.false()),
     # Raised whenever its sites have something to learn of its versions or its access.
     sa.Column("fed_changes", sa.Integer, nullable=False, server_default="0"),
+    # Leases taken since the last one that was seen through.
+    sa.Column("closing_tries", sa.Integer, nullable=False, server_default="0"),
+    # Its closing was given up, and the curator may ask for it again.
+    sa.Column("stalled", sa.Boolean, nullable=False, server_default=sa.false()),
 )
 
 proposal_answers = sa.Table(
@@ -240,6 +244,8 @@ chunks = sa.Table(
 # One row, raised whenever waiting calls on any replica should look again.
 change_counter = sa.Table("news", metadata, sa.Column("generation", sa.BigInteger, nullable=False))
 
+# One row, null until a coordinator has run. See uptime.py.
+uptime = sa.Table("uptime", metadata, sa.Column("alive_at", Moment))
 
 releases = sa.Table(
     "releases",

@@ -19,7 +19,7 @@ from aliquot.wire.v1 import site_pb2
 from aliquot_server.errors import Conflict, NotFound, NotNow
 from aliquot_server.store import access, change_counter, follow_ups, rounds
 from aliquot_server.store import members as member_store
-from aliquot_server.store.database import Connection, Row, upsert
+from aliquot_server.store.database import Connection, Row, Turn, take_turn, upsert
 from aliquot_server.store.schema import (
     BEFORE_DRAWING,
     Access,
@@ -135,9 +135,9 @@ def list_studies(connection: Connection, limit: int) -> Sequence[Row]:
 def holder_of(connection: Connection, name: str) -> Row | None:
     """The study of that name, locked. No other transaction can take the name until this one ends."""
     query = rounds.locked(sa.select(studies).where(studies.c.name == name))
-    # The row before the counter, as everywhere, so that two replicas cannot deadlock.
-    connection.execute(query)
-    change_counter.announce(connection)
+    if holder := connection.execute(query).first():
+        return holder
+    take_turn(connection, Turn.NAMING_A_STUDY)
     return connection.execute(query).first()
 
 
@@ -232,6 +232,8 @@ def _store(
         "proposed_first": phase != Phase.COLLECTING,
         "approved_at": None,
         "holds_back": False,
+        "stalled": False,
+        "closing_tries": 0,
         "ended": None,
         "ended_at": None,
     }
@@ -249,7 +251,8 @@ def _store(
     )
     # A failed study that is opened again goes on from its round, with the samples that it has.
     insert = insert.on_conflict_do_update(index_elements=["digest"], set_=fields)
-    stored = connection.execute(insert.returning(studies)).one()
+    connection.execute(insert)
+    stored = named(connection, study.name)
     study_id, number = stored.id, stored.round
     if before and (before.phase == Phase.FAILED or shown_terms(before) != shown_terms(stored)):
         connection.execute(proposal_answers.delete().filter_by(study_id=study_id))
@@ -257,13 +260,14 @@ def _store(
     for member_id in invited:
         _mark_site(connection, study_id, member_id, invited=True)
     rounds.forget_replies(connection, study_id, number)
+    change_counter.announce(connection)
     return study_id, number, invited
 
 
 def end_unreleased(connection: Connection, study_id: int, how: Ended, problem: str) -> None:
     """A replica that is closing the study loses its lease, and so commits nothing."""
     ending = {"phase": Phase.FAILED, "problem": problem, "ended": how, "ended_at": utc_now()}
-    rounds.update_study(connection, study_id, lease_holder=None, lease_ends_at=None, **ending)
+    rounds.update_study(connection, study_id, lease_holder=None, lease_ends_at=None, stalled=False, **ending)
     change_counter.announce(connection)
 
 
@@ -282,6 +286,8 @@ def close_study(connection: Connection, name: str, *, now: bool) -> None:
         )
     if study.phase == Phase.REVIEW:
         _end_review(connection, study)
+    elif study.stalled:
+        _close_again(connection, study)
     elif study.phase == Phase.COLLECTING:
         given = rounds.sites_with_rows(connection, study.id)
         if 0 < given < study.quorum:
@@ -300,11 +306,21 @@ def close_study(connection: Connection, name: str, *, now: bool) -> None:
         raise NotNow("The next round is being prepared. Try again in a moment.")
 
 
+def _close_again(connection: Connection, study: Row) -> None:
+    """From where its closing was given up, under the same terms."""
+    if study.round == study.rounds and not study.keeps_rows:
+        _start_version(connection, study)
+    else:
+        rounds.update_study(connection, study.id, phase=Phase.CLOSING, problem="")
+
+
 def _end_review(connection: Connection, study: Row) -> None:
     """Exclusions during the review may have cost the study its quorum."""
     given = rounds.sites_with_rows(connection, study.id)
     if given >= study.quorum:
-        rounds.update_study(connection, study.id, review=False, phase=Phase.CLOSING, problem="")
+        rounds.update_study(
+            connection, study.id, review=False, phase=Phase.CLOSING, problem="", closing_tries=0
+        )
     elif given:
         raise NotNow(
             f"The exclusions leave {given} of the {study.quorum} sites that the quorum needs. Take a site "
@@ -359,7 +375,7 @@ def revise_study(connection: Connection, name: str, exclude: Sequence[str], incl
             _start_version(connection, study)
         elif exclude or include:
             # The marks still count for any sample that comes later.
-            rounds.update_study(connection, study.id, problem="")
+            rounds.update_study(connection, study.id, problem=study.problem if study.stalled else "")
         else:
             raise NotNow(
                 "No sample has come since the last version and no site is named, so nothing would change."
@@ -383,7 +399,7 @@ def _start_version(connection: Connection, study: Row) -> None:
             f"That leaves {left} sites with rows and the quorum is {study.quorum}. Exclude fewer, or use "
             "`aliquot release withdraw`."
         )
-    rounds.update_study(connection, study.id, phase=Phase.CLOSING, problem="")
+    rounds.update_study(connection, study.id, phase=Phase.CLOSING, problem="", keeps_rows=False)
 
 
 def _mark_site(connection: Connection, study_id: int, member_id: int, **marks: bool) -> None:

@@ -15,7 +15,7 @@ from aliquot.wire.certificates import Role
 from aliquot_server.errors import Busy, NotAllowed, NotAuthenticated, NotFound
 from aliquot_server.store import members as member_store
 from aliquot_server.store.access import Reader
-from aliquot_server.store.database import Connection, Row
+from aliquot_server.store.database import Connection, Row, id_of
 from aliquot_server.store.members import token_digest
 from aliquot_server.store.schema import members, sessions, tokens
 
@@ -77,7 +77,7 @@ def issue(
         expires_at=expires_at,
         manages=manages,
     )
-    return Issued(connection.execute(insert.returning(tokens.c.id)).scalar_one(), token.encode(), expires_at)
+    return Issued(id_of(connection.execute(insert)), token.encode(), expires_at)
 
 
 def check_holder(name: str) -> None:

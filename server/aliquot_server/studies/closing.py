@@ -24,7 +24,7 @@ from aliquot_server import metrics, releases
 from aliquot_server.errors import StoreUnavailable
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases import BuiltRelease, notes
-from aliquot_server.store import contributions, fed, follow_ups, rounds
+from aliquot_server.store import change_counter, contributions, fed, follow_ups, rounds
 from aliquot_server.store import releases as release_store
 from aliquot_server.store.database import Connection, Database, Row
 from aliquot_server.store.follow_ups import Proposal
@@ -32,6 +32,8 @@ from aliquot_server.store.schema import Phase, previews, studies
 from aliquot_server.store.studies import named, parse_definition
 from aliquot_server.studies import editions, flags
 from aliquot_server.studies.editions import Edition
+
+_PASSING = (StoreUnavailable, OSError, MemoryError)
 
 
 def close(coordinator: CoordinatorHome, study_id: int, scratch: Path) -> None:
@@ -43,11 +45,44 @@ def close(coordinator: CoordinatorHome, study_id: int, scratch: Path) -> None:
             if not rounds.claim(connection, study_id, holder, lease):
                 return
             row = connection.execute(sa.select(studies).where(studies.c.id == study_id)).one()
-        with lease_kept(coordinator, holder, lease):
-            _advance(coordinator, row, holder, scratch)
-    except (StoreUnavailable, OSError, MemoryError) as error:
+        if row.closing_tries > rounds.MAX_CLOSING_TRIES:
+            _give_up(database, row, holder, "the coordinator stopped, perhaps for want of memory")
+            return
+        try:
+            with lease_kept(coordinator, holder, lease):
+                _advance(coordinator, row, holder, scratch)
+        except _PASSING as error:
+            if row.closing_tries < rounds.MAX_CLOSING_TRIES:
+                raise
+            _give_up(database, row, holder, _cause(error))
+    except _PASSING as error:
         # The lease lapses, and then any replica tries again.
-        log_event("closing_postponed", logging.WARNING, study_id=study_id, cause=str(error))
+        log_event("closing_postponed", logging.WARNING, study_id=study_id, cause=_cause(error))
+
+
+def _cause(error: Exception) -> str:
+    return "out of memory" if isinstance(error, MemoryError) else str(error).rstrip(".")
+
+
+def _give_up(database: Database, row: Row, holder: str, cause: str) -> None:
+    making = (
+        "The next round's hints"
+        if row.round < row.rounds
+        else "A new version"
+        if row.version
+        else "The release"
+    )
+    problem = (
+        f"{making} could not be made in {rounds.MAX_CLOSING_TRIES} tries: {cause}. Every sample is kept. "
+        "Mend the cause, then try again with `aliquot study close`."
+    )
+    with database.write() as connection:
+        phase = Phase.DONE if row.version else Phase.FAILED
+        if not rounds.finish_closing(connection, holder, phase=phase, problem=problem, stalled=True):
+            return
+        change_counter.announce(connection)
+    metrics.CLOSINGS_GIVEN_UP.inc()
+    log_event("closing_given_up", logging.ERROR, study=row.name, cause=cause)
 
 
 def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path) -> None:
@@ -61,7 +96,7 @@ def _advance(coordinator: CoordinatorHome, row: Row, holder: str, scratch: Path)
             _add_answers(coordinator, row, study, proposal, holder, scratch)
         else:
             _release(coordinator, row, study, holder, scratch)
-    except (StoreUnavailable, OSError, MemoryError):
+    except _PASSING:
         raise
     except Exception as error:
         # Trying again would fail again, and a study must end.
@@ -138,7 +173,9 @@ def _add_answers(
     with database.read() as connection:
         first = named(connection, proposal.study)
     if first.phase != Phase.DONE:
-        # It is being revised. The lease lapses, and then any replica tries again.
+        # It is being revised, which is no failure. The lease lapses, and then any replica tries again.
+        with database.write() as connection:
+            rounds.update_study(connection, row.id, closing_tries=0)
         return
     # Read after the version, so that a later exclusion shows as a change of version or phase.
     stored = contributions.load(database, row.id, study)

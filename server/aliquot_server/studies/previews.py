@@ -41,9 +41,11 @@ def ask_for(database: Database, name: str) -> Preview | None:
             insert = upsert(connection, previews).values(study_id=row.id, **fresh)
             connection.execute(insert.on_conflict_do_update(index_elements=["study_id"], set_=fresh))
     elif held.facts == "":
+        with database.write() as connection:
+            connection.execute(previews.delete().filter_by(study_id=row.id, facts=""))
         raise NotNow(
             "The rows could not be pooled; the coordinator's log says where. Exclude a faulty site with "
-            "`aliquot study revise`."
+            "`aliquot study revise`, or give the coordinator more memory and ask again."
         )
     return Preview.model_validate_json(held.facts) if held and held.facts else None
 
@@ -96,12 +98,12 @@ def build(coordinator: CoordinatorHome, study_id: int) -> None:
     try:
         with database.write() as connection:
             claim = studies.update().where(studies.c.id == study_id, _is_wanted())
-            claim = claim.values(lease_holder=holder, lease_ends_at=utc_now() + lease)
-            if (row := connection.execute(claim.returning(studies)).first()) is None:
+            if not rounds.take_lease(connection, claim, holder, lease):
                 return
+            row = connection.execute(sa.select(studies).where(studies.c.id == study_id)).one()
             samples = _samples_digest(connection, row)
         with closing.lease_kept(coordinator, holder, lease):
-            facts, rows = _made(database, row)
+            facts, rows = ("", None) if row.closing_tries > rounds.MAX_CLOSING_TRIES else _made(database, row)
         with database.write() as connection:
             if rounds.finish_closing(connection, holder):
                 update = previews.update().where(previews.c.study_id == study_id)

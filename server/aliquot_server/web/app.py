@@ -1,6 +1,5 @@
 """The web site's routes."""
 
-import sqlalchemy as sa
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
@@ -51,8 +50,7 @@ def build_app(coordinator: CoordinatorHome) -> Starlette:
 
 def _health(request: Request) -> Response:
     try:
-        with RequestContext(request).database.read() as connection:
-            connection.execute(sa.select(1))
+        RequestContext(request).database.check_writable()
     except StoreUnavailable:
         return PlainTextResponse("the database cannot be used\n", 503)
     return PlainTextResponse("ok\n")

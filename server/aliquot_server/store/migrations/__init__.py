@@ -5,10 +5,9 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from aliquot.errors import AliquotError
-from aliquot_server.store.database import Connection, Database
+from aliquot_server.store.database import Connection, Database, Turn, take_turn
 
 _FOLDER = Path(__file__).parent
-_UPGRADE_LOCK = 0x616C6971
 
 
 def known_revisions() -> list[str]:
@@ -39,8 +38,7 @@ def upgrade_within(transaction: Connection) -> None:
     from alembic import command
     from alembic.config import Config
 
-    if transaction.dialect.name == "postgresql":
-        transaction.execute(sa.select(sa.func.pg_advisory_xact_lock(_UPGRADE_LOCK)))
+    take_turn(transaction, Turn.UPGRADING)
     config = Config(attributes={"connection": transaction})
     config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
     command.upgrade(config, "head")

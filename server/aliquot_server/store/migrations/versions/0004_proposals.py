@@ -13,6 +13,14 @@ def upgrade() -> None:
     # Tokens issued before now go on only reading.
     op.add_column("tokens", sa.Column("manages", sa.Boolean(), nullable=False, server_default=sa.false()))
     _notifications()
+    _outages()
+
+
+def _outages() -> None:
+    op.add_column("studies", sa.Column("closing_tries", sa.Integer(), nullable=False, server_default="0"))
+    op.add_column("studies", sa.Column("stalled", sa.Boolean(), nullable=False, server_default=sa.false()))
+    op.create_table("uptime", sa.Column("alive_at", sa.DateTime()))
+    op.execute("INSERT INTO uptime VALUES (NULL)")
 
 
 def _proposals() -> None:
