@@ -16,6 +16,7 @@ from aliquot.samplers.table.fit.density import Histogram, estimate_marginal
 from aliquot.samplers.table.fit.gaps import Measured, pair_stretches, stretched_products
 from aliquot.samplers.table.fit.marginal import nearest_shares
 from aliquot.samplers.table.fit.model import fit_model
+from aliquot.samplers.table.fit.stale_scores import without_stale_scores
 from aliquot.samplers.table.means import Means, gauges_of
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, shares_of, some_batches
 from aliquot.study import Study
@@ -45,6 +46,7 @@ def draw_rows(
         return np.empty((0, len(study.columns)))
     # From here on only noisy values are used.
     layout, shares, products = measured
+    marginals = [column.marginal for column in layout.columns]
     kept = share_damping(budget, [len(own) for own in shares])
     evens = [np.full(len(own), (1 - part) / len(own)) for own, part in zip(shares, kept, strict=True)]
     sent = [nearest_shares(part * own + even) for own, part, even in zip(shares, kept, evens, strict=True)]
@@ -59,6 +61,8 @@ def draw_rows(
             offset = layout.mean_scores(sent) - layout.mean_scores(evens)
             kept_apart = offset_kept(budget.rows_out, budget.parameters)
             covariance -= (1 - (1 - damping) * kept_apart) * np.outer(offset, offset)
+            layout, turn = without_stale_scores(layout, sent, factors)
+            covariance, errors = turn @ covariance @ turn.T, np.sqrt(turn**2 @ errors**2 @ turn.T**2)
     model = fit_model(
         study,
         layout,
@@ -69,7 +73,6 @@ def draw_rows(
         generator=randomness.generator,
         restricted=False,
     )
-    marginals = [column.marginal for column in layout.columns]
     return np.concatenate(list(model.rows(marginals, budget.rows_out, randomness.generator)))
 
 

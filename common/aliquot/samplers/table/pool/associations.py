@@ -14,6 +14,7 @@ from aliquot.samplers.table.design import ColumnLayout, Layout, look_up
 from aliquot.samplers.table.fit.choose_design import normal_scores
 from aliquot.samplers.table.fit.marginal import Marginal
 from aliquot.samplers.table.fit.model import BLOCK_ROWS, Model, fit_model
+from aliquot.samplers.table.fit.stale_scores import without_stale_scores
 from aliquot.samplers.table.pool.products import Products
 from aliquot.samplers.table.pool.shrinkage import denoise
 from aliquot.study import Study
@@ -45,6 +46,8 @@ def fit_associations(
     generator: np.random.Generator,
 ) -> Model:
     """`layout` is the one in which the products were measured. The model's own has finer cells."""
+    hinted = layout
+    layout, turn = without_stale_scores(layout, list(map(Marginal.cell_shares, marginals, layout.binnings)))
     columns, parents = zip(*map(_refined, layout.columns, marginals), strict=True)
     fine = replace(layout, columns=columns)
     shares = [column.marginal.cell_shares(column.binning) for column in columns]
@@ -55,6 +58,7 @@ def fit_associations(
         return model
 
     coarse = [column.scores[:, own] for column, own in zip(layout.columns, parents, strict=True)]
+    as_measured = [column.scores[:, own] for column, own in zip(hinted.columns, parents, strict=True)]
     within = block_diag(*map(_covariance, [column.scores for column in columns], shares))
     # Cells hide the part of a smooth score's variance that lies within them.
     shown = np.concatenate([_covariance(*each).diagonal() for each in zip(coarse, shares, strict=True)])
@@ -66,11 +70,13 @@ def fit_associations(
     outcome = study.column_names.index(study.outcome) if study.outcome else None
     for fit_rows in _FIT_ROWS:
         cells = model.draw_cells(2 * fit_rows, generator)
-        clipped, slope = _clipped_products(layout, look_up(coarse, cells))
-        slope *= np.outer(shown, shown)
+        clipped, slope = _clipped_products(hinted, look_up(as_measured, cells))
+        missed, rest = turn @ ((measured.clipped - clipped) / slope) @ turn.T, turn @ measured.rest @ turn.T
+        mixture = turn**2 / np.sum(turn**2, axis=1, keepdims=True)
+        slope = mixture @ slope @ mixture.T * np.outer(shown, shown)
         errors = measured.error / np.outer(layout.weights, layout.weights) / slope
-        wanted = np.cov(fine.scores_of(cells), bias=True) + (measured.clipped - clipped) / slope
-        covariance = denoise(layout, np.where(between, wanted + measured.rest, within), errors, outcome)
+        wanted = np.cov(fine.scores_of(cells), bias=True) + missed / np.outer(shown, shown)
+        covariance = denoise(layout, np.where(between, wanted + rest, within), errors, outcome)
         eased = np.maximum(slack / (1 + (covariance / (_CLEAR_ERRORS * errors)) ** 2), _SLACK)
         tolerances = eased * np.sqrt(errors**2 + covariance**2 * np.add.outer(doubts, doubts))
         model = fit(covariance, tolerances, fit_rows=fit_rows)
