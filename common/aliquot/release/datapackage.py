@@ -17,6 +17,7 @@ PART_DESCRIPTIONS = {
     Part.CONTRIBUTED: "Each site's synthetic rows as it sent them, with the site, the round and a weight.",
 }
 _TYPES = {"integer": "integer", "real": "number", "boolean": "boolean", "category": "string", "date": "date"}
+_DIALECT = {"delimiter": ",", "lineTerminator": "\n", "quoteChar": '"', "doubleQuote": True}
 _EXTRA_FIELDS = (
     ("string", "The site's name or, where it may not be named, a neutral label."),
     ("integer", "The round in which the site sent the row."),
@@ -66,9 +67,15 @@ def _resource(study: Study, part: Part, entry: FileEntry) -> dict[str, Any]:
         "encoding": "utf-8",
         "bytes": entry.size,
         "hash": f"sha256:{entry.sha256}",
-        "dialect": {"delimiter": ",", "lineTerminator": "\n", "quoteChar": '"', "doubleQuote": True},
+        "dialect": _DIALECT | _blank_rows(study, part),
         "schema": {"fields": fields, "missingValues": [""]},
     }
+
+
+def _blank_rows(study: Study, part: Part) -> dict[str, bool]:
+    """Frictionless calls a wholly missing row an error, however it is spelled, unless told to pass it by."""
+    may_have_some = part != Part.CONTRIBUTED and all(column.nullable for column in study.columns)
+    return {"skipBlankRows": True} if may_have_some else {}
 
 
 def _ties(study: Study, part: Part) -> list[str]:

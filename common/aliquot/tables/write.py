@@ -56,9 +56,11 @@ def write_table(study: Study, rows: Rows, path: Path) -> None:
 
 def write_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: Path) -> None:
     check_destination(path)
-    write = write_csv if path.suffix.lower() == ".csv" else write_parquet
     with replacing(path) as file:
-        write(batches, schema, file)
+        if path.suffix.lower() == ".csv":
+            write_csv(batches, schema, file, mark_empty_rows=True)
+        else:
+            write_parquet(batches, schema, file)
 
 
 @contextmanager
@@ -72,14 +74,19 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         sync_folder(target.parent)
 
 
-def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes]) -> None:
-    """UTF-8 with line feeds. Missing cells are empty, and formulas are neutralised."""
+def write_csv(
+    batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: IO[bytes], *, mark_empty_rows: bool = False
+) -> None:
+    """UTF-8 with line feeds. Missing cells are empty, and formulas are neutralised.
+
+    A wholly missing row is commas alone, and in a table of one column `""`, since readers skip a blank line.
+    With `mark_empty_rows` it always starts with `""`, or settling would take it for a spreadsheet's padding.
+    """
     file.write((",".join(map(_csv_text, schema.names)) + "\n").encode())
     for batch in batches:
         if batch.num_rows:
             columns = [_csv_cells(cells) for cells in batch.columns]
-            if all(cells.null_count for cells in columns):
-                # A row with nothing in it would pass for a blank line, so its first cell gets quotes.
+            if (mark_empty_rows or len(columns) == 1) and all(cells.null_count for cells in columns):
                 is_empty = pc.is_null(pc.coalesce(*columns))
                 columns[0] = pc.if_else(is_empty, '""', columns[0])
             lines = pc.binary_join_element_wise(*(cells.fill_null("") for cells in columns), ",")
