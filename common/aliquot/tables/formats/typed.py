@@ -33,7 +33,10 @@ def open_parquet(path: Path) -> Iterator[Grid]:
             raise TableError(f"{path} is a damaged or incomplete Parquet file. Export it again.") from None
 
     with explained():
-        file = parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
+        # In nanoseconds, the INT96 times of Spark and Hive wrap round outside the years 1677 to 2262.
+        file = parquet.ParquetFile(
+            path, buffer_size=1 << 16, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        )
         names = file.schema_arrow.names
 
     def batches(places: Sequence[int]) -> Iterator[list[pa.Array]]:
