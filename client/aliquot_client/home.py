@@ -1,6 +1,5 @@
 """Whether a home's daemon runs, and what it has to tell the steward."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from aliquot.errors import AliquotError
+from aliquot.system import is_root
 
 # Keys of the ledger's notes.
 TROUBLE_NOTE = "trouble"
@@ -21,7 +21,7 @@ _locked_here: set[Path] = set()
 
 def check_owner(home: Path) -> None:
     """Files that root wrote would be closed to the daemon's own user."""
-    if os.geteuid() == 0 and home.exists() and (owner := home.stat().st_uid) != 0:
+    if is_root() and home.exists() and (owner := home.stat().st_uid) != 0:
         raise AliquotError(f"{home} belongs to another user. Run this as its owner: sudo -u '#{owner}' ...")
 
 

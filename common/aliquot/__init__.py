@@ -16,6 +16,7 @@ release/               the signed archive that researchers download
 drafting/              a first study from a data dictionary
 report/                summaries and plots
 cli/                   the `aliquot` command
+files.py, system.py    what differs between Linux, macOS and Windows, with windows.py
 
 docs/python.md says which names are public.
 """

@@ -7,6 +7,7 @@ from typing import Any
 
 from aliquot import limits
 from aliquot.errors import AliquotError
+from aliquot.files import text_encoding
 
 
 def read_toml(
@@ -40,8 +41,7 @@ def decode_toml(content: bytes, path: str | PathLike[str], kind: str, failure: t
             f"The {kind} {path} is larger than the limit of {limits.MAX_STUDY_BYTES >> 20} MiB. "
             f"Check that it is a {kind} and not a table."
         )
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        return content.decode(encoding)
+        return content.decode(text_encoding(content))
     except UnicodeDecodeError:
         raise failure(f"The {kind} {path} is not UTF-8 text, so not valid TOML. Save it as UTF-8.") from None

@@ -2,13 +2,16 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
 from aliquot.cli.options import DEFAULT_HOME, Home, Json
 from aliquot.cli.output import print_json, print_note
 from aliquot.errors import AliquotError
+from aliquot.files import text_encoding
+from aliquot.system import END_OF_INPUT
 
 if TYPE_CHECKING:
     from aliquot.wire.invite import Invite
@@ -30,19 +33,30 @@ _NEXT_STEP = {
 def read_invite(argument: str) -> "Invite":
     from aliquot.wire.invite import Invite
 
-    if argument != "-":
-        if os.path.isfile(argument):  # noqa: PTH113 (Path's raises on a name as long as an invite)
-            raise AliquotError(f"{argument} is a file. Give it on standard input, as in `- < invite.txt`.")
+    if argument == "-":
+        if sys.stdin.isatty():
+            print_note(f"Paste the invite, then press Enter, then {END_OF_INPUT}:")
+        return Invite.decode(_text_of(sys.stdin.buffer))
+    if not os.path.isfile(argument):  # noqa: PTH113 (Path's raises on a name as long as an invite)
         return Invite.decode(argument)
-    if sys.stdin.isatty():
-        print_note("Paste the invite, then press Enter and Ctrl-D:")
-    return Invite.decode(sys.stdin.buffer.read(_MAX_INPUT).decode("utf-8-sig", errors="replace"))
+    with Path(argument).open("rb") as file:
+        try:
+            return Invite.decode(_text_of(file))
+        except AliquotError as error:
+            raise AliquotError(
+                f"{argument}: {error} Give the invite's own file, or the invite on standard input."
+            ) from None
+
+
+def _text_of(file: BinaryIO) -> str:
+    content = file.read(_MAX_INPUT)
+    return content.decode(text_encoding(content), errors="replace")
 
 
 def join(
     invite: Annotated[
         str,
-        typer.Argument(metavar="INVITE", help="From the curator; - or none reads it from standard input."),
+        typer.Argument(metavar="INVITE", help="The invite or its file; - or none reads standard input."),
     ] = "-",
     proxy: Proxy = None,
     home: Home = DEFAULT_HOME,

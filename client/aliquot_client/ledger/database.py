@@ -12,7 +12,7 @@ from filelock import FileLock
 
 from aliquot.databases import check_sqlite_version
 from aliquot.errors import AliquotError
-from aliquot.files import make_private_folder, write_private
+from aliquot.files import make_private_folder, sqlite_uri, write_private
 from aliquot_client.home import runs_elsewhere
 from aliquot_client.ledger import schema
 
@@ -66,7 +66,7 @@ class Ledger:
         self._inode = self._current_inode()
         with _explained(self.path):
             self._connection = sqlite3.connect(
-                f"{self.path.absolute().as_uri()}?mode=rw",
+                f"{sqlite_uri(self.path)}?mode=rw",
                 timeout=_BUSY_SECONDS,
                 isolation_level=None,
                 uri=True,
@@ -76,6 +76,8 @@ class Ledger:
             found = self._format()
             # EXTRA also syncs the journal's removal, without which a power cut could undo a commit.
             self.run("PRAGMA synchronous = EXTRA")
+            # On macOS a plain sync stops at the drive's cache. Other systems ignore this.
+            self.run("PRAGMA fullfsync = ON")
             # A removed table's source may hold a password.
             self.run("PRAGMA secure_delete = ON")
             if found < schema.FORMAT:

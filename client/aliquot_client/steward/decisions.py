@@ -9,6 +9,7 @@ from dataclasses import replace
 from aliquot import limits
 from aliquot.column import check_name
 from aliquot.errors import AliquotError
+from aliquot.system import nameless_user
 from aliquot_client import proposals
 from aliquot_client.authorisation import check_budget, check_permission
 from aliquot_client.ledger import Ledger, audit, offered_tables, outbox, requests, spends
@@ -23,7 +24,7 @@ def steward_name() -> str:
     """For the audit log: the person, where sudo runs the command as the daemon's user."""
     with suppress(KeyError, OSError):
         return os.environ.get("SUDO_USER") or getpass.getuser()
-    return f"uid {os.getuid()}"
+    return nameless_user()
 
 
 def named_requests(ledger: Ledger, study: str) -> list[Request]:

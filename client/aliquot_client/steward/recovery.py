@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aliquot.errors import AliquotError, CoordinatorError
-from aliquot.files import sync_folder
+from aliquot.files import replace, sync_folder
 from aliquot.wire.channel import explained
 from aliquot.wire.identity import has_joined
 from aliquot_client.connection import CoordinatorConnection
@@ -138,7 +138,7 @@ def _swap_in(fresh: Path, path: Path) -> Path | None:
     kept = path.with_name(f"{path.name}.damaged-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S%f}")
     for suffix in ("", "-journal"):
         with suppress(FileNotFoundError):
-            path.with_name(path.name + suffix).rename(kept.with_name(kept.name + suffix))
-    fresh.rename(path)
+            replace(path.with_name(path.name + suffix), kept.with_name(kept.name + suffix))
+    replace(fresh, path)
     sync_folder(path.parent)
     return kept if kept.exists() else None

@@ -12,6 +12,7 @@ import typer
 from aliquot import __version__
 from aliquot.cli.completion import finished_words
 from aliquot.errors import AliquotError
+from aliquot.system import prepare_output
 
 _ORDER = "demo simulate plan check sample report site server study release join download token verify"
 _GROUP_HELP = {"study": "Draft, propose, open and follow a study (curator), or ask a follow-up of one."}
@@ -84,6 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     # The matrices are small: more BLAS threads only spin, at several times the CPU.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    prepare_output()
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         typed = finished_words()

@@ -3,7 +3,6 @@
 import json
 import logging
 import secrets
-import signal
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
 
+from aliquot import system
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event, log_failure
 from aliquot.notifications.events import Event, compose
@@ -160,11 +160,11 @@ class Dispatcher:
         """A delivery stands still meanwhile, as its pace would show how busy the machine is."""
         began = time.monotonic()
         if self._delivery:
-            self._delivery.process.send_signal(signal.SIGSTOP)
+            system.suspend(self._delivery.process)
         # After an exception it stays stopped, since the silence has not run its length.
         yield
         if self._delivery:
-            self._delivery.process.send_signal(signal.SIGCONT)
+            system.resume(self._delivery.process)
             self._delivery.give_up += time.monotonic() - began
         # The reply goes first, so that its time does not depend on what there is to tell.
         self._next_look = time.monotonic() + LOOK_SECONDS

@@ -13,6 +13,7 @@ from aliquot.cli.options import Json
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
 from aliquot.study import SamplerName, Study
+from aliquot.system import refuse_windows
 
 if TYPE_CHECKING:
     from aliquot.rows import Floats
@@ -46,6 +47,7 @@ def demo(
 
     Example: aliquot demo --sampler gaussian --keep
     """
+    refuse_windows()
     import numpy as np
 
     from aliquot.cli.released_answers import print_released_answers

@@ -11,6 +11,7 @@ from aliquot.cli.notify import notify_commands
 from aliquot.cli.options import DEFAULT_HOME, Home, Json, parse_duration
 from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
+from aliquot.system import refuse_windows
 from aliquot.wire.certificates import Role, fingerprint
 from aliquot_server.cli import curator_of, passphrase
 from aliquot_server.cli.passphrase import PassphraseFile
@@ -135,6 +136,7 @@ def run(
 
     Example: aliquot server run --home hub
     """
+    refuse_windows()
     import resource
 
     import uvloop

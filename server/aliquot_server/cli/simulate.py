@@ -12,6 +12,7 @@ from aliquot.cli.options import Json, StudyFile
 from aliquot.cli.output import print_json, print_note
 from aliquot.errors import AliquotError
 from aliquot.study import Study
+from aliquot.system import refuse_windows
 
 if TYPE_CHECKING:
     from aliquot.rows import Floats
@@ -49,6 +50,7 @@ def simulate(
 
     Example: aliquot simulate study.toml trial.csv --site-column site --out pooled.csv
     """
+    refuse_windows()
     from aliquot.cli.released_answers import print_released_answers
     from aliquot.release.reading import read_release
     from aliquot.samplers import sampler_for

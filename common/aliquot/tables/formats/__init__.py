@@ -45,7 +45,8 @@ _UNREADABLE = {
     rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)": "HTML or XML",
 }
 _URL = re.compile(
-    r"[\w+:]{2,}:/|[^/]+:[^/]*@|.*\b(?:password|passwd|pwd)\s*=|(?:.*;)?\s*(?:driver|dsn|server)\s*=.*;",
+    r"[\w+:]{2,}:/|(?![a-z]:\\)[^/]+:[^/]*@|"
+    r".*\b(?:password|passwd|pwd)\s*=|(?:.*;)?\s*(?:driver|dsn|server)\s*=.*;",
     re.IGNORECASE | re.DOTALL,
 )
 _JSON_SEARCHED = 1 << 16

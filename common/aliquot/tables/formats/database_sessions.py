@@ -11,12 +11,12 @@ from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import sqlalchemy as sa
 
 from aliquot.databases import PSYCOPG_OPTIONS
 from aliquot.errors import TableError
+from aliquot.files import sqlite_uri
 from aliquot.tables.text_values import spell
 
 _FETCHED_ROWS = 5_000
@@ -181,7 +181,7 @@ def _sqlite(url: sa.URL, inspect: Inspect) -> Iterator[Run]:
     if is_unlocked:
         # With no locks SQLite keeps the log's index in memory. Calling the file immutable would skip the log.
         options |= {"vfs": "unix-none"} if log.exists() else {"immutable": "1"}
-    with _connect(url.set(database=f"file:{quote(os.fsencode(path))}", query=options)) as connection:
+    with _connect(url.set(database=sqlite_uri(path), query=options)) as connection:
         driver: Any = connection.connection.driver_connection
         if is_unlocked:
             driver.execute("PRAGMA locking_mode = EXCLUSIVE")

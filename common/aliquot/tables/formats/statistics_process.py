@@ -5,10 +5,11 @@ streams. Text is returned as the file's own bytes, so that no cell can fail to d
 """
 
 import codecs
+import faulthandler
 import os
 import pickle
 import re
-import signal
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -86,13 +87,13 @@ class _File:
         return columns
 
     def _read(self, encoding: str | None, **options: Any) -> Any:
-        if hasattr(signal, "alarm"):
-            signal.alarm(_SECONDS + Path(self._path).stat().st_size // _BYTES_A_SECOND)
+        # A watchdog that works while C code hangs, and on Windows, which has no alarm signal.
+        seconds = _SECONDS + Path(self._path).stat().st_size // _BYTES_A_SECOND
+        faulthandler.dump_traceback_later(seconds, exit=True, file=2)
         try:
             return self._reader(self._path, encoding=encoding, output_format="dict", **options)
         finally:
-            if hasattr(signal, "alarm"):
-                signal.alarm(0)
+            faulthandler.cancel_dump_traceback_later()
 
     def _code(self, code: object) -> object:
         return self._bytes(code) if isinstance(code, str) else code
@@ -107,13 +108,14 @@ class _File:
 
 def _limit_resources(file_bytes: int) -> None:
     """A damaged file may claim any size, and a crash must leave no patients' rows in a core dump."""
-    with suppress(ImportError, OSError, ValueError):
+    if sys.platform != "win32":
         import resource
 
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        most = resource.getrlimit(resource.RLIMIT_DATA)[1]
-        # Stata's long strings are held all at once.
-        resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES + 2 * file_bytes, most))
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            most = resource.getrlimit(resource.RLIMIT_DATA)[1]
+            # Stata's long strings are held all at once.
+            resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES + 2 * file_bytes, most))
 
 
 def _name(text: str | None) -> str:
