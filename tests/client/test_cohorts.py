@@ -51,6 +51,7 @@ def test_records_are_served_only_with_a_private_count(site, fake, records):
     assert "earliest record of [drug]" in site.says("audit")
 
 
+@pytest.mark.full
 def test_the_same_records_have_one_budget(unjoined, records):
     unjoined.add(file=records)
     unjoined.add(name="again", file=records)
@@ -178,6 +179,7 @@ def test_no_other_spelling_gets_round_the_policy(policy, keys, words):
     assert words in found if words else found is None
 
 
+@pytest.mark.full
 def test_the_policy_on_codes_is_set_shown_and_kept(site, fake, records):
     site.add(*COMPLETE, "--allow-kinds", "drug,condition,measurement", file=records)
     assert "LOINC:*" in site.says("policy", "ward", "--allow-codes", "LOINC:*,SNOMED:200")

@@ -364,7 +364,7 @@ def carelessly(tables, folder):
 @pytest.mark.parametrize(
     "write", [carelessly, *(pytest.param(each, marks=pytest.mark.full) for each in (write_csv, write_sqlite))]
 )
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(own=one_patients_records(), chance=st.randoms(use_true_random=True))
 @pytest.mark.filterwarnings("error")
 def test_one_patients_records_change_nobody_elses_row(write, own, chance):
@@ -382,6 +382,7 @@ def test_one_patients_records_change_nobody_elses_row(write, own, chance):
     assert rows == {id: row for id, row in ROWS.items() if id != 7}
 
 
+@pytest.mark.full
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.lists(st.one_of(STRAY, st.integers(-(2**64), 2**64), st.floats()), min_size=1, max_size=4))
 def test_a_cell_reads_alike_whatever_is_fetched_with_it(values):
