@@ -10,7 +10,7 @@ import grpc
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
-from aliquot.wire import certificates, enrolment
+from aliquot.wire import certificates, enrolment, stalls
 from aliquot.wire.certificates import Role
 from aliquot.wire.channel import CALL_SECONDS, open_channel
 from aliquot.wire.compatibility import RELEASED, own_software
@@ -19,8 +19,8 @@ from aliquot.wire.receipts import sign_receipt, upload_requests
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc, site_pb2, site_pb2_grpc
 
 _GLANCE_SECONDS = 0.4
-_RECEIPTS_SECONDS = 300
-_UPLOAD_SECONDS_PER_CHUNK = 30
+# Besides the wait, and with room for an answer that holds a study on a slow line.
+_ANSWER_SECONDS = 60
 _MAX_RENEWAL_PAUSE = 600
 
 
@@ -75,7 +75,7 @@ class CoordinatorConnection:
         request = site_pb2.PollRequest(
             cursor=cursor, wait_seconds=wait, software=own_software(), calls_every_seconds=self.calls_every
         )
-        call = self._stub.Poll.future(request, timeout=wait + CALL_SECONDS)
+        call = self._stub.Poll.future(request, timeout=wait + _ANSWER_SECONDS)
         done = threading.Event()
         call.add_done_callback(lambda _: done.set())
         try:
@@ -95,7 +95,7 @@ class CoordinatorConnection:
         request = site_pb2.FetchRequest(
             study_digest=offer.study_digest, round=offer.round, sampler_version=version
         )
-        return self._stub.Fetch(request, timeout=CALL_SECONDS)
+        return self._stub.Fetch(request, timeout=stalls.STALL_SECONDS)
 
     def reply(self, digest: str, round: int, reason: "site_pb2.Reason.ValueType") -> None:
         request = site_pb2.ReplyRequest(study_digest=digest, round=round, reason=reason)
@@ -103,7 +103,7 @@ class CoordinatorConnection:
 
     def fetch_proposal(self, digest: str) -> site_pb2.FetchProposalResponse:
         request = site_pb2.FetchProposalRequest(study_digest=digest)
-        return self._stub.FetchProposal(request, timeout=CALL_SECONDS)
+        return self._stub.FetchProposal(request, timeout=stalls.STALL_SECONDS)
 
     def answer_proposal(self, digest: str, terms_digest: str, answer: site_pb2.ProposalAnswer) -> None:
         request = site_pb2.AnswerProposalRequest(
@@ -114,14 +114,18 @@ class CoordinatorConnection:
     def upload(self, receipt: bytes, chunks: Sequence[bytes]) -> None:
         stub = self._stub
         requests = upload_requests(sign_receipt(receipt, self.identity.key), chunks)
-        stub.Upload(requests, timeout=CALL_SECONDS + _UPLOAD_SECONDS_PER_CHUNK * len(chunks))
+        seconds = _ANSWER_SECONDS + sum(map(len, chunks)) / stalls.MIN_BYTES_A_SECOND
+        if seconds < stalls.STALL_SECONDS:
+            stub.Upload(requests, timeout=seconds)
+        else:
+            stalls.send_all(stub.Upload.future, requests)
 
     def receipts(self) -> Iterator[site_pb2.ListReceiptsResponse]:
-        return self._stub.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=_RECEIPTS_SECONDS)
+        return self._stub.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=stalls.STALL_SECONDS)
 
     def fed_studies(self) -> Sequence[release_pb2.FedStudy]:
         stub = release_pb2_grpc.ReleaseServiceStub(self._connected())
-        return stub.ListFed(release_pb2.ListFedRequest(), timeout=CALL_SECONDS).studies
+        return stub.ListFed(release_pb2.ListFedRequest(), timeout=stalls.STALL_SECONDS).studies
 
     @property
     def seconds_to_renewal(self) -> float:

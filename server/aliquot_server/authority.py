@@ -96,6 +96,10 @@ class Authority:
     def pem(self) -> bytes:
         return certificates.certificate_pem(self.certificate)
 
+    @property
+    def announcement(self) -> str:
+        return ""
+
     def issue_member(
         self, key: ec.EllipticCurvePublicKey, name: str, role: Role, lifetime: dt.timedelta
     ) -> x509.Certificate:

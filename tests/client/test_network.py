@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import shutil
 import socket
 import socketserver
 import subprocess
@@ -15,6 +16,7 @@ import pytest
 
 from aliquot.clock import utc_now
 from aliquot.wire.address import Address
+from aliquot_client.connection import CoordinatorConnection
 from aliquot_server.authority import Authority
 from support.cli import aliquot
 from support.coordinator import running_hub
@@ -162,3 +164,18 @@ def test_an_expired_certificate_and_a_wrong_clock(site, fake, monkeypatch):
     for module in ("aliquot_client.diagnosis", "aliquot.wire.identity"):
         monkeypatch.setattr(f"{module}.utc_now", lambda: utc_now() - dt.timedelta(days=9))
     assert diagnose("--home", site.home)[0] == "clock"
+
+
+def test_receipts_are_fetched_only_where_they_differ_from_the_ledgers(unjoined, tmp_path, monkeypatch):
+    fetches, receipts = [], CoordinatorConnection.receipts
+    monkeypatch.setattr(CoordinatorConnection, "receipts", lambda self: fetches.append(1) or receipts(self))
+    with running_hub(tmp_path) as hub:
+        unjoined.ok("join", hub.invite("north").encode())
+        unjoined.add()
+        clone = shutil.copytree(unjoined.home, tmp_path / "clone")
+        for name in ("first", "second"):
+            hub.open(small_study(name))
+            unjoined.once()
+        assert (unjoined.spent(), fetches) == (2, [])
+        assert "recover" in aliquot("site", "run", "--once", "--home", clone).err
+        assert fetches == [1]

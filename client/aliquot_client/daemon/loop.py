@@ -14,6 +14,7 @@ from aliquot.notifications.dispatcher import Dispatcher
 from aliquot.safe_text import one_line
 from aliquot.wire.causes import why_shut_out
 from aliquot.wire.channel import STARTUP_SECONDS, explain
+from aliquot.wire.receipts import receipts_digest
 from aliquot.wire.v1 import site_pb2
 from aliquot_client import calling
 from aliquot_client.connection import CoordinatorConnection, how_to_rejoin
@@ -34,12 +35,13 @@ from aliquot_client.daemon.signals_and_retries import (
 from aliquot_client.home import EARLIER_KEYS_NOTE, TROUBLE_NOTE, sole_daemon
 from aliquot_client.ledger import Ledger, audit, integrity, outbox, requests
 from aliquot_client.notifications import SiteEvents
-from aliquot_client.reconcile import unknown_receipts
+from aliquot_client.reconcile import Unknown, unknown_receipts
 
 _POLL_SECONDS = 50
 # A coordinator that answers every poll at once must not make the daemon spin.
 _MIN_POLL_GAP = 0.2
 _MAX_BACKOFF = 30
+_TAKEN = (outbox.State.SENT, outbox.State.RECOVERED)
 
 
 def run(home: Path, *, once: bool = False, wait: float = 0, calls_every: int | None = None) -> None:
@@ -99,7 +101,9 @@ class Daemon:
 
     def _converse(self) -> None:
         cursor, wait = "", 0
-        self._compare_receipts()
+        is_compared = bool(sending.waiting(self._ledger))
+        if is_compared:
+            self._compare_receipts()
         while True:
             self._renew()
             self._send_waiting()
@@ -114,8 +118,14 @@ class Daemon:
             if response is None:
                 wait = 0
                 continue
+            # An answer that waited, and has no news, is as old as the wait.
+            digest = b"" if wait and response.cursor == cursor else response.receipts_digest
+            if not is_compared:
+                self._compare_receipts(digest)
+                is_compared = True
             cursor, job = response.cursor[:1_000], self._answer(response)
             if job:
+                self._compare_receipts(digest)
                 self._draw(job)
             self._note_contact()
             if not job and self._is_done():
@@ -142,7 +152,6 @@ class Daemon:
         return job
 
     def _draw(self, job: Job) -> None:
-        self._compare_receipts()
         integrity.check(self._ledger)
         self._connection.hang_up()
         log_event("sampling", study=job.request.name, study_digest=job.request.digest, round=job.round.number)
@@ -168,9 +177,14 @@ class Daemon:
                 self._retries.postpone(key)
                 log_event("upload_failed", logging.WARNING, **sample.drawn.names, code=error.code().name)
 
-    def _compare_receipts(self) -> None:
-        """Stop if the coordinator proves that this site drew something that its ledger lacks."""
-        unknown = unknown_receipts(self._connection, {s.drawn.receipt for s in outbox.every(self._ledger)})
+    def _compare_receipts(self, digest: bytes = b"") -> None:
+        """Stop if the coordinator proves that this site drew something that its ledger lacks.
+
+        The receipts are not fetched where a poll's `digest` shows them to be those that were sent.
+        """
+        samples, unknown = outbox.every(self._ledger), Unknown()
+        if digest != receipts_digest(each.receipt for each in samples if each.state in _TAKEN):
+            unknown = unknown_receipts(self._connection, {each.drawn.receipt for each in samples})
         outbox.add_unrecorded(self._ledger, unknown.signed_here, told_by="coordinator")
         integrity.check_complete(self._ledger)
         count = str(len(unknown.signed_by_another_key) or "")

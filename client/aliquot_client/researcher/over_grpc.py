@@ -11,6 +11,7 @@ from aliquot.wire import certificates
 from aliquot.wire.channel import CALL_SECONDS
 from aliquot.wire.enrolment import connect
 from aliquot.wire.identity import Identity
+from aliquot.wire.stalls import receive_all
 from aliquot.wire.times import duration
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
 from aliquot_client.researcher.transfer import Transfer, Wanted
@@ -22,7 +23,7 @@ def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Trans
     expected = certificates.fingerprint(authority) if fingerprint is None else parse_fingerprint(fingerprint)
     request = release_pb2.DownloadRequest(study=wanted.study, version=wanted.version or 0, file=wanted.file)
     with connect(home) as channel:
-        responses = release_pb2_grpc.ReleaseServiceStub(channel).Download(request)
+        responses = receive_all(release_pb2_grpc.ReleaseServiceStub(channel).Download(request))
         header = next(responses, release_pb2.DownloadResponse()).header
         pieces = (response.piece for response in responses)
         signed = open_manifest(header.manifest, header.signature, expected).with_analysis(header.analysis)

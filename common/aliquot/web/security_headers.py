@@ -8,7 +8,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from aliquot.logs import log_failure
 
-STALL_SECONDS = 120
+# For one block of a download on a slow line, behind the kernel's own buffer.
+STALL_SECONDS = 1_200
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
     "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",

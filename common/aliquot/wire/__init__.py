@@ -7,6 +7,7 @@ chunks.py  receipts.py        a sample's rows, and its signed public numbers
 invite.py  enrolment.py       joining a coordinator
 identity.py  certificates.py  a member's key and certificate
 address.py  channel.py        reaching a coordinator
+stalls.py                     slow lines, and transfers that stop
 causes.py                     why a call failed, as a code
 times.py                      times as messages
 """

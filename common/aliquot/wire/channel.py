@@ -14,6 +14,7 @@ from aliquot.wire.address import Address, proxy_for
 from aliquot.wire.causes import Cause, cause_of
 from aliquot.wire.certificates import certificate_pem, key_pem
 from aliquot.wire.identity import Identity
+from aliquot.wire.stalls import TRANSPORT_OPTIONS
 
 CALL_SECONDS = 30
 # A first call waits this long for a coordinator that has only just been started.
@@ -35,7 +36,7 @@ def channel_options(address: Address, proxy: str | None) -> Options:
         # Callers retry for themselves, and gRPC's own retries would buffer every message.
         ("grpc.enable_retries", 0),
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
-        ("grpc.keepalive_timeout_ms", 20_000),
+        *TRANSPORT_OPTIONS,
         ("grpc.http2.max_pings_without_data", 0),
         ("grpc.initial_reconnect_backoff_ms", 250),
         ("grpc.max_reconnect_backoff_ms", 5_000),

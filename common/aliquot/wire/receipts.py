@@ -86,6 +86,11 @@ def data_model(receipt: sample_pb2.Receipt) -> DataModel | None:
     return _DATA_MODELS.get(receipt.data_model)
 
 
+def receipts_digest(receipts: Iterable[bytes]) -> bytes:
+    """Of a site's receipts, in any order."""
+    return hashlib.sha256(b"".join(sorted(hashlib.sha256(each).digest() for each in receipts))).digest()
+
+
 def sign_receipt(receipt: bytes, key: certificates.PrivateKey) -> sample_pb2.SignedReceipt:
     return sample_pb2.SignedReceipt(receipt=receipt, signature=certificates.sign(key, _CONTEXT, receipt))
 

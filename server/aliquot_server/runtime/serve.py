@@ -24,6 +24,7 @@ from aliquot.logs import log_event
 from aliquot.wire import certificates
 from aliquot.wire.address import Address
 from aliquot.wire.channel import KEEPALIVE_MS
+from aliquot.wire.stalls import TRANSPORT_OPTIONS
 from aliquot.wire.v1 import curator_pb2_grpc, membership_pb2_grpc, site_pb2_grpc
 from aliquot_server import metrics
 from aliquot_server.home import CoordinatorHome
@@ -51,6 +52,7 @@ _OPTIONS = [
     ("grpc.enable_channelz", 0),
     ("grpc.max_concurrent_streams", MAX_STREAMS_PER_CONNECTION),
     ("grpc.keepalive_time_ms", 2 * KEEPALIVE_MS),
+    *TRANSPORT_OPTIONS,
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_MS // 2),
     ("grpc.server_handshake_timeout_ms", 20_000),
@@ -80,7 +82,9 @@ async def serving(
         membership_pb2_grpc.add_MemberServiceServicer_to_server(
             MemberService(coordinator, authenticator), members
         )
-        site_pb2_grpc.add_SiteServiceServicer_to_server(SiteService(authenticator, wakeup, scratch), members)
+        site_pb2_grpc.add_SiteServiceServicer_to_server(
+            SiteService(authenticator, wakeup, scratch, lambda: coordinator.authority.announcement), members
+        )
         curator_pb2_grpc.add_CuratorServiceServicer_to_server(CuratorService(authenticator), members)
         add_release_service(members, coordinator, authenticator)
         add_admin_service(members, coordinator, authenticator)

@@ -1,16 +1,18 @@
 """The calls of a researcher: downloads, tokens for the web site, and follow-ups."""
 
+import asyncio
 import datetime as dt
-from collections.abc import AsyncIterator
 from functools import partial
 
 import grpc
 
 from aliquot.logs import log_event
 from aliquot.study import Study
+from aliquot.wire import stalls
 from aliquot.wire.certificates import Role
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc, review_pb2_grpc
+from aliquot_server.errors import Busy
 from aliquot_server.home import CoordinatorHome, new_token
 from aliquot_server.services.auth import Authenticator, Context
 from aliquot_server.services.review import ReviewService
@@ -30,9 +32,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
     def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
         self._coordinator, self._authenticator = coordinator, gate
 
-    async def Download(
-        self, request: release_pb2.DownloadRequest, context: Context
-    ) -> AsyncIterator[release_pb2.DownloadResponse]:
+    async def Download(self, request: release_pb2.DownloadRequest, context: Context) -> None:
         def begin(connection: Connection, member: Member) -> tuple[downloads.Download, int]:
             reader, version = _reader(member), request.version or None
             download = downloads.prepare(connection, reader, request.study, version, request.file)
@@ -51,12 +51,12 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
                 analysis=await caller.read(lambda on, _: releases.analysis_json(on, download.release)),
                 about=download.release.about_json,
             )
-            yield release_pb2.DownloadResponse(header=header)
+            await _send(context, release_pb2.DownloadResponse(header=header))
             sent = 0
             while sent < header.size:
                 piece = await caller.read(partial(read, sent))
                 sent += len(piece)
-                yield release_pb2.DownloadResponse(piece=piece)
+                await _send(context, release_pb2.DownloadResponse(piece=piece))
             await caller.write(lambda connection, _: downloads.log_finish(connection, entry_id))
 
     async def IssueToken(
@@ -95,6 +95,14 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
         async with self._authenticator.call(context, "ListFed", Role.SITE) as caller:
             found = await caller.read(lambda connection, site: fed.studies_fed_by(connection, site.id))
             return release_pb2.ListFedResponse(studies=found)
+
+
+async def _send(context: Context, response: release_pb2.DownloadResponse) -> None:
+    try:
+        async with asyncio.timeout(stalls.STALL_SECONDS):
+            await context.write(response)
+    except TimeoutError:
+        raise Busy("The download stalled. Try again.") from None
 
 
 def _reader(member: Member) -> Reader:

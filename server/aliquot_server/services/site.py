@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import tempfile
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -12,9 +12,11 @@ from typing import IO
 
 from aliquot.errors import AliquotError, SampleError
 from aliquot.logs import log_event
+from aliquot.wire import stalls
 from aliquot.wire.certificates import Role
 from aliquot.wire.compatibility import UNDERSTOOD
 from aliquot.wire.proposals import terms_digest
+from aliquot.wire.receipts import receipts_digest
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import sample_pb2, site_pb2, site_pb2_grpc
 from aliquot_server import metrics
@@ -36,9 +38,15 @@ _RECEIPTS_A_QUERY = 20
 
 
 class SiteService(site_pb2_grpc.SiteServiceServicer):
-    def __init__(self, gate: Authenticator, bulletin: PollWakeup, scratch: Path) -> None:
+    def __init__(
+        self,
+        gate: Authenticator,
+        bulletin: PollWakeup,
+        scratch: Path,
+        newest_authority: Callable[[], str] = str,
+    ) -> None:
         self._authenticator, self._wakeup, self._scratch = gate, bulletin, scratch
-        self._open_uploads = 0
+        self._newest_authority, self._open_uploads = newest_authority, 0
 
     async def Poll(self, request: site_pb2.PollRequest, context: Context) -> site_pb2.PollResponse:
         async with self._authenticator.call(context, "Poll", Role.SITE) as caller:
@@ -48,7 +56,8 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                 await caller.write(lambda connection, site: software.record(connection, site.id, stated))
             while True:
                 change = self._wakeup.next_news()
-                response = await caller.glance(_offers)
+                response = await caller.glance(partial(_offers, not request.cursor))
+                response.newest_authority = self._newest_authority()
                 wait = give_up - time.monotonic()
                 if response.cursor != request.cursor or wait <= 0 or self._wakeup.is_closed:
                     return response
@@ -95,7 +104,7 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
     ) -> site_pb2.UploadResponse:
         async with self._authenticator.call(context, "Upload", Role.SITE) as caller:
             with self._spool() as spool:
-                first = await _next_part(request_iterator)
+                first = await _next_part(request_iterator, UPLOAD_SILENCE_SECONDS)
 
                 def begin(connection: Connection, site: Member) -> tuple[str, UploadValidator]:
                     if first is None or not first.HasField("receipt"):
@@ -105,10 +114,14 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                     )
 
                 name, validator = await caller.glance(begin)
-                while (part := await _next_part(request_iterator)) is not None:
+                # Each chunk earns time by its size, so a trickle of tiny ones cannot keep the place.
+                due = time.monotonic() + stalls.STALL_SECONDS
+                while (part := await _next_part(request_iterator, due - time.monotonic())) is not None:
                     if not part.HasField("chunk"):
                         raise SampleError("An upload has one receipt, and then only chunks.")
                     chunk = part.chunk
+                    due += len(chunk) / stalls.MIN_BYTES_A_SECOND
+                    due = min(due, time.monotonic() + stalls.STALL_SECONDS)
                     if len(chunk) <= _SMALL_CHUNK_BYTES:
                         validator.add(chunk)
                     else:
@@ -154,7 +167,7 @@ def _store(upload: contributions.CheckedSample, connection: Connection, site: Me
     return is_new
 
 
-def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
+def _offers(is_first: bool, connection: Connection, site: Member) -> site_pb2.PollResponse:
     response, proposed = site_pb2.PollResponse(), []
     # Read in the order that a study passes through, so that one which moves on meanwhile is not missed.
     if site.software.answers_proposals:
@@ -169,6 +182,8 @@ def _offers(connection: Connection, site: Member) -> site_pb2.PollResponse:
     response.fed_changes = fed.changes_for(connection, site.id)
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
     response.understood.CopyFrom(UNDERSTOOD)
+    if is_first or response.offers:
+        response.receipts_digest = receipts_digest(contributions.bare_receipts(connection, site.id))
     if offer := next((each for each in response.offers if not each.replied), None):
         request = _request(offer.study_digest, offer.round, None, connection, site)
         if request.ByteSize() <= _INLINE_REQUEST_BYTES:
@@ -196,9 +211,11 @@ def _receipts_after(last_id: int, connection: Connection, site: Member) -> list[
     return list(contributions.receipts_from(connection, site.id, last_id, _RECEIPTS_A_QUERY))
 
 
-async def _next_part(parts: AsyncIterator[site_pb2.UploadRequest]) -> site_pb2.UploadRequest | None:
+async def _next_part(
+    parts: AsyncIterator[site_pb2.UploadRequest], seconds: float
+) -> site_pb2.UploadRequest | None:
     try:
-        async with asyncio.timeout(UPLOAD_SILENCE_SECONDS):
+        async with asyncio.timeout(seconds):
             return await anext(parts, None)
     except TimeoutError:
-        raise Busy(f"The upload was silent for {UPLOAD_SILENCE_SECONDS} seconds. Send it again.") from None
+        raise Busy("The upload was silent for too long. Send it again.") from None

@@ -186,6 +186,15 @@ def mark_considered(connection: Connection, stored: Iterable[StoredSample]) -> N
     connection.execute(update, [{"sample": each.id, "considered": not each.excluded} for each in stored])
 
 
+@cache
+def _bare_receipts() -> sa.Select[bytes]:
+    return sa.select(contributions.c.receipt).where(contributions.c.member_id == sa.bindparam("member"))
+
+
+def bare_receipts(connection: Connection, member_id: int) -> Sequence[bytes]:
+    return connection.scalars(_bare_receipts(), {"member": member_id}).all()
+
+
 def receipts_from(connection: Connection, member_id: int, after_id: int, limit: int) -> Sequence[Row]:
     query = (
         sa.select(contributions, studies.c.definition)

@@ -27,6 +27,10 @@ MAX_ANONYMOUS_DOWNLOADS = 16
 _MEDIA_TYPES = {".csv": "text/csv", ".parquet": "application/vnd.apache.parquet", ".zip": "application/zip"}
 
 
+DOWNLOAD_KEY = "aliquot.download"
+"""Set in the scope of a request that is answered with a large file."""
+
+
 class Files:
     """Counts the downloads in progress on this replica, since each holds a few megabytes."""
 
@@ -84,6 +88,7 @@ class _Stream(StreamingResponse):
         self._context, self._download, self._place = context, download, place
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope[DOWNLOAD_KEY] = True
         with self._place:
             self.body_iterator = iterate_in_threadpool(self._blocks(await run_in_threadpool(self._log_start)))
             try:

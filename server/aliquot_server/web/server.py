@@ -11,9 +11,11 @@ import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from aliquot.errors import AliquotError
+from aliquot.web import security_headers
 from aliquot.wire.address import Address
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.web.app import build_app
+from aliquot_server.web.files import DOWNLOAD_KEY
 
 MAX_CONNECTIONS = 500
 IDLE_SECONDS = 60.0
@@ -41,7 +43,10 @@ class _Connection(H11Protocol):
             self.transport.abort()
             return
         has_ended = self.cycle.response_complete or self.transport.is_closing()
-        self._watch = self.loop.call_later(IDLE_SECONDS, self._look, self.cycle if has_ended else None)
+        # The end of a download may still be in this process's buffers.
+        is_draining = has_ended and DOWNLOAD_KEY in self.cycle.scope
+        seconds = security_headers.STALL_SECONDS if is_draining else IDLE_SECONDS
+        self._watch = self.loop.call_later(seconds, self._look, self.cycle if has_ended else None)
 
 
 class _Server(uvicorn.Server):
@@ -51,6 +56,20 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """Signals are the coordinator's to handle."""
         yield
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        """By default, closing TLS drops whatever a slow reader has not taken within 30 seconds."""
+        await super().startup([])
+        config, state = self.config, self.server_state
+        for listener in sockets or ():
+            server = await asyncio.get_running_loop().create_server(
+                lambda: _Connection(config, state, self.lifespan.state),
+                sock=listener,
+                backlog=config.backlog,
+                ssl=config.ssl,
+                ssl_shutdown_timeout=security_headers.STALL_SECONDS if config.ssl else None,
+            )
+            self.servers.append(server)
 
     async def on_tick(self, counter: int) -> bool:
         if self.config.ssl and counter % _TICKS_A_LOOK == 0:
@@ -80,7 +99,7 @@ class WebServer:
         listener = _listen(Address(host=config.web_bind_host, port=config.web_port))
         task = asyncio.create_task(server.serve([listener]))
         self._running = server, task
-        while not server.started:
+        while not (server.started and server.servers):
             await asyncio.wait([task], timeout=0.005)
             if task.done():
                 task.result()

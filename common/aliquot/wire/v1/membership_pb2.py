@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61liquot/v1/membership.proto\x12\naliquot.v1\x1a\x1fgoogle/protobuf/timestamp.proto\":\n\x0c\x45nrolRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1b\n\x13\x63\x65rtificate_request\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\"\x11\n\x0f\x44\x65scribeRequest\"h\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04role\x18\x02 \x01(\t\x12\'\n\x03now\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07web_url\x18\x04 \x01(\t\"+\n\x0cRenewRequest\x12\x1b\n\x13\x63\x65rtificate_request\x18\x01 \x01(\x0c\"$\n\rRenewResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\x32P\n\x10\x45nrolmentService\x12<\n\x05\x45nrol\x12\x18.aliquot.v1.EnrolRequest\x1a\x19.aliquot.v1.EnrolResponse2\x94\x01\n\rMemberService\x12\x45\n\x08\x44\x65scribe\x12\x1b.aliquot.v1.DescribeRequest\x1a\x1c.aliquot.v1.DescribeResponse\x12<\n\x05Renew\x12\x18.aliquot.v1.RenewRequest\x1a\x19.aliquot.v1.RenewResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61liquot/v1/membership.proto\x12\naliquot.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"T\n\x0c\x45nrolRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1b\n\x13\x63\x65rtificate_request\x18\x02 \x01(\x0c\x12\x18\n\x10\x66ollows_rotation\x18\x03 \x01(\x08\"5\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\x12\x0f\n\x07lineage\x18\x02 \x01(\x0c\"\x11\n\x0f\x44\x65scribeRequest\"\x82\x01\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04role\x18\x02 \x01(\t\x12\'\n\x03now\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07web_url\x18\x04 \x01(\t\x12\x18\n\x10newest_authority\x18\x05 \x01(\t\"E\n\x0cRenewRequest\x12\x1b\n\x13\x63\x65rtificate_request\x18\x01 \x01(\x0c\x12\x18\n\x10\x66ollows_rotation\x18\x02 \x01(\x08\"5\n\rRenewResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\x12\x0f\n\x07lineage\x18\x02 \x01(\x0c\x32P\n\x10\x45nrolmentService\x12<\n\x05\x45nrol\x12\x18.aliquot.v1.EnrolRequest\x1a\x19.aliquot.v1.EnrolResponse2\x94\x01\n\rMemberService\x12\x45\n\x08\x44\x65scribe\x12\x1b.aliquot.v1.DescribeRequest\x1a\x1c.aliquot.v1.DescribeResponse\x12<\n\x05Renew\x12\x18.aliquot.v1.RenewRequest\x1a\x19.aliquot.v1.RenewResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,19 +33,19 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'aliquot.wire.v1.membership_
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_ENROLREQUEST']._serialized_start=76
-  _globals['_ENROLREQUEST']._serialized_end=134
-  _globals['_ENROLRESPONSE']._serialized_start=136
-  _globals['_ENROLRESPONSE']._serialized_end=172
-  _globals['_DESCRIBEREQUEST']._serialized_start=174
-  _globals['_DESCRIBEREQUEST']._serialized_end=191
-  _globals['_DESCRIBERESPONSE']._serialized_start=193
-  _globals['_DESCRIBERESPONSE']._serialized_end=297
-  _globals['_RENEWREQUEST']._serialized_start=299
-  _globals['_RENEWREQUEST']._serialized_end=342
-  _globals['_RENEWRESPONSE']._serialized_start=344
-  _globals['_RENEWRESPONSE']._serialized_end=380
-  _globals['_ENROLMENTSERVICE']._serialized_start=382
-  _globals['_ENROLMENTSERVICE']._serialized_end=462
-  _globals['_MEMBERSERVICE']._serialized_start=465
-  _globals['_MEMBERSERVICE']._serialized_end=613
+  _globals['_ENROLREQUEST']._serialized_end=160
+  _globals['_ENROLRESPONSE']._serialized_start=162
+  _globals['_ENROLRESPONSE']._serialized_end=215
+  _globals['_DESCRIBEREQUEST']._serialized_start=217
+  _globals['_DESCRIBEREQUEST']._serialized_end=234
+  _globals['_DESCRIBERESPONSE']._serialized_start=237
+  _globals['_DESCRIBERESPONSE']._serialized_end=367
+  _globals['_RENEWREQUEST']._serialized_start=369
+  _globals['_RENEWREQUEST']._serialized_end=438
+  _globals['_RENEWRESPONSE']._serialized_start=440
+  _globals['_RENEWRESPONSE']._serialized_end=493
+  _globals['_ENROLMENTSERVICE']._serialized_start=495
+  _globals['_ENROLMENTSERVICE']._serialized_end=575
+  _globals['_MEMBERSERVICE']._serialized_start=578
+  _globals['_MEMBERSERVICE']._serialized_end=726
 # @@protoc_insertion_point(module_scope)

@@ -25,18 +25,22 @@ class EnrolRequest(_message.Message):
 
     TOKEN_FIELD_NUMBER: _builtins.int
     CERTIFICATE_REQUEST_FIELD_NUMBER: _builtins.int
+    FOLLOWS_ROTATION_FIELD_NUMBER: _builtins.int
     token: _builtins.str
     certificate_request: _builtins.bytes
     """PEM PKCS #10, for a P-256 key."""
+    follows_rotation: _builtins.bool
+    """As in RenewRequest."""
     def __init__(
         self,
         *,
         token: _builtins.str = ...,
         certificate_request: _builtins.bytes = ...,
+        follows_rotation: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate_request", b"certificate_request", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate_request", b"certificate_request", "follows_rotation", b"follows_rotation", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -49,16 +53,20 @@ class EnrolResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CERTIFICATE_FIELD_NUMBER: _builtins.int
+    LINEAGE_FIELD_NUMBER: _builtins.int
     certificate: _builtins.bytes
     """PEM. The subject's CN is the member's name and its OU the role."""
+    lineage: _builtins.bytes
+    """As in RenewResponse."""
     def __init__(
         self,
         *,
         certificate: _builtins.bytes = ...,
+        lineage: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "lineage", b"lineage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -91,9 +99,12 @@ class DescribeResponse(_message.Message):
     ROLE_FIELD_NUMBER: _builtins.int
     NOW_FIELD_NUMBER: _builtins.int
     WEB_URL_FIELD_NUMBER: _builtins.int
+    NEWEST_AUTHORITY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     role: _builtins.str
     web_url: _builtins.str
+    newest_authority: _builtins.str
+    """The fingerprint of the newest CA, once there has been a rotation. A member that has another should renew."""
     @_builtins.property
     def now(self) -> _timestamp_pb2.Timestamp:
         """The coordinator's clock."""
@@ -105,10 +116,11 @@ class DescribeResponse(_message.Message):
         role: _builtins.str = ...,
         now: _timestamp_pb2.Timestamp | None = ...,
         web_url: _builtins.str = ...,
+        newest_authority: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["now", b"now"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "now", b"now", "role", b"role", "web_url", b"web_url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "newest_authority", b"newest_authority", "now", b"now", "role", b"role", "web_url", b"web_url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -121,16 +133,20 @@ class RenewRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CERTIFICATE_REQUEST_FIELD_NUMBER: _builtins.int
+    FOLLOWS_ROTATION_FIELD_NUMBER: _builtins.int
     certificate_request: _builtins.bytes
     """PEM PKCS #10, for a P-256 key."""
+    follows_rotation: _builtins.bool
+    """The caller reads `lineage`, so its certificate can come from the newest CA."""
     def __init__(
         self,
         *,
         certificate_request: _builtins.bytes = ...,
+        follows_rotation: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate_request", b"certificate_request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate_request", b"certificate_request", "follows_rotation", b"follows_rotation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -143,16 +159,22 @@ class RenewResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CERTIFICATE_FIELD_NUMBER: _builtins.int
+    LINEAGE_FIELD_NUMBER: _builtins.int
     certificate: _builtins.bytes
     """PEM."""
+    lineage: _builtins.bytes
+    """PEM certificates: the first CA's, and then for each rotation the new key certified by the old, the old key
+    certified by the new, and the new CA's own. Empty where there has been no rotation.
+    """
     def __init__(
         self,
         *,
         certificate: _builtins.bytes = ...,
+        lineage: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "lineage", b"lineage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

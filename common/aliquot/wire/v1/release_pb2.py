@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61liquot/v1/release.proto\x12\naliquot.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"?\n\x0f\x44ownloadRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0c\n\x04\x66ile\x18\x03 \x01(\t\"Y\n\x10\x44ownloadResponse\x12,\n\x06header\x18\x01 \x01(\x0b\x32\x1a.aliquot.v1.DownloadHeaderH\x00\x12\x0f\n\x05piece\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"v\n\x0e\x44ownloadHeader\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\x10\n\x08\x64\x65\x66lated\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x10\n\x08\x61nalysis\x18\x05 \x01(\x0c\x12\r\n\x05\x61\x62out\x18\x06 \x01(\x0c\"A\n\x11IssueTokenRequest\x12,\n\tvalid_for\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"a\n\x12IssueTokenResponse\x12\r\n\x05token\x18\x01 \x01(\t\x12+\n\x07\x65xpires\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07web_url\x18\x03 \x01(\t\"]\n\nAskRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x11\n\tquestions\x18\x02 \x01(\t\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x12\n\x05\x64\x65lta\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x08\n\x06_delta\"6\n\x0b\x41skResponse\x12\'\n\tfollow_up\x18\x01 \x01(\x0b\x32\x14.aliquot.v1.FollowUp\"\xa2\x02\n\x08\x46ollowUp\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\x0c\n\x04name\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\x10\n\x08\x61sked_by\x18\x05 \x01(\t\x12,\n\x08\x61sked_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x65psilon\x18\x07 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x08 \x01(\x01\x12\x13\n\x0b\x64\x65scription\x18\t \x01(\t\x12.\n\tquestions\x18\n \x03(\x0b\x32\x1b.aliquot.v1.QuestionInWords\x12\x18\n\x10\x64\x65\x63lined_because\x18\x0b \x01(\t\x12\x1b\n\x13\x61nswered_in_version\x18\x0c \x01(\r\".\n\x0fQuestionInWords\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05words\x18\x02 \x01(\t\"I\n\x05\x41\x62out\x12\x0e\n\x06\x63ohort\x18\x01 \x01(\t\x12\r\n\x05terms\x18\x02 \x01(\t\x12\x0f\n\x07\x63ontact\x18\x03 \x01(\t\x12\x10\n\x08\x63itation\x18\x04 \x01(\t\"\x10\n\x0eListFedRequest\"8\n\x0fListFedResponse\x12%\n\x07studies\x18\x01 \x03(\x0b\x32\x14.aliquot.v1.FedStudy\"y\n\x08\x46\x65\x64Study\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cstudy_digest\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x03 \x01(\t\x12\x10\n\x08versions\x18\x04 \x03(\r\x12\'\n\twidenings\x18\x05 \x03(\x0b\x32\x14.aliquot.v1.Widening\"a\n\x08Widening\x12\x0e\n\x06number\x18\x01 \x01(\r\x12&\n\x02\x61t\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x62\x65\x66ore\x18\x03 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x04 \x01(\t2\xa2\x02\n\x0eReleaseService\x12G\n\x08\x44ownload\x12\x1b.aliquot.v1.DownloadRequest\x1a\x1c.aliquot.v1.DownloadResponse0\x01\x12K\n\nIssueToken\x12\x1d.aliquot.v1.IssueTokenRequest\x1a\x1e.aliquot.v1.IssueTokenResponse\x12\x36\n\x03\x41sk\x12\x16.aliquot.v1.AskRequest\x1a\x17.aliquot.v1.AskResponse\x12\x42\n\x07ListFed\x12\x1a.aliquot.v1.ListFedRequest\x1a\x1b.aliquot.v1.ListFedResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61liquot/v1/release.proto\x12\naliquot.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"?\n\x0f\x44ownloadRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0c\n\x04\x66ile\x18\x03 \x01(\t\"Y\n\x10\x44ownloadResponse\x12,\n\x06header\x18\x01 \x01(\x0b\x32\x1a.aliquot.v1.DownloadHeaderH\x00\x12\x0f\n\x05piece\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"\x87\x01\n\x0e\x44ownloadHeader\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\x10\n\x08\x64\x65\x66lated\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x10\n\x08\x61nalysis\x18\x05 \x01(\x0c\x12\r\n\x05\x61\x62out\x18\x06 \x01(\x0c\x12\x0f\n\x07lineage\x18\x07 \x01(\x0c\"A\n\x11IssueTokenRequest\x12,\n\tvalid_for\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"a\n\x12IssueTokenResponse\x12\r\n\x05token\x18\x01 \x01(\t\x12+\n\x07\x65xpires\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07web_url\x18\x03 \x01(\t\"]\n\nAskRequest\x12\r\n\x05study\x18\x01 \x01(\t\x12\x11\n\tquestions\x18\x02 \x01(\t\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x12\n\x05\x64\x65lta\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x08\n\x06_delta\"6\n\x0b\x41skResponse\x12\'\n\tfollow_up\x18\x01 \x01(\x0b\x32\x14.aliquot.v1.FollowUp\"\xa2\x02\n\x08\x46ollowUp\x12\r\n\x05study\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\x0c\n\x04name\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\x10\n\x08\x61sked_by\x18\x05 \x01(\t\x12,\n\x08\x61sked_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x65psilon\x18\x07 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x08 \x01(\x01\x12\x13\n\x0b\x64\x65scription\x18\t \x01(\t\x12.\n\tquestions\x18\n \x03(\x0b\x32\x1b.aliquot.v1.QuestionInWords\x12\x18\n\x10\x64\x65\x63lined_because\x18\x0b \x01(\t\x12\x1b\n\x13\x61nswered_in_version\x18\x0c \x01(\r\".\n\x0fQuestionInWords\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05words\x18\x02 \x01(\t\"I\n\x05\x41\x62out\x12\x0e\n\x06\x63ohort\x18\x01 \x01(\t\x12\r\n\x05terms\x18\x02 \x01(\t\x12\x0f\n\x07\x63ontact\x18\x03 \x01(\t\x12\x10\n\x08\x63itation\x18\x04 \x01(\t\"\x10\n\x0eListFedRequest\"8\n\x0fListFedResponse\x12%\n\x07studies\x18\x01 \x03(\x0b\x32\x14.aliquot.v1.FedStudy\"y\n\x08\x46\x65\x64Study\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cstudy_digest\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x03 \x01(\t\x12\x10\n\x08versions\x18\x04 \x03(\r\x12\'\n\twidenings\x18\x05 \x03(\x0b\x32\x14.aliquot.v1.Widening\"a\n\x08Widening\x12\x0e\n\x06number\x18\x01 \x01(\r\x12&\n\x02\x61t\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x62\x65\x66ore\x18\x03 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x04 \x01(\t2\xa2\x02\n\x0eReleaseService\x12G\n\x08\x44ownload\x12\x1b.aliquot.v1.DownloadRequest\x1a\x1c.aliquot.v1.DownloadResponse0\x01\x12K\n\nIssueToken\x12\x1d.aliquot.v1.IssueTokenRequest\x1a\x1e.aliquot.v1.IssueTokenResponse\x12\x36\n\x03\x41sk\x12\x16.aliquot.v1.AskRequest\x1a\x17.aliquot.v1.AskResponse\x12\x42\n\x07ListFed\x12\x1a.aliquot.v1.ListFedRequest\x1a\x1b.aliquot.v1.ListFedResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,30 +37,30 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DOWNLOADREQUEST']._serialized_end=168
   _globals['_DOWNLOADRESPONSE']._serialized_start=170
   _globals['_DOWNLOADRESPONSE']._serialized_end=259
-  _globals['_DOWNLOADHEADER']._serialized_start=261
-  _globals['_DOWNLOADHEADER']._serialized_end=379
-  _globals['_ISSUETOKENREQUEST']._serialized_start=381
-  _globals['_ISSUETOKENREQUEST']._serialized_end=446
-  _globals['_ISSUETOKENRESPONSE']._serialized_start=448
-  _globals['_ISSUETOKENRESPONSE']._serialized_end=545
-  _globals['_ASKREQUEST']._serialized_start=547
-  _globals['_ASKREQUEST']._serialized_end=640
-  _globals['_ASKRESPONSE']._serialized_start=642
-  _globals['_ASKRESPONSE']._serialized_end=696
-  _globals['_FOLLOWUP']._serialized_start=699
-  _globals['_FOLLOWUP']._serialized_end=989
-  _globals['_QUESTIONINWORDS']._serialized_start=991
-  _globals['_QUESTIONINWORDS']._serialized_end=1037
-  _globals['_ABOUT']._serialized_start=1039
-  _globals['_ABOUT']._serialized_end=1112
-  _globals['_LISTFEDREQUEST']._serialized_start=1114
-  _globals['_LISTFEDREQUEST']._serialized_end=1130
-  _globals['_LISTFEDRESPONSE']._serialized_start=1132
-  _globals['_LISTFEDRESPONSE']._serialized_end=1188
-  _globals['_FEDSTUDY']._serialized_start=1190
-  _globals['_FEDSTUDY']._serialized_end=1311
-  _globals['_WIDENING']._serialized_start=1313
-  _globals['_WIDENING']._serialized_end=1410
-  _globals['_RELEASESERVICE']._serialized_start=1413
-  _globals['_RELEASESERVICE']._serialized_end=1703
+  _globals['_DOWNLOADHEADER']._serialized_start=262
+  _globals['_DOWNLOADHEADER']._serialized_end=397
+  _globals['_ISSUETOKENREQUEST']._serialized_start=399
+  _globals['_ISSUETOKENREQUEST']._serialized_end=464
+  _globals['_ISSUETOKENRESPONSE']._serialized_start=466
+  _globals['_ISSUETOKENRESPONSE']._serialized_end=563
+  _globals['_ASKREQUEST']._serialized_start=565
+  _globals['_ASKREQUEST']._serialized_end=658
+  _globals['_ASKRESPONSE']._serialized_start=660
+  _globals['_ASKRESPONSE']._serialized_end=714
+  _globals['_FOLLOWUP']._serialized_start=717
+  _globals['_FOLLOWUP']._serialized_end=1007
+  _globals['_QUESTIONINWORDS']._serialized_start=1009
+  _globals['_QUESTIONINWORDS']._serialized_end=1055
+  _globals['_ABOUT']._serialized_start=1057
+  _globals['_ABOUT']._serialized_end=1130
+  _globals['_LISTFEDREQUEST']._serialized_start=1132
+  _globals['_LISTFEDREQUEST']._serialized_end=1148
+  _globals['_LISTFEDRESPONSE']._serialized_start=1150
+  _globals['_LISTFEDRESPONSE']._serialized_end=1206
+  _globals['_FEDSTUDY']._serialized_start=1208
+  _globals['_FEDSTUDY']._serialized_end=1329
+  _globals['_WIDENING']._serialized_start=1331
+  _globals['_WIDENING']._serialized_end=1428
+  _globals['_RELEASESERVICE']._serialized_start=1431
+  _globals['_RELEASESERVICE']._serialized_end=1721
 # @@protoc_insertion_point(module_scope)

@@ -89,6 +89,7 @@ class DownloadHeader(_message.Message):
     SIZE_FIELD_NUMBER: _builtins.int
     ANALYSIS_FIELD_NUMBER: _builtins.int
     ABOUT_FIELD_NUMBER: _builtins.int
+    LINEAGE_FIELD_NUMBER: _builtins.int
     manifest: _builtins.bytes
     """The release's manifest.json, which holds each file's size and SHA-256."""
     signature: _builtins.bytes
@@ -101,6 +102,8 @@ class DownloadHeader(_message.Message):
     """The release's analysis.json, where its manifest lists one."""
     about: _builtins.bytes
     """The release's about.json, where its manifest lists one."""
+    lineage: _builtins.bytes
+    """As in RenewResponse, since the release may be signed under an earlier or a later CA than the caller's."""
     def __init__(
         self,
         *,
@@ -110,10 +113,11 @@ class DownloadHeader(_message.Message):
         size: _builtins.int = ...,
         analysis: _builtins.bytes = ...,
         about: _builtins.bytes = ...,
+        lineage: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["about", b"about", "analysis", b"analysis", "deflated", b"deflated", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["about", b"about", "analysis", b"analysis", "deflated", b"deflated", "lineage", b"lineage", "manifest", b"manifest", "signature", b"signature", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

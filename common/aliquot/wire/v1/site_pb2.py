@@ -26,17 +26,17 @@ from aliquot.wire.v1 import sample_pb2 as aliquot_dot_v1_dot_sample__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x61liquot/v1/site.proto\x12\naliquot.v1\x1a\x17\x61liquot/v1/sample.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"x\n\x0bPollRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x02 \x01(\r\x12&\n\x08software\x18\x03 \x01(\x0b\x32\x14.aliquot.v1.Software\x12\x1b\n\x13\x63\x61lls_every_seconds\x18\x04 \x01(\r\"\x81\x01\n\x08Software\x12\r\n\x05major\x18\x01 \x01(\r\x12\r\n\x05minor\x18\x02 \x01(\r\x12\r\n\x05patch\x18\x03 \x01(\r\x12-\n\x08samplers\x18\x04 \x03(\x0b\x32\x1b.aliquot.v1.SamplerVersions\x12\x19\n\x11\x61nswers_proposals\x18\x05 \x01(\x08\"4\n\x0fSamplerVersions\x12\x0f\n\x07sampler\x18\x01 \x01(\t\x12\x10\n\x08versions\x18\x02 \x03(\r\"\\\n\nUnderstood\x12#\n\x07reasons\x18\x01 \x03(\x0e\x32\x12.aliquot.v1.Reason\x12\x16\n\x0ereceipt_fields\x18\x02 \x03(\r\x12\x11\n\tproposals\x18\x03 \x01(\x08\"\xd0\x01\n\x0cPollResponse\x12!\n\x06offers\x18\x01 \x03(\x0b\x32\x11.aliquot.v1.Offer\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\x12*\n\nunderstood\x18\x03 \x01(\x0b\x32\x16.aliquot.v1.Understood\x12\'\n\tproposals\x18\x04 \x03(\x0b\x32\x14.aliquot.v1.Proposal\x12#\n\x07\x65ndings\x18\x05 \x03(\x0b\x32\x12.aliquot.v1.Ending\x12\x13\n\x0b\x66\x65\x64_changes\x18\x06 \x01(\x04\"\x93\x01\n\x05Offer\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12#\n\x07replied\x18\x03 \x01(\x0e\x32\x12.aliquot.v1.Reason\x12*\n\x07request\x18\x04 \x01(\x0b\x32\x19.aliquot.v1.FetchResponse\x12\x14\n\x0cterms_digest\x18\x05 \x01(\t\"L\n\x0c\x46\x65tchRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x17\n\x0fsampler_version\x18\x03 \x01(\r\"\xae\x01\n\rFetchResponse\x12\r\n\x05study\x18\x01 \x01(\x0c\x12\r\n\x05hints\x18\x02 \x01(\x0c\x12\x11\n\topened_by\x18\x03 \x01(\t\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fsampler_version\x18\x05 \x01(\r\x12%\n\x05terms\x18\x06 \x01(\x0b\x32\x16.aliquot.v1.StudyTerms\"W\n\x0cReplyRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\"\n\x06reason\x18\x03 \x01(\x0e\x32\x12.aliquot.v1.Reason\"\x0f\n\rReplyResponse\"V\n\rUploadRequest\x12,\n\x07receipt\x18\x01 \x01(\x0b\x32\x19.aliquot.v1.SignedReceiptH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"#\n\x0eUploadResponse\x12\x11\n\tduplicate\x18\x01 \x01(\x08\"\x15\n\x13ListReceiptsRequest\"f\n\x14ListReceiptsResponse\x12*\n\x07receipt\x18\x01 \x01(\x0b\x32\x19.aliquot.v1.SignedReceipt\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\x0c\x12\r\n\x05study\x18\x03 \x01(\x0c\"S\n\nStudyTerms\x12\x0f\n\x07purpose\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x02 \x01(\t\x12\x0e\n\x06\x63ohort\x18\x03 \x01(\t\x12\x14\n\x0cterms_of_use\x18\x04 \x01(\t\"\x92\x01\n\x08Proposal\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\t\x12,\n\x08\x61nswered\x18\x03 \x01(\x0b\x32\x1a.aliquot.v1.ProposalAnswer\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa7\x01\n\x0eProposalAnswer\x12\x10\n\x08\x61pproved\x18\x01 \x01(\x08\x12\"\n\x06reason\x18\x02 \x01(\x0e\x32\x12.aliquot.v1.Reason\x12\x32\n\x0e\x61pproved_until\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fmissing_columns\x18\x04 \x03(\r\x12\x12\n\nrough_size\x18\x05 \x01(\r\"D\n\x06\x45nding\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12$\n\x04kind\x18\x02 \x01(\x0e\x32\x16.aliquot.v1.EndingKind\",\n\x14\x46\x65tchProposalRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\"\x90\x01\n\x15\x46\x65tchProposalResponse\x12\r\n\x05study\x18\x01 \x01(\x0c\x12%\n\x05terms\x18\x02 \x01(\x0b\x32\x16.aliquot.v1.StudyTerms\x12\x13\n\x0bproposed_by\x18\x03 \x01(\t\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"o\n\x15\x41nswerProposalRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\t\x12*\n\x06\x61nswer\x18\x03 \x01(\x0b\x32\x1a.aliquot.v1.ProposalAnswer\"\x18\n\x16\x41nswerProposalResponse*\xa6\x03\n\x06Reason\x12\x16\n\x12REASON_UNSPECIFIED\x10\x00\x12\x1c\n\x18REASON_AWAITING_APPROVAL\x10\x01\x12\x13\n\x0fREASON_REJECTED\x10\x02\x12\x18\n\x14REASON_NO_SUCH_TABLE\x10\x03\x12\x11\n\rREASON_POLICY\x10\x04\x12\x11\n\rREASON_BUDGET\x10\x05\x12\x18\n\x14REASON_INVALID_STUDY\x10\x06\x12\x18\n\x14REASON_INVALID_HINTS\x10\x07\x12\x1a\n\x16REASON_MISSING_COLUMNS\x10\x08\x12\x17\n\x13REASON_TOO_FEW_ROWS\x10\t\x12\x1a\n\x16REASON_SAMPLER_VERSION\x10\n\x12\x18\n\x14REASON_NEEDS_UPGRADE\x10\x0b\x12\"\n\x1eREASON_EXACT_COUNT_NOT_ALLOWED\x10\x0c\x12\x1e\n\x1aREASON_NEEDS_PRIVATE_COUNT\x10\r\x12\x15\n\x11REASON_ACCOUNTING\x10\x0e\x12\x17\n\x13REASON_UNFIT_SOURCE\x10\x0f*`\n\nEndingKind\x12\x1b\n\x17\x45NDING_KIND_UNSPECIFIED\x10\x00\x12\x19\n\x15\x45NDING_KIND_CANCELLED\x10\x01\x12\x1a\n\x16\x45NDING_KIND_SUPERSEDED\x10\x02\x32\x8b\x04\n\x0bSiteService\x12\x39\n\x04Poll\x12\x17.aliquot.v1.PollRequest\x1a\x18.aliquot.v1.PollResponse\x12<\n\x05\x46\x65tch\x12\x18.aliquot.v1.FetchRequest\x1a\x19.aliquot.v1.FetchResponse\x12<\n\x05Reply\x12\x18.aliquot.v1.ReplyRequest\x1a\x19.aliquot.v1.ReplyResponse\x12\x41\n\x06Upload\x12\x19.aliquot.v1.UploadRequest\x1a\x1a.aliquot.v1.UploadResponse(\x01\x12S\n\x0cListReceipts\x12\x1f.aliquot.v1.ListReceiptsRequest\x1a .aliquot.v1.ListReceiptsResponse0\x01\x12T\n\rFetchProposal\x12 .aliquot.v1.FetchProposalRequest\x1a!.aliquot.v1.FetchProposalResponse\x12W\n\x0e\x41nswerProposal\x12!.aliquot.v1.AnswerProposalRequest\x1a\".aliquot.v1.AnswerProposalResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x61liquot/v1/site.proto\x12\naliquot.v1\x1a\x17\x61liquot/v1/sample.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"x\n\x0bPollRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x02 \x01(\r\x12&\n\x08software\x18\x03 \x01(\x0b\x32\x14.aliquot.v1.Software\x12\x1b\n\x13\x63\x61lls_every_seconds\x18\x04 \x01(\r\"\x81\x01\n\x08Software\x12\r\n\x05major\x18\x01 \x01(\r\x12\r\n\x05minor\x18\x02 \x01(\r\x12\r\n\x05patch\x18\x03 \x01(\r\x12-\n\x08samplers\x18\x04 \x03(\x0b\x32\x1b.aliquot.v1.SamplerVersions\x12\x19\n\x11\x61nswers_proposals\x18\x05 \x01(\x08\"4\n\x0fSamplerVersions\x12\x0f\n\x07sampler\x18\x01 \x01(\t\x12\x10\n\x08versions\x18\x02 \x03(\r\"\\\n\nUnderstood\x12#\n\x07reasons\x18\x01 \x03(\x0e\x32\x12.aliquot.v1.Reason\x12\x16\n\x0ereceipt_fields\x18\x02 \x03(\r\x12\x11\n\tproposals\x18\x03 \x01(\x08\"\x83\x02\n\x0cPollResponse\x12!\n\x06offers\x18\x01 \x03(\x0b\x32\x11.aliquot.v1.Offer\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\x12*\n\nunderstood\x18\x03 \x01(\x0b\x32\x16.aliquot.v1.Understood\x12\'\n\tproposals\x18\x04 \x03(\x0b\x32\x14.aliquot.v1.Proposal\x12#\n\x07\x65ndings\x18\x05 \x03(\x0b\x32\x12.aliquot.v1.Ending\x12\x13\n\x0b\x66\x65\x64_changes\x18\x06 \x01(\x04\x12\x17\n\x0freceipts_digest\x18\x07 \x01(\x0c\x12\x18\n\x10newest_authority\x18\x08 \x01(\t\"\x93\x01\n\x05Offer\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12#\n\x07replied\x18\x03 \x01(\x0e\x32\x12.aliquot.v1.Reason\x12*\n\x07request\x18\x04 \x01(\x0b\x32\x19.aliquot.v1.FetchResponse\x12\x14\n\x0cterms_digest\x18\x05 \x01(\t\"L\n\x0c\x46\x65tchRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\x17\n\x0fsampler_version\x18\x03 \x01(\r\"\xae\x01\n\rFetchResponse\x12\r\n\x05study\x18\x01 \x01(\x0c\x12\r\n\x05hints\x18\x02 \x01(\x0c\x12\x11\n\topened_by\x18\x03 \x01(\t\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fsampler_version\x18\x05 \x01(\r\x12%\n\x05terms\x18\x06 \x01(\x0b\x32\x16.aliquot.v1.StudyTerms\"W\n\x0cReplyRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\r\n\x05round\x18\x02 \x01(\r\x12\"\n\x06reason\x18\x03 \x01(\x0e\x32\x12.aliquot.v1.Reason\"\x0f\n\rReplyResponse\"V\n\rUploadRequest\x12,\n\x07receipt\x18\x01 \x01(\x0b\x32\x19.aliquot.v1.SignedReceiptH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"#\n\x0eUploadResponse\x12\x11\n\tduplicate\x18\x01 \x01(\x08\"\x15\n\x13ListReceiptsRequest\"f\n\x14ListReceiptsResponse\x12*\n\x07receipt\x18\x01 \x01(\x0b\x32\x19.aliquot.v1.SignedReceipt\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\x0c\x12\r\n\x05study\x18\x03 \x01(\x0c\"S\n\nStudyTerms\x12\x0f\n\x07purpose\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63\x63\x65ss\x18\x02 \x01(\t\x12\x0e\n\x06\x63ohort\x18\x03 \x01(\t\x12\x14\n\x0cterms_of_use\x18\x04 \x01(\t\"\x92\x01\n\x08Proposal\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\t\x12,\n\x08\x61nswered\x18\x03 \x01(\x0b\x32\x1a.aliquot.v1.ProposalAnswer\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa7\x01\n\x0eProposalAnswer\x12\x10\n\x08\x61pproved\x18\x01 \x01(\x08\x12\"\n\x06reason\x18\x02 \x01(\x0e\x32\x12.aliquot.v1.Reason\x12\x32\n\x0e\x61pproved_until\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fmissing_columns\x18\x04 \x03(\r\x12\x12\n\nrough_size\x18\x05 \x01(\r\"D\n\x06\x45nding\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12$\n\x04kind\x18\x02 \x01(\x0e\x32\x16.aliquot.v1.EndingKind\",\n\x14\x46\x65tchProposalRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\"\x90\x01\n\x15\x46\x65tchProposalResponse\x12\r\n\x05study\x18\x01 \x01(\x0c\x12%\n\x05terms\x18\x02 \x01(\x0b\x32\x16.aliquot.v1.StudyTerms\x12\x13\n\x0bproposed_by\x18\x03 \x01(\t\x12,\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"o\n\x15\x41nswerProposalRequest\x12\x14\n\x0cstudy_digest\x18\x01 \x01(\t\x12\x14\n\x0cterms_digest\x18\x02 \x01(\t\x12*\n\x06\x61nswer\x18\x03 \x01(\x0b\x32\x1a.aliquot.v1.ProposalAnswer\"\x18\n\x16\x41nswerProposalResponse*\xa6\x03\n\x06Reason\x12\x16\n\x12REASON_UNSPECIFIED\x10\x00\x12\x1c\n\x18REASON_AWAITING_APPROVAL\x10\x01\x12\x13\n\x0fREASON_REJECTED\x10\x02\x12\x18\n\x14REASON_NO_SUCH_TABLE\x10\x03\x12\x11\n\rREASON_POLICY\x10\x04\x12\x11\n\rREASON_BUDGET\x10\x05\x12\x18\n\x14REASON_INVALID_STUDY\x10\x06\x12\x18\n\x14REASON_INVALID_HINTS\x10\x07\x12\x1a\n\x16REASON_MISSING_COLUMNS\x10\x08\x12\x17\n\x13REASON_TOO_FEW_ROWS\x10\t\x12\x1a\n\x16REASON_SAMPLER_VERSION\x10\n\x12\x18\n\x14REASON_NEEDS_UPGRADE\x10\x0b\x12\"\n\x1eREASON_EXACT_COUNT_NOT_ALLOWED\x10\x0c\x12\x1e\n\x1aREASON_NEEDS_PRIVATE_COUNT\x10\r\x12\x15\n\x11REASON_ACCOUNTING\x10\x0e\x12\x17\n\x13REASON_UNFIT_SOURCE\x10\x0f*`\n\nEndingKind\x12\x1b\n\x17\x45NDING_KIND_UNSPECIFIED\x10\x00\x12\x19\n\x15\x45NDING_KIND_CANCELLED\x10\x01\x12\x1a\n\x16\x45NDING_KIND_SUPERSEDED\x10\x02\x32\x8b\x04\n\x0bSiteService\x12\x39\n\x04Poll\x12\x17.aliquot.v1.PollRequest\x1a\x18.aliquot.v1.PollResponse\x12<\n\x05\x46\x65tch\x12\x18.aliquot.v1.FetchRequest\x1a\x19.aliquot.v1.FetchResponse\x12<\n\x05Reply\x12\x18.aliquot.v1.ReplyRequest\x1a\x19.aliquot.v1.ReplyResponse\x12\x41\n\x06Upload\x12\x19.aliquot.v1.UploadRequest\x1a\x1a.aliquot.v1.UploadResponse(\x01\x12S\n\x0cListReceipts\x12\x1f.aliquot.v1.ListReceiptsRequest\x1a .aliquot.v1.ListReceiptsResponse0\x01\x12T\n\rFetchProposal\x12 .aliquot.v1.FetchProposalRequest\x1a!.aliquot.v1.FetchProposalResponse\x12W\n\x0e\x41nswerProposal\x12!.aliquot.v1.AnswerProposalRequest\x1a\".aliquot.v1.AnswerProposalResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'aliquot.wire.v1.site_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_REASON']._serialized_start=2278
-  _globals['_REASON']._serialized_end=2700
-  _globals['_ENDINGKIND']._serialized_start=2702
-  _globals['_ENDINGKIND']._serialized_end=2798
+  _globals['_REASON']._serialized_start=2329
+  _globals['_REASON']._serialized_end=2751
+  _globals['_ENDINGKIND']._serialized_start=2753
+  _globals['_ENDINGKIND']._serialized_end=2849
   _globals['_POLLREQUEST']._serialized_start=95
   _globals['_POLLREQUEST']._serialized_end=215
   _globals['_SOFTWARE']._serialized_start=218
@@ -46,41 +46,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UNDERSTOOD']._serialized_start=403
   _globals['_UNDERSTOOD']._serialized_end=495
   _globals['_POLLRESPONSE']._serialized_start=498
-  _globals['_POLLRESPONSE']._serialized_end=706
-  _globals['_OFFER']._serialized_start=709
-  _globals['_OFFER']._serialized_end=856
-  _globals['_FETCHREQUEST']._serialized_start=858
-  _globals['_FETCHREQUEST']._serialized_end=934
-  _globals['_FETCHRESPONSE']._serialized_start=937
-  _globals['_FETCHRESPONSE']._serialized_end=1111
-  _globals['_REPLYREQUEST']._serialized_start=1113
-  _globals['_REPLYREQUEST']._serialized_end=1200
-  _globals['_REPLYRESPONSE']._serialized_start=1202
-  _globals['_REPLYRESPONSE']._serialized_end=1217
-  _globals['_UPLOADREQUEST']._serialized_start=1219
-  _globals['_UPLOADREQUEST']._serialized_end=1305
-  _globals['_UPLOADRESPONSE']._serialized_start=1307
-  _globals['_UPLOADRESPONSE']._serialized_end=1342
-  _globals['_LISTRECEIPTSREQUEST']._serialized_start=1344
-  _globals['_LISTRECEIPTSREQUEST']._serialized_end=1365
-  _globals['_LISTRECEIPTSRESPONSE']._serialized_start=1367
-  _globals['_LISTRECEIPTSRESPONSE']._serialized_end=1469
-  _globals['_STUDYTERMS']._serialized_start=1471
-  _globals['_STUDYTERMS']._serialized_end=1554
-  _globals['_PROPOSAL']._serialized_start=1557
-  _globals['_PROPOSAL']._serialized_end=1703
-  _globals['_PROPOSALANSWER']._serialized_start=1706
-  _globals['_PROPOSALANSWER']._serialized_end=1873
-  _globals['_ENDING']._serialized_start=1875
-  _globals['_ENDING']._serialized_end=1943
-  _globals['_FETCHPROPOSALREQUEST']._serialized_start=1945
-  _globals['_FETCHPROPOSALREQUEST']._serialized_end=1989
-  _globals['_FETCHPROPOSALRESPONSE']._serialized_start=1992
-  _globals['_FETCHPROPOSALRESPONSE']._serialized_end=2136
-  _globals['_ANSWERPROPOSALREQUEST']._serialized_start=2138
-  _globals['_ANSWERPROPOSALREQUEST']._serialized_end=2249
-  _globals['_ANSWERPROPOSALRESPONSE']._serialized_start=2251
-  _globals['_ANSWERPROPOSALRESPONSE']._serialized_end=2275
-  _globals['_SITESERVICE']._serialized_start=2801
-  _globals['_SITESERVICE']._serialized_end=3324
+  _globals['_POLLRESPONSE']._serialized_end=757
+  _globals['_OFFER']._serialized_start=760
+  _globals['_OFFER']._serialized_end=907
+  _globals['_FETCHREQUEST']._serialized_start=909
+  _globals['_FETCHREQUEST']._serialized_end=985
+  _globals['_FETCHRESPONSE']._serialized_start=988
+  _globals['_FETCHRESPONSE']._serialized_end=1162
+  _globals['_REPLYREQUEST']._serialized_start=1164
+  _globals['_REPLYREQUEST']._serialized_end=1251
+  _globals['_REPLYRESPONSE']._serialized_start=1253
+  _globals['_REPLYRESPONSE']._serialized_end=1268
+  _globals['_UPLOADREQUEST']._serialized_start=1270
+  _globals['_UPLOADREQUEST']._serialized_end=1356
+  _globals['_UPLOADRESPONSE']._serialized_start=1358
+  _globals['_UPLOADRESPONSE']._serialized_end=1393
+  _globals['_LISTRECEIPTSREQUEST']._serialized_start=1395
+  _globals['_LISTRECEIPTSREQUEST']._serialized_end=1416
+  _globals['_LISTRECEIPTSRESPONSE']._serialized_start=1418
+  _globals['_LISTRECEIPTSRESPONSE']._serialized_end=1520
+  _globals['_STUDYTERMS']._serialized_start=1522
+  _globals['_STUDYTERMS']._serialized_end=1605
+  _globals['_PROPOSAL']._serialized_start=1608
+  _globals['_PROPOSAL']._serialized_end=1754
+  _globals['_PROPOSALANSWER']._serialized_start=1757
+  _globals['_PROPOSALANSWER']._serialized_end=1924
+  _globals['_ENDING']._serialized_start=1926
+  _globals['_ENDING']._serialized_end=1994
+  _globals['_FETCHPROPOSALREQUEST']._serialized_start=1996
+  _globals['_FETCHPROPOSALREQUEST']._serialized_end=2040
+  _globals['_FETCHPROPOSALRESPONSE']._serialized_start=2043
+  _globals['_FETCHPROPOSALRESPONSE']._serialized_end=2187
+  _globals['_ANSWERPROPOSALREQUEST']._serialized_start=2189
+  _globals['_ANSWERPROPOSALREQUEST']._serialized_end=2300
+  _globals['_ANSWERPROPOSALRESPONSE']._serialized_start=2302
+  _globals['_ANSWERPROPOSALRESPONSE']._serialized_end=2326
+  _globals['_SITESERVICE']._serialized_start=2852
+  _globals['_SITESERVICE']._serialized_end=3375
 # @@protoc_insertion_point(module_scope)

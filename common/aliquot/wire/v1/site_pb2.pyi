@@ -252,9 +252,17 @@ class PollResponse(_message.Message):
     PROPOSALS_FIELD_NUMBER: _builtins.int
     ENDINGS_FIELD_NUMBER: _builtins.int
     FED_CHANGES_FIELD_NUMBER: _builtins.int
+    RECEIPTS_DIGEST_FIELD_NUMBER: _builtins.int
+    NEWEST_AUTHORITY_FIELD_NUMBER: _builtins.int
     cursor: _builtins.str
     fed_changes: _builtins.int
     """It changes whenever ReleaseService.ListFed has news for the caller. 0 means that it has had none."""
+    receipts_digest: _builtins.bytes
+    """SHA-256 over the sorted SHA-256 digests of the receipts held from the caller, who can then skip ListReceipts.
+    Set where there are offers, or the request has no cursor. The cursor does not cover it.
+    """
+    newest_authority: _builtins.str
+    """As in DescribeResponse. The cursor does not cover it."""
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
@@ -278,10 +286,12 @@ class PollResponse(_message.Message):
         proposals: _abc.Iterable[Global___Proposal] | None = ...,
         endings: _abc.Iterable[Global___Ending] | None = ...,
         fed_changes: _builtins.int = ...,
+        receipts_digest: _builtins.bytes = ...,
+        newest_authority: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["understood", b"understood"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "endings", b"endings", "fed_changes", b"fed_changes", "offers", b"offers", "proposals", b"proposals", "understood", b"understood"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "endings", b"endings", "fed_changes", b"fed_changes", "newest_authority", b"newest_authority", "offers", b"offers", "proposals", b"proposals", "receipts_digest", b"receipts_digest", "understood", b"understood"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
