@@ -2,8 +2,10 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from aliquot.errors import TableError
+from aliquot.limits import MAX_TABLE_COLUMNS
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.text_values import decode, fold, legacy_readings, neutralise, shown, squeeze, tidy
 
@@ -20,20 +22,26 @@ class Header:
     def __init__(self, cells: Sequence[bytes | None]) -> None:
         self.cells = [(cell or b"")[:_MAX_NAME] for cell in cells]
         self.names = [tidy(decode(cell)) for cell in self.cells]
-        self._indexes: list[dict[str, set[int]]] = [{}, {}, {}, {}]
         self._aliases: Mapping[str, Sequence[str]] = {}
-        exact, folded, squeezed, loose = self._indexes
+
+    @cached_property
+    def _indexes(self) -> list[dict[str, list[int]]]:
+        """The places of each name, by ever looser spellings."""
+        indexes: list[dict[str, list[int]]] = [{}, {}, {}, {}]
+        exact, folded, squeezed, loose = indexes
         for place, (name, cell) in enumerate(zip(self.names, self.cells, strict=True)):
-            exact.setdefault(name, set()).add(place)
-            folded.setdefault(fold(name), set()).add(place)
-            squeezed.setdefault(squeeze(name), set()).add(place)
+            exact.setdefault(name, []).append(place)
+            folded.setdefault(fold(name), []).append(place)
+            squeezed.setdefault(squeeze(name), []).append(place)
             # Some exports begin the header with a comment sign.
-            for text in (*legacy_readings(cell), name.removeprefix("#") if place == 0 else name):
-                loose.setdefault(squeeze(text), set()).add(place)
+            for text in {*legacy_readings(cell), name.removeprefix("#") if place == 0 else name}:
+                if (places := loose.setdefault(squeeze(text), []))[-1:] != [place]:
+                    places.append(place)
         # An export of labels may repeat a name. "Height [2 of 3]" is the second, where there are just three.
         for name, places in [each for each in exact.items() if len(each[1]) > 1]:
-            for number, place in enumerate(sorted(places), 1):
-                exact.setdefault(f"{name} [{number} of {len(places)}]", {place})
+            for number, place in enumerate(places, 1):
+                exact.setdefault(f"{name} [{number} of {len(places)}]", [place])
+        return indexes
 
     def add_aliases(self, aliases: Mapping[str, Sequence[str]]) -> None:
         """For a name in `casefold` form, the names to try where no column has it."""
@@ -50,7 +58,7 @@ class Header:
             for by_alias, texts in enumerate([[name], self._aliases.get(name.casefold(), ())]):
                 for form in (form for text in texts for form in (neutralise(text), text)):
                     if key(form) and key(form) in index:
-                        return (looseness, by_alias), sorted(index[key(form)])
+                        return (looseness, by_alias), index[key(form)]
         return (0, 0), []
 
     def locate(self, names: Sequence[str], table: str) -> list[int]:
@@ -78,6 +86,15 @@ class Header:
             "If it goes by another name, say so in a --mapping file, as in "
             f"[columns.NAME] from = {shown(close[0]) if close else repr('Local name')}. "
             "If that is not the header, use --set header_row=N, --set delimiter=X or --set encoding=NAME."
+        )
+
+
+def check_width(columns: int, table: object) -> None:
+    """For settling alone: a table that is stored goes on reading."""
+    if columns > MAX_TABLE_COLUMNS:
+        raise TableError(
+            f"{table} has more than the limit of {MAX_TABLE_COLUMNS:,} columns. Export only the columns "
+            "that studies may need, with one row for each patient or visit."
         )
 
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aliquot.errors import TableError
+from aliquot.limits import MAX_TABLE_COLUMNS
 from aliquot.tables.detect.unnamed_column import find_unnamed_column
 from aliquot.tables.formats.delimited import first_rows
 from aliquot.tables.formats.grid import Cells
 from aliquot.tables.formats.text import detect_encoding, first_block, line_blocks
-from aliquot.tables.header import Header, list_names
+from aliquot.tables.header import Header, check_width, list_names
 from aliquot.tables.read_options import DELIMITERS, ReadOptions
 from aliquot.tables.text_values import shown
 
@@ -108,6 +109,11 @@ def _find_header(
     filled = [index for index, (_, cells) in enumerate(searched) if _filled(cells)]
     if not filled:
         return None
+    # A few rows past the limit, under the first, are faulty records. They must not get the table refused.
+    too_wide = [index for index in filled[1:] if len(rows[index][1]) > MAX_TABLE_COLUMNS]
+    if too_wide and 2 * len(too_wide) < len(filled):
+        others = [row for index, row in enumerate(rows) if index not in too_wide]
+        return _find_header(others, options, names)
     found = dict.fromkeys(filled, 0)
     for index in filled if names else ():
         header = Header(rows[index][1])
@@ -171,6 +177,7 @@ def _recurring(cells: Cells, below: Sequence[Cells]) -> list[bytes]:
 
 
 def _check_header(candidate: _Candidate, path: Path, options: ReadOptions) -> None:
+    check_width(len(candidate.header), path)
     if options.header_row or candidate.names_found:
         return
     cells, values = _filled(candidate.header), _recurring(candidate.header, candidate.body)

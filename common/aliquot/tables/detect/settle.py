@@ -19,6 +19,7 @@ from aliquot.tables.formats import detect_format, is_download, is_url, open_grid
 from aliquot.tables.formats.grid import Chunk, Grid, trim
 from aliquot.tables.formats.one_query import check_query
 from aliquot.tables.formats.text import first_block
+from aliquot.tables.header import check_width
 from aliquot.tables.parse.fields import own_names, stored_names
 from aliquot.tables.read_options import ReadOptions
 from aliquot.tables.source import Source
@@ -52,6 +53,7 @@ def settle_from_start(
     source = _shown_rows(lay_out(location, options, study))
     if not _open_settings(source.settings, study):
         with source.open() as grid:
+            check_width(len(grid.header.names), source.name)
             cells = CellSettings(grid.header, source.settings, study, source.name, is_inferred=is_inferred)
         source = source.model_copy(update={"settings": cells.settle(source.settings)})
         return settle_patients(source, study, most_rows=0)
@@ -153,6 +155,7 @@ def _survey(
         margins.has_quotes = b'"' in first_block(Path(source.location), options.encoding)
     with open_grid(source.location, _every_row(options)) as grid:
         header = grid.header
+        check_width(len(header.names), source.name)
         header.locate(_expected_names(options, study), source.name)
         cells = CellSettings(header, options, study, source.name, is_inferred=is_inferred)
         conventions = Conventions(header, options, study, START_ROWS if most_rows is None else 0)

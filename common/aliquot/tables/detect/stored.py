@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from aliquot.errors import TableError
+from aliquot.limits import MAX_TABLE_COLUMNS
 from aliquot.tables.detect.hidden import settle_hidden_rows
 from aliquot.tables.detect.settle import settle
 from aliquot.tables.formats.one_query import check_query
@@ -17,6 +18,8 @@ _REFRESH = "Give the setting to `aliquot site refresh-table`."
 def settings_warnings(source: Source) -> list[str]:
     """From the stored settings alone."""
     options = source.settings
+    if len(source.header) > MAX_TABLE_COLUMNS:
+        return [f"It still reads, but a new table may have at most {MAX_TABLE_COLUMNS:,} columns."]
     if options.format == "workbook" and options.hidden_rows is None:
         return [
             "Any rows that are hidden in its sheet are read. `aliquot site refresh-table` looks for them."
@@ -32,6 +35,8 @@ def settings_warnings(source: Source) -> list[str]:
 def file_warnings(source: Source, told: ReadOptions) -> list[str]:
     """From a small file as it is now. `told` is what the steward gave, which settles any doubt."""
     options, path = source.settings, Path(source.location)
+    if len(source.header) > MAX_TABLE_COLUMNS:
+        return []
     try:
         if options.format not in ("csv", "workbook") or path.stat().st_size > MAX_EXAMINED_BYTES:
             return []

@@ -3,7 +3,7 @@
 grid.py          what every format gives: a header and chunks of raw cells
 delimited.py     CSV and its kin, on text.py (lines) and records.py (quotes)
 json_lines.py    JSON Lines
-workbook.py      spreadsheets, with hidden_rows.py, xlsx_parts.py and xls.py
+workbook.py      spreadsheets, with hidden_rows.py, sparse_sheet.py, xlsx_parts.py and xls.py
 statistics.py    SAS, Stata and SPSS, with statistics_process.py, display_formats.py and labelled.py
 typed.py         Parquet, and tables in memory
 database.py      a SQL query, with database_url.py, database_sessions.py and one_query.py

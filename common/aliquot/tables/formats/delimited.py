@@ -1,10 +1,11 @@
 """CSV and its kin. Arrow parses blocks of well-formed lines; other blocks are mended first."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ import pyarrow as pa
 from pyarrow import csv
 
 from aliquot.errors import TableError
+from aliquot.limits import MAX_TABLE_COLUMNS
 from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid, Oddity
 from aliquot.tables.formats.records import Record, Splitter
-from aliquot.tables.formats.text import line_blocks
+from aliquot.tables.formats.text import BLOCK_BYTES, line_blocks
 from aliquot.tables.header import Header
 from aliquot.tables.read_options import ReadOptions
 
@@ -23,19 +25,23 @@ _BLANK_LINE_BETWEEN_TABS = re.compile(rb"[ \r\x0c\x1a]*+\n")
 _NO_DELIMITER = b"\x1f"
 _MAX_KEPT_CELL = 1 << 16
 _MAX_PLAIN_BLOCK = 64 << 20
+# Blocks are joined for a wide table, since each column of a chunk has a fixed cost.
+_CHUNK_BYTES_A_COLUMN = 1 << 10
+# Short rows are filled up, so a small block could otherwise take any memory.
+_MAX_MENDED_CELLS = 8 << 20
 
 
 def first_rows(
     text: bytes, delimiter: str, first_line: int = 1, count: int = HEAD_ROWS
 ) -> list[tuple[int, Cells]]:
-    """The rows at the start of some text, each with its line."""
+    """The rows at the start of some text, each with its line. A row is cut just past the limit on columns."""
     splitter = Splitter(delimiter.encode(), None, multiline=True)
     rows: list[tuple[int, Cells]] = []
     position, line = _start_of_line(text, first_line), first_line
     while position < len(text) and len(rows) < count:
         record = splitter.record(text, position, is_all=True)
         assert record is not None
-        rows.append((line, record.cells))
+        rows.append((line, record.cells[: MAX_TABLE_COLUMNS + 2]))
         position, line = record.end, line + text.count(b"\n", position, record.end)
     return rows
 
@@ -74,6 +80,14 @@ def _start_of_line(text: bytes, line: int) -> int:
     return position
 
 
+def _joined(blocks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    if size <= BLOCK_BYTES:
+        yield from blocks
+        return
+    while joined := list(islice(blocks, math.ceil(size / BLOCK_BYTES))):
+        yield b"".join(joined)
+
+
 def _shortened(cell: bytes) -> bytes:
     """Within what Arrow can hold, and still too long to be any value."""
     cell = cell.strip()
@@ -106,7 +120,8 @@ class _Parser:
 
     def chunks(self, blocks: Iterator[bytes], line: int) -> Iterator[Chunk]:
         rest = b""
-        for block in chain(blocks, [None]):
+        size = min(self._width * _CHUNK_BYTES_A_COLUMN, _MAX_PLAIN_BLOCK // 2)
+        for block in chain(_joined(blocks, size), [None]):
             text, rest = rest + (block or b""), b""
             if not text:
                 continue
@@ -115,10 +130,14 @@ class _Parser:
                 yield Chunk.regular(columns, line)
                 line += len(columns[0])
                 continue
-            chunk, end = self._mend(text, line, is_all=block is None)
-            if chunk is not None:
+            start = 0
+            while True:
+                chunk, end = self._mend(text, start, line, is_all=block is None)
+                start, line = end, line + text.count(b"\n", start, end)
+                if chunk is None:
+                    break
                 yield chunk
-            rest, line = text[end:], line + text.count(b"\n", 0, end)
+            rest = text[end:]
 
     def _parse_if_regular(self, text: bytes) -> list[pa.Array] | None:
         if len(text) > _MAX_PLAIN_BLOCK:
@@ -142,14 +161,13 @@ class _Parser:
             return None
         return columns if len(columns[0]) == np.count_nonzero(line_ends) else None
 
-    def _mend(self, text: bytes, line: int, *, is_all: bool) -> tuple[Chunk | None, int]:
-        """The rows that can be told apart so far, and where the rest of the text starts."""
+    def _mend(self, text: bytes, position: int, line: int, *, is_all: bool) -> tuple[Chunk | None, int]:
+        """The next rows that can be told apart so far, and where the rest of the text starts."""
         parts: list[bytes] = []
         lines: list[int] = []
         oddities = bytearray()
-        position = 0
         may_copy = len(text) <= _MAX_PLAIN_BLOCK
-        while position < len(text):
+        while position < len(text) and len(lines) * self._width < _MAX_MENDED_CELLS:
             if may_copy and (run := self._splitter.regular_lines.match(text, position)):
                 count = run[0].count(b"\n")
                 parts.append(run[0])

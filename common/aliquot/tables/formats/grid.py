@@ -9,13 +9,19 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from aliquot.rows import Integers
+from aliquot.rows import Integers, batch_rows
 from aliquot.tables.arrays import to_numpy
 from aliquot.tables.header import Header
 from aliquot.tables.read_options import ReadOptions
 
 Cells = list[bytes | None]
 HEAD_ROWS = 200
+# Each column of a chunk has a fixed cost, so with ever fewer rows time would grow as the width squared.
+_MIN_CHUNK_ROWS = 128
+
+
+def chunk_rows(columns: int) -> int:
+    return max(_MIN_CHUNK_ROWS, batch_rows(columns))
 
 
 class Oddity(IntEnum):
@@ -73,6 +79,8 @@ class Chunk:
         """Rows with nothing in any column, not even a pair of quotes."""
         if not all(cells.null_count for cells in self.columns):
             return np.zeros(len(self), bool)
+        if all(cells.null_count == len(self) for cells in self.columns):
+            return np.ones(len(self), bool)
         empty: NDArray[np.bool_] = np.all([to_numpy(cells.is_null()) for cells in self.columns], axis=0)
         return empty
 
@@ -96,7 +104,8 @@ def trim(grid: Grid, options: ReadOptions) -> Grid:
 
 def _filled_rows(grid: Grid, places: Sequence[int]) -> Iterator[Chunk]:
     for chunk in grid.read(range(len(grid.header.cells))):
-        yield replace(chunk, columns=[chunk.columns[place] for place in places]).where(~chunk.empty_rows())
+        if (filled := ~chunk.empty_rows()).any():
+            yield replace(chunk, columns=[chunk.columns[place] for place in places]).where(filled)
 
 
 def _drop_first(chunks: Iterator[Chunk], count: int) -> Iterator[Chunk]:

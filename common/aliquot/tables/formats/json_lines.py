@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from aliquot.errors import TableError
-from aliquot.rows import batch_rows
-from aliquot.tables.formats.grid import Chunk, Grid, Oddity
+from aliquot.tables.formats.grid import Chunk, Grid, Oddity, chunk_rows
 from aliquot.tables.formats.text import line_blocks
 from aliquot.tables.header import Header
 from aliquot.tables.read_options import ReadOptions
@@ -60,7 +59,7 @@ def open_json_lines(path: Path, options: ReadOptions) -> Iterator[Grid]:
 
 
 def _chunks(blocks: Iterator[bytes], keys: Sequence[str]) -> Iterator[Chunk]:
-    first, step = 1, batch_rows(len(keys))
+    first, step = 1, chunk_rows(len(keys))
     parse = _cells if any("." in key for key in keys) else _object
     for block in blocks:
         lines = block.split(b"\n")[:-1]

@@ -17,11 +17,10 @@ import numpy as np
 import pyarrow as pa
 
 from aliquot.errors import TableError
-from aliquot.rows import batch_rows
 from aliquot.tables.arrays import as_text
 from aliquot.tables.formats import display_formats
 from aliquot.tables.formats.display_formats import Calendar, Kind
-from aliquot.tables.formats.grid import Grid
+from aliquot.tables.formats.grid import Grid, chunk_rows
 from aliquot.tables.formats.labelled import Labelled
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header
@@ -164,7 +163,7 @@ class _File:
             if columns is None:
                 raise self._damaged
             count = len(columns[wanted[0]])
-            for first in range(0, count, part := batch_rows(len(wanted))):
+            for first in range(0, count, part := chunk_rows(len(wanted))):
                 cells = {place: self._cells(place, columns[place][first : first + part]) for place in wanted}
                 yield [cells[place] for place in places]
             start += count

@@ -8,9 +8,8 @@ from typing import Any
 import pyarrow as pa
 
 from aliquot.errors import TableError
-from aliquot.rows import batch_rows
 from aliquot.tables.arrays import from_values
-from aliquot.tables.formats.grid import Chunk, Grid
+from aliquot.tables.formats.grid import Chunk, Grid, chunk_rows
 from aliquot.tables.header import Header
 from aliquot.tables.text_values import spell
 
@@ -42,8 +41,10 @@ def open_parquet(path: Path) -> Iterator[Grid]:
     def batches(places: Sequence[int]) -> Iterator[list[pa.Array]]:
         wanted = list(dict.fromkeys(names[place] for place in places))
         with explained():
-            for batch in file.iter_batches(batch_rows(len(wanted)), columns=wanted, use_threads=False):
-                yield [batch.column(batch.schema.names.index(names[place])) for place in places]
+            for batch in file.iter_batches(chunk_rows(len(wanted)), columns=wanted, use_threads=False):
+                # Of columns with one name, the first.
+                columns = dict(zip(batch.schema.names[::-1], batch.columns[::-1], strict=True))
+                yield [columns[names[place]] for place in places]
 
     with file:
         yield Grid(Header([spell(name) for name in names]), lambda places: numbered(batches(places)))
@@ -70,7 +71,7 @@ def grid_in_memory(table: Any) -> Grid:
 
 def _sliced(names: Sequence[object], count: int, cut: Callable[[int, slice], pa.Array]) -> Grid:
     def read(places: Sequence[int]) -> Iterator[Chunk]:
-        step = batch_rows(len(places))
+        step = chunk_rows(len(places))
         slices = (slice(start, start + step) for start in range(0, count, step))
         return numbered([cut(place, rows) for place in places] for rows in slices)
 

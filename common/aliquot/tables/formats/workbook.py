@@ -5,18 +5,17 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from itertools import count, islice
+from itertools import count, islice, repeat
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from aliquot.errors import TableError
-from aliquot.rows import batch_rows
-from aliquot.tables.formats import xlsx_parts
-from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid
+from aliquot.tables.formats import sparse_sheet, xlsx_parts
+from aliquot.tables.formats.grid import HEAD_ROWS, Cells, Chunk, Grid, chunk_rows
 from aliquot.tables.formats.hidden_rows import find_hidden
 from aliquot.tables.formats.typed import numbered
 from aliquot.tables.header import Header, list_names
@@ -53,8 +52,11 @@ def open_workbook(path: Path, options: ReadOptions) -> Iterator[Grid]:
         raise TableError(f"The sheet of {path} ends before its header on row {header_row}. Export it again.")
 
     def batches(places: Sequence[int]) -> Iterator[list[pa.Array]]:
-        while part := list(islice(rows, batch_rows(4 * len(names)))):
-            yield [pa.array([row[place] for row in part], pa.large_binary()) for place in places]
+        while part := list(islice(rows, chunk_rows(4 * len(names)))):
+            if not any(part[0]) and part.count(part[0]) == len(part):
+                yield [pa.nulls(len(part), pa.large_binary())] * len(places)
+            else:
+                yield [pa.array([row[place] for row in part], pa.large_binary()) for place in places]
 
     def read(places: Sequence[int]) -> Iterator[Chunk]:
         return numbered(batches(places), header_row + 1)
@@ -79,10 +81,45 @@ def without_rows(grid: Grid, numbers: Sequence[int]) -> Grid:
 
 
 def _rows(path: Path, book: CalamineWorkbook, name: str, first: int) -> Iterator[Cells]:
+    if not (copy := _closed_up(path, name, only_if_sparse=True)):
+        try:
+            # A huge negative time makes the library panic and print, so it is never shown one.
+            sheet = (_plain_copy(path, name, only_if_negative=True) or book).get_sheet_by_name(name)
+        except CalamineError:
+            # It refuses a vast area, which the sheet may not have declared.
+            if not (copy := _closed_up(path, name)):
+                raise
+        else:
+            return _sheet_rows(sheet, first, cache(lambda: _row_reader(path, name)))
+    sheet = CalamineWorkbook.from_filelike(copy.content).get_sheet_by_name(name)
+    rows = _sheet_rows(sheet, 1, lambda: lambda _: [UNSPELLABLE])
+    return islice(_spread(rows, copy.rows), first - 1, None)
+
+
+def _closed_up(path: Path, name: str, *, only_if_sparse: bool = False) -> sparse_sheet.ClosedUp | None:
+    if not zipfile.is_zipfile(path):
+        return None
+    with _explained(path), zipfile.ZipFile(path) as archive:
+        part = xlsx_parts.sheet_part(archive, name)
+        if part is None or (only_if_sparse and not sparse_sheet.is_sparse(archive, part)):
+            return None
+        return sparse_sheet.closed_up(archive, part)
+
+
+def _spread(rows: Iterator[Cells], numbers: Sequence[int]) -> Iterator[Cells]:
+    """With empty rows put back, so that each row has its number."""
+    last = 0
+    for number, cells in zip(numbers, rows, strict=False):
+        if number > last + 1:
+            yield from repeat([None] * len(cells), number - last - 1)
+        yield cells
+        last = number
+
+
+def _sheet_rows(
+    sheet: CalamineSheet, first: int, other_way: Callable[[], Callable[[int], Cells]]
+) -> Iterator[Cells]:
     """A huge number in a cell formatted as a time fails its whole row, which is then read in another way."""
-    other_way = cache(lambda: _row_reader(path, name))
-    # A huge negative one makes the library panic and print, so it is never shown one.
-    sheet = (_plain_copy(path, name, only_if_negative=True) or book).get_sheet_by_name(name)
     if sheet.start is None or sheet.end is None:
         return
     # Rows come from the top of the sheet, but from the first column in use, which one cell could move.
@@ -97,7 +134,8 @@ def _rows(path: Path, book: CalamineWorkbook, name: str, first: int) -> Iterator
 
 def _next_row(rows: Iterator[Sequence[object]]) -> Cells | None:
     try:
-        return [spell(value) or None for value in next(rows)]
+        row = next(rows)
+        return [None] * len(row) if row.count("") == len(row) else [spell(value) or None for value in row]
     except BaseException as error:
         if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
             raise

@@ -5,7 +5,7 @@ import posixpath
 import re
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import BinaryIO
 from xml.etree import ElementTree
@@ -71,15 +71,21 @@ def _without_style(cell: re.Match[bytes]) -> bytes:
     return cell[1] if abs(float(cell[2])) > _HUGE else cell[0]
 
 
-def repacked(archive: zipfile.ZipFile, plain_part: str | None = None) -> io.BytesIO:
-    """A copy with consistent headers. In `plain_part`, numbers too large to be times lose their format."""
+def repacked(
+    archive: zipfile.ZipFile, plain_part: str | None = None, edit: Callable[[bytes], bytes] = bytes
+) -> io.BytesIO:
+    """A copy with consistent headers.
+
+    In `plain_part`, numbers too large to be times lose their format, and each block of rows gets the `edit`.
+    """
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
         for name in dict.fromkeys(archive.namelist()):
             with copy.open(name, "w") as member, archive.open(name) as original:
                 if name == plain_part:
                     member.writelines(
-                        _STYLED_HUGE_NUMBER.sub(_without_style, rows) for rows in row_blocks(archive, name)
+                        edit(_STYLED_HUGE_NUMBER.sub(_without_style, rows))
+                        for rows in row_blocks(archive, name)
                     )
                 else:
                     member.writelines(iter(partial(original.read, _BLOCK_BYTES), b""))
