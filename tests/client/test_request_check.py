@@ -8,9 +8,11 @@ import shutil
 import pytest
 
 from aliquot.errors import AliquotError
-from aliquot_client.ledger import Ledger, requests
+from aliquot.tables.check import run
+from aliquot_client.ledger import Ledger, audit, requests
 from aliquot_client.steward import decisions, terms
 from support.cli import aliquot_process
+from support.omop import VOCABULARY, merged, patient, write_csv
 from support.site import COLUMNS, small_study
 
 PRESSURE = {"name": "sbp", "type": "real", "min": 70, "max": 250, "unit": "mmHg"}
@@ -164,3 +166,34 @@ def test_a_reference_and_a_note_are_kept_and_exported(in_kilopascals, fake, tmp_
     kept = {"reference": "IG-2031", "note": "Seen by the board", "access": "public", "purpose": "An audit"}
     assert kept.items() <= entries["approved"]["details"].items()
     assert entries["approved"].keys() == {"format", "number", "time", "event", "details", "hash"}
+
+
+def test_no_view_of_a_cohort_shows_whether_one_patient_has_a_code(site, fake, tmp_path):
+    """The vocabulary holds only the codes that patients have, and one patient has the only condition."""
+    codes = {"ulcer": {"kind": "condition", "codes": ["SNOMED:200"]}}
+    columns, shown = [COLUMNS[0] | {"from": {"take": "age"}}], []
+    fake.propose(small_study(columns=columns, cohort={"index": ["ulcer"]}, codes=codes))
+    for bled, concepts in ((None, 2), (5, 3)):
+        records = merged({"concept": VOCABULARY["concept"][:concepts]}, patient(1), patient(2, bled=bled))
+        folder = write_csv(records, tmp_path / "cdm")
+        site.ok("refresh-table", "ward") if shown else site.add(file=folder, auto=False)
+        site.once()
+        shown.append([site.says("status"), site.says("check", "stroke")])
+    assert shown[0] == shown[1]
+    assert "vocabulary=complete" in shown[1][0]
+    site.ok("refresh-table", "ward", "--set", "vocabulary=complete")
+    assert "SNOMED:200 (a bleed)" in site.says("approve", "stroke")
+
+
+def test_a_scripted_approval_does_not_show_how_long_its_check_read(in_kilopascals, fake, monkeypatch):
+    """Each write to the ledger makes the daemon call, so none may mark the reading's start."""
+    ask(site := in_kilopascals, fake)
+    check_table, seen = run.check_table, []
+    with Ledger(site.home) as daemon:
+        before = daemon.outside_changes
+        monkeypatch.setattr(
+            run, "check_table", lambda *given: seen.append(daemon.outside_changes) or check_table(*given)
+        )
+        assert "Is the unit wrong?" in site.says("approve", "stroke", "--check", "--yes")
+        assert seen == [before]
+        assert [entry.event for entry in audit.entries(daemon)[-2:]] == ["checked", "approved"]

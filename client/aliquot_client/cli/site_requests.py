@@ -79,13 +79,13 @@ def check(study: StudyOrDigest, home: Home = DEFAULT_HOME, as_json: Json = False
     _print_check(checked)
 
 
-def _check(ledger: "Ledger", request: "Request") -> "RequestCheck":
+def _check(ledger: "Ledger", request: "Request", *, approves: bool = False) -> "RequestCheck":
     from aliquot.cli import reading
     from aliquot_client.steward.decisions import steward_name
     from aliquot_client.steward.request_check import check_request
 
     with reading.progress(counts=False):
-        return check_request(ledger, request, steward_name())
+        return check_request(ledger, request, steward_name(), approves=approves)
 
 
 def _print_check(checked: "RequestCheck") -> None:
@@ -138,7 +138,7 @@ def approve(
             print(*status_text.request_lines(facts, table, deciding=True), sep="\n")
             print("" if check else status_text.check_line(facts))
         if check:
-            _print_check(_check(ledger, request))
+            _print_check(_check(ledger, request, approves=yes))
             # What the check finds must never decide by itself: the coordinator could then query the table.
             if not (asks or yes):
                 raise AliquotError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 from aliquot.errors import AliquotError
@@ -49,8 +50,11 @@ class RequestCheck:
     was_read: bool = True
 
 
-def check_request(ledger: Ledger, request: Request, by: str) -> RequestCheck:
-    """Reads the table as the daemon would. Raises AliquotError where it cannot be read."""
+def check_request(ledger: Ledger, request: Request, by: str, *, approves: bool = False) -> RequestCheck:
+    """Reads the table as the daemon would. Raises AliquotError where it cannot be read.
+
+    `approves` says that an approval follows at once, with no person's time in between.
+    """
     from aliquot.tables.check.run import check_table
 
     check_on_offer(request)
@@ -59,13 +63,18 @@ def check_request(ledger: Ledger, request: Request, by: str) -> RequestCheck:
     study, source = request.study, sources.source_of(offered_tables.get(ledger, request.table_name))
     if study.cohort:
         return RequestCheck(source, [], None, _NOT_READ, was_read=False)
-    # Before the reading: a write wakes the daemon, whose next call would show how long the reading took.
-    audit.record(ledger, "checked", **request.names, table=request.table_name, by=by)
+    # A write makes the daemon call. One on each side of the reading would show how long the reading took.
+    record = partial(audit.record, ledger, "checked", **request.names, table=request.table_name, by=by)
+    if not approves:
+        record()
+    try:
+        report = check_table(study.model_copy(update={"where": None}), source)
+    finally:
+        if approves:
+            record()
     if study.where is None:
-        report = check_table(study, source)
         return RequestCheck(source, list(_alarms(study, report)), report)
     # Even a count over the whole table, such as that of one level, can be the number who are selected.
-    report = check_table(study.model_copy(update={"where": None}), source)
     return RequestCheck(source, list(_alarms(study, report)), None, _WHOLE_TABLE)
 
 

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 # Beside the kinds of record, `Source.contents` may hold these.
 CONCEPTS, HIERARCHY = "concepts", "hierarchy"
 _REWRITE = "`aliquot study draft STUDY.toml --vocabulary FOLDER` does that."
+_UNNAMED = (
+    "The codes have no names here, as your vocabulary may hold only the codes that patients have. Look them "
+    "up in a published vocabulary. If yours is whole, refresh the table with --set vocabulary=complete."
+)
 _SHARED_KEYS = {"format", "patient_id", "opt_outs", "vocabulary", "systems"}
 _KEYS = {
     "fhir": _SHARED_KEYS,
@@ -160,12 +164,13 @@ def codes_of(study: Study) -> list[str]:
 
 
 def in_local_words(source: Source, study: Study) -> list[str]:
-    """The study's definition with the vocabulary's names for its codes. No patient's record is read."""
+    """The study's definition for a steward who is to decide on it, so nothing in it depends on a patient."""
+    if source.data_model != "omop":
+        return in_words(study)
+    # In a pruned vocabulary, a code has a name only if some patient has the code.
+    if source.settings.vocabulary != "complete":
+        return [*in_words(study), _UNNAMED]
     try:
-        sentences = in_words(study, reader_of(source.data_model).names(source, codes_of(study)))
+        return in_words(study, reader_of(source.data_model).names(source, codes_of(study)))
     except TableError as error:
-        sentences = [*in_words(study), f"The codes' names could not be looked up. {error}"]
-    return sentences + [
-        f"This source had no {kind} records when it was added or refreshed."
-        for kind in sorted({each.kind for each in used_sets(study).values()}.difference(source.contents))
-    ]
+        return [*in_words(study), f"The codes' names could not be looked up. {error}"]
