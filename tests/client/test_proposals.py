@@ -151,6 +151,47 @@ def test_a_name_does_not_approve_a_study_that_was_swapped_in(site, fake):
     assert site("reject", "stroke", "--json").json["digest"] == amended.digest
 
 
+@pytest.mark.full
+@pytest.mark.parametrize("is_proposal", [True, False])
+def test_other_bytes_under_its_digest_do_not_free_a_studys_name(site, fake, is_proposal):
+    site.add(auto=False)
+    (fake.propose if is_proposal else fake.offer)(STUDY)
+    site.once()
+    fake.end(STUDY)
+    site.once()
+    if is_proposal:
+        fake.offer(b"{", digest=STUDY.digest)
+    else:
+        fake.proposed[STUDY.digest] = site_pb2.FetchProposalResponse(study=b"{")
+    site.once()
+    fake.end(STUDY)
+    rehearse(site, fake, small_study(epsilon=3))
+    assert "2 different studies" in site.refused("approve", "stroke")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("is_cancelled", [True, False])
+def test_a_study_that_awaits_a_decision_again_cannot_be_swapped(approved, fake, is_cancelled):
+    if is_cancelled:
+        fake.end(STUDY)
+        approved.once()
+    assert rehearse(approved, fake, purpose="Another audit") == ("awaiting_approval",)
+    fake.end(STUDY, "SUPERSEDED")
+    rehearse(approved, fake, small_study(epsilon=3))
+    assert "2 different studies" in approved.refused("approve", "stroke")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("terms", "uploads"), [({}, 1), ({"purpose": "Marketing"}, 0)])
+def test_an_approval_without_terms_covers_any_audience_and_no_new_purpose(site, fake, terms, uploads):
+    site.add(auto=False)
+    site.answer(fake)
+    site.ok("approve", "stroke")
+    fake.offer(STUDY, access="public", **terms)
+    site.once()
+    assert len(fake.uploads) == uploads
+
+
 def test_missing_columns_are_told_only_on_the_stewards_word(site, fake):
     site.add(auto=False)
     fake.propose(other := small_study("other"))

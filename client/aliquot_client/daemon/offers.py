@@ -164,7 +164,11 @@ class OfferHandler:
         request = self._note_terms(offer, fetched)
         if refused:
             self._retries.postpone((request.digest, offer.round))
-            self._reply(offer, request, refused, once=True)
+            if request.invalid:
+                self._reply(offer, request, refused, once=True)
+            else:
+                # Other bytes under a valid study's digest must not mark that study as refused.
+                self._tell(offer, refused.reason)
         return None if refused else request
 
     def _note_terms(self, offer: site_pb2.Offer, fetched: site_pb2.FetchResponse) -> Request:

@@ -80,8 +80,8 @@ class ProposalHandler:
             request = requests.note_terms(self._ledger, digest, offers.terms_of(fetched), is_proposal=True)
         requests.note_deadline(self._ledger, digest, offers.deadline_of(proposal))
         answer = Answer(refused) if refused else proposals.answer_to(self._ledger, request)
-        # A coordinator that sent other bytes by turns could otherwise fill the audit log.
-        if not (refused and request.answer):
+        # Other bytes under a valid study's digest must neither mark it as refused nor fill the audit log.
+        if not refused or (request.invalid and not request.answer):
             self._record(request, answer)
         is_news = self._send(proposal, request.terms_digest, answer, request.rough_size)
         return is_news and not answer.verdict.reason and proposal.HasField("deadline")

@@ -58,6 +58,7 @@ class Request:
     """As the coordinator tells it."""
     deadline: str
     first_seen: float
+    """When it came to the steward, or came back after a withdrawal or a change of terms."""
     rounds: int
     invalid: str
     """Why the study is not valid; empty if it is."""
@@ -155,7 +156,8 @@ def add(ledger: Ledger, study: Study, rounds: int, opened_by: str, deadline: str
     with ledger.transaction():
         known = find(ledger, digest)
         if known and not known.invalid:
-            update(ledger, digest, study=study.to_bytes(), offered=True, deadline=deadline)
+            content = study.to_bytes()
+            update(ledger, digest, study=content, offered=True, deadline=deadline, first_seen=time.time())
             return
         ledger.run(
             """INSERT OR REPLACE INTO requests
@@ -235,6 +237,7 @@ def note_terms(ledger: Ledger, digest: str, terms: Terms, *, is_proposal: bool) 
             )
             why = f"{what}, changed after the approval."
             end_approval(ledger, request, why)
+            update(ledger, digest, first_seen=time.time())
         stage = Stage.PROPOSED if is_proposal else Stage.OPENED if request.stage else Stage.DIRECT
         if (request.stage, request.terms_digest, request.purpose, request.cohort, request.terms_of_use) != (
             stage,
@@ -250,12 +253,14 @@ def note_terms(ledger: Ledger, digest: str, terms: Terms, *, is_proposal: bool) 
 
 
 def _approval_covers(ledger: Ledger, request: Request, terms: Terms) -> bool:
-    # With no terms, the steward was told to take it that anyone may download.
-    if request.terms_digest in ("", terms.digest):
+    if request.terms_digest == terms.digest:
         return True
+    is_paid = bool(spends.times_paid(ledger, request.digest))
+    if not request.terms_digest:
+        # The steward was told to take it that anyone may download. An upgrade must not stop a paid study.
+        return is_paid or not terms.purpose
     # Stopping a study that is paid for, over fewer readers or new words for them, would only waste the spend.
     no_wider = ACCESSES[: ACCESSES.index(request.access) + 1] if request.access in ACCESSES else ()
-    is_paid = bool(spends.times_paid(ledger, request.digest))
     return is_paid and terms.purpose == request.purpose and terms.access in no_wider
 
 
