@@ -165,6 +165,22 @@ def test_the_record_has_no_exact_count_and_the_plots_have_the_real_rows(site, fa
 
 
 @pytest.mark.full
+def test_the_record_keeps_the_approval_under_which_rows_left(site, fake):
+    site.add(auto=False)
+    fake.offer(study := small_study(rounds=2), purpose="An audit", access="listed")
+    site.once()
+    site.ok("approve", "stroke", "--reference", "EC-7")
+    site.once()
+    fake.offer(study, 2, purpose="Marketing", access="public")
+    site.once()
+    with at_the_desk(site.home) as steward:
+        decided = steward.read(f"/requests/{study.digest}/record").partition("No decision stands")[2]
+    for words in ("Approved by", "EC-7", "An audit", "researchers whom they name", "changed after"):
+        assert words in decided
+    assert "Marketing" not in decided
+
+
+@pytest.mark.full
 def test_a_paused_table_and_an_invalid_study_are_shown(site, fake):
     site.add()
     site.file.unlink()

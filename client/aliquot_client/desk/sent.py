@@ -16,8 +16,8 @@ from aliquot_client.desk import wording
 from aliquot_client.desk.visit import Visit
 from aliquot_client.ledger import Ledger, audit, offered_tables, outbox
 from aliquot_client.ledger.outbox import OutboxSample, State
-from aliquot_client.ledger.requests import Request
-from aliquot_client.steward import exports, status, status_text
+from aliquot_client.ledger.requests import Decision, Request
+from aliquot_client.steward import exports, status, status_text, terms
 
 # A sample that the coordinator turned down has left all the same.
 _HAS_LEFT = (State.SENT, State.REFUSED)
@@ -26,6 +26,7 @@ _ON_RECORD = (
     *("Use", "Access now", "Widened", "Cohort", "Follows", "Wants"),
     *("Selects", "Only where", "Codes", "States", "Question", "Cost", "Told"),
 )
+_TERMS = ("purpose", "access", "cohort", "terms_of_use")
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,27 @@ def start_plots(visit: Visit) -> Response:
     return visit.go_to(f"/requests/{request.digest}/sent#reading")
 
 
+def _earlier_decisions(ledger: Ledger, request: Request) -> list[status.Facts]:
+    """Rows may have left under an approval that has ended since, or that was for other terms."""
+    entries = [
+        entry
+        for entry in audit.entries(ledger)
+        if entry.event in (Decision.APPROVED, Decision.REJECTED, "approval_lapsed")
+        and entry.details["study_digest"] == request.digest
+    ]
+    if entries and entries[-1].event == request.decision:
+        stated = entries[-1].details
+        if all(stated.get(key, "") == getattr(request, key) for key in _TERMS):
+            entries.pop()
+    return [
+        dict.fromkeys((*_TERMS, "by", "reference", "note", "why", "expires"), "")
+        | entry.details
+        | {"decision": entry.event, "time": entry.time}
+        | {"audience": terms.audience_in_words(entry.details.get("access", ""))}
+        for entry in entries
+    ]
+
+
 def show_record(visit: Visit) -> Response:
     """The page leaves the machine, so it has no warning, reason or exact count."""
     ledger, request = visit.ledger, visit.study_request()
@@ -97,6 +119,7 @@ def show_record(visit: Visit) -> Response:
         request=facts,
         table=table and status.table_facts(ledger, table),
         fields={label: fields[label] for label in _ON_RECORD if label in fields},
+        earlier=_earlier_decisions(ledger, request),
         left_at=left_at,
         now=utc_now(),
     )
