@@ -1,4 +1,4 @@
-"""One coordinator under load, with the load generator on the same machine.
+"""A coordinator under load, with the load generator on the same machine.
 
 python -m benchmarks.load contributors   10,000 people each poll for a study and send one private row
 python -m benchmarks.load uploads        the same, without the poll
@@ -15,7 +15,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -24,18 +25,23 @@ import uvloop
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from aliquot.privacy.randomness import Randomness
-from aliquot.rows import ArrayRows
+from aliquot.rows import ArrayRows, Floats
 from aliquot.samplers import sampler_for
 from aliquot.samplers.base import FIRST_ROUND, Round
 from aliquot.study import Study
 from aliquot.wire.channel import open_channel
+from aliquot.wire.compatibility import own_software
 from aliquot.wire.identity import Identity
-from aliquot.wire.v1 import site_pb2, site_pb2_grpc
+from aliquot.wire.v1 import curator_pb2, site_pb2, site_pb2_grpc
+from aliquot_server.config import Config
 from benchmarks.rig import Rig, own_channel, running_rig, upload_of
 
 Figures = dict[str, float]
 Upload = list[site_pb2.UploadRequest]
+Conversation = Callable[[Identity, Upload], Awaitable[None]]
+_POLL = site_pb2.PollRequest(software=own_software())
 _AT_ONCE = 32
+_A_TURN = 250
 _ITEMS_A_PERSON = 200
 _IDLE_SECONDS = 60
 _POOL_SITES = 10
@@ -49,83 +55,91 @@ async def upload_only(person: Identity, upload: Upload) -> None:
 async def poll_and_upload(person: Identity, upload: Upload) -> None:
     async with own_channel(person) as channel:
         site = site_pb2_grpc.SiteServiceStub(channel)
-        (offer,) = (await site.Poll(site_pb2.PollRequest(), timeout=60)).offers
+        (offer,) = (await site.Poll(_POLL, timeout=60)).offers
         assert offer.request.study
         await site.Upload(iter(upload), timeout=60)
 
 
 async def call_as_run_once_does(person: Identity, upload: Upload) -> None:
-    """It also compares its ledger with the coordinator's receipts, and hangs up while it samples."""
+    """It hangs up while it samples, and lists its receipts only where the poll gives no digest of them."""
     async with own_channel(person) as channel:
         site = site_pb2_grpc.SiteServiceStub(channel)
-        assert not [held async for held in site.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=60)]
-        await site.Poll(site_pb2.PollRequest(), timeout=60)
-        assert not [held async for held in site.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=60)]
+        if not (await site.Poll(_POLL, timeout=60)).receipts_digest:
+            for _ in range(2):
+                listed = site.ListReceipts(site_pb2.ListReceiptsRequest(), timeout=60)
+                assert not [held async for held in listed]
     async with own_channel(person) as channel:
         site = site_pb2_grpc.SiteServiceStub(channel)
         await site.Upload(iter(upload), timeout=60)
-        await site.Poll(site_pb2.PollRequest(), timeout=60)
+        await site.Poll(_POLL, timeout=60)
 
 
-def contributors(converse: Callable[[Identity, Upload], Awaitable[None]], rig: Rig, count: int) -> Figures:
-    """Each sends one real private row, drawn beforehand since a contributor samples on its own machine."""
+async def call_empty(person: Identity, _: Upload) -> None:
+    async with own_channel(person) as channel:
+        await health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=60)
+
+
+def contributors(converse: Conversation, rigs: Sequence[Rig], count: int) -> list[Figures]:
+    """The rigs and the empty calls take short turns, so that all meet the same swings in the machine."""
     columns = [{"name": f"x{number}", "type": "real"} for number in range(10)]
     gaussian = {"covariance": np.eye(10).tolist(), "centre": [0.0] * 10, "radius": 0.0}
     fields = {"name": "people", "epsilon": 1.0, "delta": 1e-6, "sampler": "gaussian-known", "rows": 1}
     study = Study.from_dict(fields | {"columns": columns, "gaussian": gaussian})
-    started = time.perf_counter()
-    people = rig.enrol(count)
-    enrolling = time.perf_counter() - started
-    generator, sampler, uploads = np.random.default_rng(0), sampler_for(study), []
-    for person in people:
-        draw = sampler.draw(study, ArrayRows(generator.normal(size=(_ITEMS_A_PERSON, 10))), Randomness())
-        uploads.append(upload_of(study, FIRST_ROUND, draw.values, _ITEMS_A_PERSON, person))
-    rig.open(study)
+    crowds = [_crowd(rig, study, count) for rig in rigs]
+    # For each rig, the seconds of empty calls and of contributors, on each of the clocks.
+    spent = np.zeros((len(rigs), 2, len(_clocks(rigs[0]))))
 
-    async def call_empty(number: int) -> None:
-        async with own_channel(people[number]) as channel:
-            await health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=60)
+    async def measure() -> None:
+        for start in range(0, count, _A_TURN):
+            for rig, crowd, own in zip(rigs, crowds, spent, strict=True):
+                for job, seconds in zip((call_empty, converse), own, strict=True):
+                    before = _clocks(rig)
+                    await _each(job, crowd[start : start + _A_TURN])
+                    seconds += _clocks(rig) - before
 
-    async def contribute(number: int) -> None:
-        await converse(people[number], uploads[number])
-
-    async def measure() -> Figures:
-        tenth = count // 10
-        empty = await _finish_times(call_empty, 2 * tenth)
-        cpu = rig.cpu_seconds
-        full = await _finish_times(contribute, count)
-        return {
-            "contributors_a_second": count / full[-1],
-            "in_the_first_tenth": tenth / full[tenth],
-            "in_the_last_tenth": tenth / (full[-1] - full[-1 - tenth]),
-            "empty_calls_a_second": 2 * tenth / empty[-1],
-            "cost_in_empty_calls": (full[-1] / count) / (empty[-1] / (2 * tenth)),
-            "coordinator_cpu_ms_each": 1_000 * (rig.cpu_seconds - cpu) / count,
-        }
-
-    figures = uvloop.run(measure())
-    started = time.perf_counter()
-    status = rig.await_release(study)
-    assert (status.state, status.progress[0].contributed) == ("released", count), status.problem
-    releasing = time.perf_counter() - started
-    stored = sum(path.stat().st_size for path in rig.coordinator.home.glob("coordinator.db"))
-    return figures | {
-        "enrolments_a_second": count / enrolling,
-        "release_seconds": releasing,
-        "sqlite_mb": stored / 1e6,
-    }
+    uvloop.run(measure())
+    found = []
+    for rig, (empty, full) in zip(rigs, spent, strict=True):
+        status = rig.curator.GetStudy(curator_pb2.GetStudyRequest(name=study.name)).status
+        assert status.progress[0].contributed == count
+        found.append(
+            {
+                "contributors_a_second": count / full[0],
+                "empty_calls_a_second": count / empty[0],
+                "cost_in_empty_calls": full[1:].sum() / empty[1:].sum(),
+                "the_same_by_wall_clock": full[0] / empty[0],
+                "coordinator_cpu_ms_each": 1_000 * full[1] / count,
+                "postgres_cpu_ms_each": 1_000 * full[2] / count,
+                "generator_cpu_ms_each": 1_000 * full[3] / count,
+            }
+        )
+    return found
 
 
-async def _finish_times(job: Callable[[int], Awaitable[None]], count: int) -> list[float]:
-    numbers, times, started = iter(range(count)), [0.0], time.perf_counter()
+def _crowd(rig: Rig, study: Study, count: int) -> list[tuple[Identity, Upload]]:
+    """Each has one real private row, drawn beforehand since a contributor samples on its own machine."""
+    generator, sampler, crowd = np.random.default_rng(0), sampler_for(study), []
+    for person in rig.enrol(count):
+        rows = ArrayRows(generator.normal(size=(_ITEMS_A_PERSON, len(study.columns))))
+        draw = sampler.draw(study, rows, Randomness(), FIRST_ROUND)
+        crowd.append((person, upload_of(study, FIRST_ROUND, draw.values, _ITEMS_A_PERSON, person)))
+    # Otherwise building the release would count towards the last turn.
+    rig.open(study, review=True)
+    return crowd
+
+
+def _clocks(rig: Rig) -> Floats:
+    return np.array([time.perf_counter(), rig.cpu_seconds, rig.database_cpu_seconds, time.process_time()])
+
+
+async def _each(job: Conversation, crowd: Iterable[tuple[Identity, Upload]]) -> None:
+    waiting = iter(crowd)
 
     async def work() -> None:
-        for number in numbers:
-            await job(number)
-            times.append(time.perf_counter() - started)
+        for person, upload in waiting:
+            await job(person, upload)
 
     await asyncio.gather(*(work() for _ in range(_AT_ONCE)))
-    return times
 
 
 def idle(rig: Rig, count: int) -> Figures:
@@ -155,7 +169,7 @@ def idle(rig: Rig, count: int) -> Figures:
             cpu = rig.cpu_seconds
             await asyncio.sleep(_IDLE_SECONDS)
             figures = {
-                "connections": len(rig.process.net_connections("tcp")),
+                "connections": sum(len(each.net_connections("tcp")) for each in rig.replicas.values()),
                 "share_of_one_core": (rig.cpu_seconds - cpu) / _IDLE_SECONDS,
                 "kb_a_site": 1_000 * (rig.peak_megabytes - before) / count,
             }
@@ -194,13 +208,14 @@ def pool(rig: Rig, count: int) -> Figures:
                 iter(upload_of(study, round, values, rows, identity))
             )
     figures = {"upload_seconds": time.perf_counter() - started}
-    status = rig.await_release(study)
+    cpu, status = rig.cpu_seconds, rig.await_release(study)
+    figures["release_cpu_seconds"] = rig.cpu_seconds - cpu
     assert status.state == "released", status.problem
     figures["release_seconds"] = time.perf_counter() - started - figures["upload_seconds"]
     figures["peak_mb_before_downloads"] = rig.peak_megabytes
     routes = {
-        "grpc": ["--home", str(rig.coordinator.home)],
-        "web": ["--url", rig.coordinator.config.public_web_url],
+        "grpc": ["--home", str(rig.aliquot.home)],
+        "web": ["--url", Config.load(rig.aliquot.home).public_web_url],
     }
     for route, options in routes.items():
         for suffix in ("csv", "parquet", "zip"):
@@ -222,28 +237,46 @@ def pool(rig: Rig, count: int) -> Figures:
     return figures
 
 
+def _in_turn(benchmark: Callable[[Rig, int], Figures], rigs: Sequence[Rig], count: int) -> list[Figures]:
+    return [benchmark(rig, count) for rig in rigs]
+
+
 def main() -> None:
-    benchmarks: dict[str, tuple[Callable[[Rig, int], Figures], int]] = {
+    benchmarks: dict[str, tuple[Callable[[Sequence[Rig], int], list[Figures]], int]] = {
         "contributors": (partial(contributors, poll_and_upload), 10_000),
         "uploads": (partial(contributors, upload_only), 10_000),
         "run-once": (partial(contributors, call_as_run_once_does), 10_000),
-        "idle": (idle, 1_000),
-        "pool": (pool, 10_000_000),
+        "idle": (partial(_in_turn, idle), 1_000),
+        "pool": (partial(_in_turn, pool), 10_000_000),
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--count", type=int, help="contributors, sites or rows")
-    parser.add_argument("--database", help="an empty PostgreSQL database; SQLite by default")
+    parser.add_argument("--against", type=Path, metavar="FOLDER", help="also run this checkout, on SQLite")
+    parser.add_argument(
+        "--postgres", metavar="URL", help="also run on this local server, with 1 and 2 replicas"
+    )
     arguments = parser.parse_args()
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     benchmark, count = benchmarks[arguments.benchmark]
-    with running_rig(arguments.database) as rig:
-        figures = benchmark(rig, arguments.count or count) | {"coordinator_peak_mb": rig.peak_megabytes}
-    for name, value in figures.items():
-        print(f"{name:28}{value:14,.3f}")
+    with ExitStack() as stack:
+        rigs = {"SQLite": stack.enter_context(running_rig())}
+        if arguments.against:
+            rigs["against"] = stack.enter_context(running_rig(arguments.against.resolve()))
+        for replicas in (1, 2) if arguments.postgres else ():
+            rig = running_rig(postgres=arguments.postgres, replicas=replicas)
+            rigs[f"PostgreSQL x{replicas}"] = stack.enter_context(rig)
+        found = benchmark(list(rigs.values()), arguments.count or count)
+        for rig, figures in zip(rigs.values(), found, strict=True):
+            figures["coordinator_peak_mb"] = rig.peak_megabytes
+    print(" " * 28, *(f"{name:>14}" for name in rigs), f"{'SQLite/against':>14}" * bool(arguments.against))
+    for name in found[0]:
+        values = [figures[name] for figures in found]
+        ratio = [values[0] / values[1]] if arguments.against and values[1] else []
+        print(f"{name:28}", *(f"{value:14,.3f}" for value in values + ratio))
 
 
 if __name__ == "__main__":
