@@ -46,6 +46,7 @@ MAX_ENROLMENT_BYTES = 4 << 10
 MAX_STREAMS_PER_CONNECTION = 32
 _WORKER_THREADS = 8
 _GRACE_SECONDS = 5
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _OPTIONS = [
     # Otherwise a second coordinator on the same port would silently take half of the connections.
     ("grpc.so_reuseport", 0),
@@ -144,6 +145,7 @@ async def serve_until_signalled(coordinator: CoordinatorHome, metrics_address: A
     async with serving(coordinator, metrics_address):
         # The collector would otherwise walk every imported module again and again under load.
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         await stop.wait()
     log_event("stopped")
 

@@ -4,8 +4,8 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import grpc
@@ -17,6 +17,7 @@ from aliquot.wire.certificates import Role
 from aliquot_server import errors, metrics
 from aliquot_server.store import members
 from aliquot_server.store.database import Connection, Database
+from aliquot_server.store.group_commit import GroupCommit
 from aliquot_server.store.members import Member
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -76,17 +77,16 @@ class Caller:
     async def glance(self, work: Callable[[Connection, Member], Result]) -> Result:
         """A read of a few rows. SQLite's readers never wait, so there it is quicker than a thread switch."""
         if self._authenticator.database.is_sqlite:
-            return self._noted(self._run(self._authenticator.database.read, work))
+            return self._noted(self._run(self._authenticator.database.glance, work))
         return await self.read(work)
 
     async def read(self, work: Callable[[Connection, Member], Result]) -> Result:
         return self._noted(await asyncio.to_thread(self._run, self._authenticator.database.read, work))
 
     async def write(self, work: Callable[[Connection, Member], Result]) -> Result:
-        run = asyncio.get_running_loop().run_in_executor
-        return self._noted(
-            await run(self._authenticator.writers, self._run, self._authenticator.database.write, work)
-        )
+        if group := self._authenticator.group_commit:
+            return self._noted(await group.write(partial(self._as_member, work)))
+        return self._noted(await asyncio.to_thread(self._run, self._authenticator.database.write, work))
 
     def _run(
         self,
@@ -94,13 +94,18 @@ class Caller:
         work: Callable[[Connection, Member], Result],
     ) -> tuple[Member, Result]:
         with connect() as connection:
-            member = members.authenticate(connection, self._shown)
-            if member.role not in self._roles:
-                raise errors.NotAllowed(
-                    f"{member.name!r} is a {member.role}, and this needs the role "
-                    f"{' or '.join(self._roles)}. Use the --home of one, or ask for an invite."
-                )
-            return member, work(connection, member)
+            return self._as_member(work, connection)
+
+    def _as_member(
+        self, work: Callable[[Connection, Member], Result], connection: Connection
+    ) -> tuple[Member, Result]:
+        member = members.authenticate(connection, self._shown)
+        if member.role not in self._roles:
+            raise errors.NotAllowed(
+                f"{member.name!r} is a {member.role}, and this needs the role "
+                f"{' or '.join(self._roles)}. Use the --home of one, or ask for an invite."
+            )
+        return member, work(connection, member)
 
     def _noted(self, outcome: tuple[Member, Result]) -> Result:
         member, result = outcome
@@ -111,8 +116,8 @@ class Caller:
 class Authenticator:
     def __init__(self, database: Database) -> None:
         self.database = database
-        # SQLite has one writer at a time. More threads would only wait, and keep readers from theirs.
-        self.writers = ThreadPoolExecutor(1) if database.is_sqlite else None
+        # PostgreSQL groups commits by itself.
+        self.group_commit = GroupCommit(database) if database.is_sqlite else None
         self.seen: set[int] = set()
         self._open_calls: Counter[str] = Counter()
 

@@ -51,12 +51,15 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
     async def Poll(self, request: site_pb2.PollRequest, context: Context) -> site_pb2.PollResponse:
         async with self._authenticator.call(context, "Poll", Role.SITE) as caller:
             give_up = time.monotonic() + min(request.wait_seconds, MAX_WAIT_SECONDS)
-            stated = software.Software.of(request)
-            if await caller.glance(lambda _, site: site.software != stated):
+            stated, offers_now = software.Software.of(request), partial(_offers, not request.cursor)
+            change = self._wakeup.next_news()
+            response = await caller.glance(
+                lambda connection, site: offers_now(connection, site) if site.software == stated else None
+            )
+            if response is None:
                 await caller.write(lambda connection, site: software.record(connection, site.id, stated))
+                response = await caller.glance(offers_now)
             while True:
-                change = self._wakeup.next_news()
-                response = await caller.glance(partial(_offers, not request.cursor))
                 response.newest_authority = self._newest_authority()
                 wait = give_up - time.monotonic()
                 if response.cursor != request.cursor or wait <= 0 or self._wakeup.is_closed:
@@ -65,6 +68,8 @@ class SiteService(site_pb2_grpc.SiteServiceServicer):
                     await asyncio.wait_for(change.wait(), wait)
                 if not change.is_set() or self._wakeup.is_closed:
                     return response
+                change = self._wakeup.next_news()
+                response = await caller.glance(offers_now)
 
     async def Fetch(self, request: site_pb2.FetchRequest, context: Context) -> site_pb2.FetchResponse:
         async with self._authenticator.call(context, "Fetch", Role.SITE) as caller:

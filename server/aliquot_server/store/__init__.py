@@ -1,6 +1,7 @@
 """All of the coordinator's state, in SQLite or PostgreSQL.
 
 schema.py  migrations/  database.py    the tables, their history, and transactions
+statement.py  group_commit.py          quicker ways to run what every call runs
 members.py  software.py                who may call, and what each site runs
 studies.py  rounds.py                  a study's course
 proposals.py  approvals.py             sites' answers to a proposal, and when they are asked to draw

@@ -29,6 +29,7 @@ from aliquot_server.store.schema import (
     study_sites,
 )
 from aliquot_server.store.software import RELEASED_VERSION
+from aliquot_server.store.statement import Statement
 from aliquot_server.store.studies import parse_definition, shown_terms
 
 
@@ -48,6 +49,7 @@ _FOR_QUORUM = (Stance.APPROVED, Stance.PAID, Stance.COUNTED_IN)
 _IS_WATCHED = (studies.c.phase == Phase.APPROVING) | (
     (studies.c.phase == Phase.COLLECTING) & studies.c.proposed_first & (studies.c.round == 1)
 )
+_WATCHED = Statement(sa.select(studies).where(_IS_WATCHED))
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def has_expired(answer: site_pb2.ProposalAnswer) -> bool:
 
 def ready_to_move(connection: Connection) -> list[int]:
     """The studies for which `move` has something to do."""
-    watched = connection.execute(sa.select(studies).where(_IS_WATCHED)).all()
+    watched = _WATCHED.rows(connection)
     return [study.id for study in watched if _changes(connection, study, standings(connection, study))]
 
 

@@ -4,7 +4,9 @@ import sqlalchemy as sa
 
 from aliquot_server.store.database import Connection, before_commit
 from aliquot_server.store.schema import change_counter
+from aliquot_server.store.statement import Statement
 
+_GENERATION = Statement(sa.select(change_counter.c.generation))
 _RAISE = change_counter.update().values(generation=change_counter.c.generation + 1)
 
 
@@ -14,4 +16,4 @@ def announce(connection: Connection) -> None:
 
 
 def generation(connection: Connection) -> int:
-    return int(connection.execute(sa.select(change_counter.c.generation)).scalar_one())
+    return int(_GENERATION.rows(connection)[0].generation)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import sqlalchemy as sa
 
@@ -14,7 +14,7 @@ from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.receipts import count_kind, parse_receipt
 from aliquot.wire.v1 import sample_pb2
 from aliquot_server.errors import Conflict, NotFound
-from aliquot_server.store.database import Connection, Database, Row, id_of, upsert_for
+from aliquot_server.store.database import Connection, Database, Row, upsert_for
 from aliquot_server.store.members import Member
 from aliquot_server.store.offers import OfferedRound, record_answer
 from aliquot_server.store.rounds import await_latecomer, catch_up, is_excluded
@@ -27,9 +27,12 @@ from aliquot_server.store.schema import (
     rounds,
     studies,
 )
+from aliquot_server.store.statement import Statement
 from aliquot_server.store.studies import parse_definition, sampler_of
 
-_INSERT_CHUNK = chunks.insert()
+_INSERT = Statement(lambda dialect: upsert_for(dialect, contributions).on_conflict_do_nothing())
+_INSERT_CHUNK = Statement(chunks.insert())
+_RECEIPTS = Statement(sa.select(contributions.c.receipt).filter_by(member_id=sa.bindparam("member")))
 _CHUNK = sa.select(chunks.c.content).where(
     chunks.c.contribution_id == sa.bindparam("id"), chunks.c.position == sa.bindparam("position")
 )
@@ -68,46 +71,34 @@ class StoredSample:
     """The number of the follow-up that it answers, if it does."""
 
 
-@cache
-def _insert_statement(dialect: str) -> sa.Insert:
-    return (
-        upsert_for(dialect, contributions).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
-    )
-
-
 def store(connection: Connection, upload: CheckedSample) -> bool:
     """Keep the sample, once however often it comes. False if it was already held."""
     receipt = parse_receipt(upload.signed.receipt)
     place = {"study_id": upload.request.study_id, "round": receipt.round, "member_id": upload.member_id}
-    inserted = connection.execute(
-        _insert_statement(connection.dialect.name),
-        {
-            **place,
-            "receipt": upload.signed.receipt,
-            "signature": upload.signed.signature,
-            "certificate": upload.certificate,
-            "rows_in": receipt.rows_in,
-            "rows_out": receipt.rows_out,
-            "chunks": upload.chunk_count,
-            "summary": upload.summary,
-            "received_at": utc_now(),
-            "considered": False,
-            "sampler_version": upload.request.round.version,
-            "count_kind": count_kind(receipt),
-        },
+    contribution_id = _INSERT.insert(
+        connection,
+        **place,
+        receipt=upload.signed.receipt,
+        signature=upload.signed.signature,
+        certificate=upload.certificate,
+        rows_in=receipt.rows_in,
+        rows_out=receipt.rows_out,
+        chunks=upload.chunk_count,
+        summary=upload.summary,
+        received_at=utc_now(),
+        considered=False,
+        sampler_version=upload.request.round.version,
+        count_kind=count_kind(receipt),
     )
-    if not inserted.rowcount:
+    if contribution_id is None:
         if connection.scalar(sa.select(contributions.c.receipt).filter_by(**place)) != upload.signed.receipt:
             raise Conflict(
                 "This site has already sent a different sample for this round, and only one counts. "
                 "If its ledger was restored or replaced, stop the daemon and tell the privacy officer."
             )
         return False
-    contribution_id = id_of(inserted)
     for position, content in enumerate(upload.chunks):
-        connection.execute(
-            _INSERT_CHUNK, {"contribution_id": contribution_id, "position": position, "content": content}
-        )
+        _INSERT_CHUNK.run(connection, contribution_id=contribution_id, position=position, content=content)
     if receipt.round < upload.request.rounds:
         await_latecomer(connection, upload.request.study_id, upload.member_id, receipt.round)
         if upload.request.study.questions:
@@ -186,13 +177,8 @@ def mark_considered(connection: Connection, stored: Iterable[StoredSample]) -> N
     connection.execute(update, [{"sample": each.id, "considered": not each.excluded} for each in stored])
 
 
-@cache
-def _bare_receipts() -> sa.Select[bytes]:
-    return sa.select(contributions.c.receipt).where(contributions.c.member_id == sa.bindparam("member"))
-
-
 def bare_receipts(connection: Connection, member_id: int) -> Sequence[bytes]:
-    return connection.scalars(_bare_receipts(), {"member": member_id}).all()
+    return [row.receipt for row in _RECEIPTS.rows(connection, member=member_id)]
 
 
 def receipts_from(connection: Connection, member_id: int, after_id: int, limit: int) -> Sequence[Row]:

@@ -25,6 +25,7 @@ _POSTGRES_OPTIONS = {
     "keepalives_count": 3,
     "tcp_user_timeout": 60_000,
 }
+_DRIVER_ERRORS = (sa.exc.DBAPIError, sa.exc.TimeoutError)
 _LAST = "before_commit"
 _READ_ONLY = "25006"
 # The second is what a user gets who may not even see the schema.
@@ -62,6 +63,7 @@ class Database:
             )
         except (sa.exc.ArgumentError, ValueError):
             raise AliquotError(_BAD_URL) from None
+        self._glancing: Connection | None = None
         # SQLite waits for its lock by sleeping, which is far slower than queueing this process's threads.
         self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()
         # Otherwise a replica that hangs or loses power within a transaction would keep its locks.
@@ -82,10 +84,23 @@ class Database:
         try:
             with self._engine.connect() as connection:
                 yield connection
-        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-            if trouble := _trouble(error):
-                raise StoreUnavailable(trouble) from error
-            raise
+        except _DRIVER_ERRORS as error:
+            raise explained(error)  # noqa: B904 (it may be the error itself)
+
+    @contextmanager
+    def glance(self) -> Iterator[Connection]:
+        """`read`, for the event loop alone. It keeps its connection, which saves more than a query costs."""
+        try:
+            self._glancing = self._glancing or self._engine.connect()
+            yield self._glancing
+        except _DRIVER_ERRORS as error:
+            self._stop_glancing()
+            raise explained(error)  # noqa: B904 (it may be the error itself)
+
+    def _stop_glancing(self) -> None:
+        if self._glancing:
+            self._glancing.close()
+        self._glancing = None
 
     def check_writable(self) -> None:
         """Raise StoreUnavailable if the database is out of reach or read-only. It waits for no lock."""
@@ -121,6 +136,7 @@ class Database:
                 raise
 
     def close(self) -> None:
+        self._stop_glancing()
         self._engine.dispose()
 
 
@@ -147,6 +163,12 @@ def before_commit(transaction: Connection, statement: sa.Executable) -> None:
 def id_of(inserted: sa.CursorResult[Any]) -> int:
     key: Any = inserted.inserted_primary_key
     return int(key[0])
+
+
+def explained(error: Exception) -> Exception:
+    """StoreUnavailable if the database is at fault, and otherwise the error itself."""
+    trouble = _trouble(error) if isinstance(error, _DRIVER_ERRORS) else ""
+    return StoreUnavailable(trouble) if trouble else error
 
 
 def _trouble(error: sa.exc.SQLAlchemyError) -> str:

@@ -11,6 +11,7 @@ from aliquot.wire.v1 import release_pb2
 from aliquot_server.store import change_counter
 from aliquot_server.store.database import Connection
 from aliquot_server.store.schema import contributions, fed_versions, members, releases, studies, widenings
+from aliquot_server.store.statement import Statement
 
 _MAX_STUDIES, _MAX_VERSIONS, _MAX_WIDENINGS = 1_000, 100, 50
 _MEMBER = sa.bindparam("member", type_=sa.Integer)
@@ -18,7 +19,7 @@ _HAS_NEWS = (studies.c.fed_changes > 0) & studies.c.id.in_(
     sa.select(contributions.c.study_id).where(contributions.c.member_id == _MEMBER)
 )
 # Built once: it runs on every poll.
-_CHANGES = sa.select(sa.func.coalesce(sa.func.sum(studies.c.fed_changes), 0)).where(_HAS_NEWS)
+_CHANGES = Statement(sa.select(sa.func.coalesce(sa.func.sum(studies.c.fed_changes), 0)).where(_HAS_NEWS))
 
 
 def note_change(connection: Connection, study_id: int) -> bool:
@@ -59,7 +60,7 @@ def versions_fed_by(site: str | None, study_id: int | sa.ColumnElement[int]) -> 
 
 
 def changes_for(connection: Connection, member_id: int) -> int:
-    return int(connection.execute(_CHANGES, {"member": member_id}).scalar_one())
+    return int(_CHANGES.rows(connection, member=member_id)[0][0])
 
 
 def studies_fed_by(connection: Connection, member_id: int) -> list[release_pb2.FedStudy]:

@@ -24,11 +24,12 @@ from aliquot_server.store import change_counter
 from aliquot_server.store.database import Connection, Row, Turn, take_turn, upsert
 from aliquot_server.store.schema import answers, invites, members
 from aliquot_server.store.software import Software
+from aliquot_server.store.statement import Statement
 
 Standing = Literal["active", "expired", "revoked"]
 
 _MAX_NAME_BYTES = 64
-_BY_NAME = sa.select(members).where(members.c.name == sa.bindparam("name"))
+_BY_NAME = Statement(sa.select(members).where(members.c.name == sa.bindparam("name")))
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def is_active() -> sa.ColumnElement[bool]:
 
 def find(connection: Connection, name: str) -> Row | None:
     # PostgreSQL cannot compare text that holds a NUL, and no name has one.
-    return None if "\0" in name else connection.execute(_BY_NAME, {"name": name}).first()
+    return None if "\0" in name else next(iter(_BY_NAME.rows(connection, name=name)), None)
 
 
 def named(connection: Connection, name: str, role: Role) -> Member:

@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import sqlalchemy as sa
 
@@ -24,6 +23,7 @@ from aliquot_server.store.schema import (
     studies,
     study_sites,
 )
+from aliquot_server.store.statement import Statement
 from aliquot_server.store.studies import parse_definition, shown_terms
 
 _MAX_OFFERS = 1_000
@@ -52,7 +52,7 @@ _MAY_RELENT = (answers.c.state == AnswerState.REFUSED) & (
 )
 
 # Built once: these run on every call of every site.
-_OFFERS = (
+_OFFERS = Statement(
     sa.select(
         studies.c.digest,
         _ROUND.label("round"),
@@ -80,7 +80,7 @@ _OFFERS = (
     .order_by(studies.c.id)
     .limit(_MAX_OFFERS)
 )
-_REQUEST = (
+_REQUEST = Statement(
     sa.select(
         studies.c.id,
         studies.c.definition,
@@ -98,6 +98,9 @@ _REQUEST = (
     .select_from(WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
     .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), IS_INVITED)
 )
+_EARLIER = Statement(
+    sa.select(contributions.c.sampler_version).filter_by(study_id=sa.bindparam("study"), member_id=MEMBER)
+)
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class OfferedRound:
 
 
 def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:
-    return connection.execute(_OFFERS, {"member": member_id}).all()
+    return _OFFERS.rows(connection, member=member_id)
 
 
 def request_for(
@@ -130,7 +133,7 @@ def request_for(
     """
     found: Sequence[Row] = ()
     if digest.isalnum() and number < 2**31:
-        found = connection.execute(_REQUEST, {"member": member_id, "digest": digest, "number": number}).all()
+        found = _REQUEST.rows(connection, member=member_id, digest=digest, number=number)
     if not found:
         raise NotFound("No such study and round is open to this site. Poll for the current offers.")
     row, by_version = found[0], {each.sampler_version: each for each in found}
@@ -151,8 +154,8 @@ def _best_version(
 ) -> int:
     """That of the site's earlier sample, or else the newest that it can draw. With none, it will refuse."""
     usable = offered & software.versions_drawn_by(connection, member_id, sampler)
-    earlier = sa.select(contributions.c.sampler_version).filter_by(study_id=study_id, member_id=member_id)
-    return max(usable.intersection(connection.scalars(earlier)) or usable or offered)
+    earlier = {row.sampler_version for row in _EARLIER.rows(connection, study=study_id, member=member_id)}
+    return max(usable & earlier or usable or offered)
 
 
 def record_reply(connection: Connection, request: OfferedRound, member_id: int, reason: int) -> None:
@@ -165,12 +168,11 @@ def record_answer(
 ) -> None:
     """Replace the site's standing answer, unless that is a sample."""
     place = {"study_id": request.study_id, "round": request.round.number, "member_id": member_id}
-    answer = {"state": state, "reason": reason, "awaited": False}
-    connection.execute(_answer_statement(connection.dialect.name), place | answer)
+    _answer.run(connection, **place, state=state, reason=reason, awaited=False)
 
 
-@cache
-def _answer_statement(dialect: str) -> sa.Insert:
+@Statement
+def _answer(dialect: str) -> sa.Insert:
     insert = upsert_for(dialect, answers)
     return insert.on_conflict_do_update(
         index_elements=["study_id", "round", "member_id"],

@@ -28,6 +28,7 @@ from aliquot_server.store.schema import (
     studies,
     study_sites,
 )
+from aliquot_server.store.statement import Statement
 from aliquot_server.store.studies import parse_definition, shown_terms
 
 _ENDINGS_KEPT = dt.timedelta(days=90)
@@ -38,7 +39,7 @@ _ENDINGS = {
 _IS_ASKED = IS_INVITED & study_sites.c.excluded.is_not(True)
 
 # Built once: these run on every poll.
-_PROPOSALS = (
+_PROPOSALS = Statement(
     sa.select(studies.c.digest, studies.c.purpose, studies.c.access, studies.c.about, proposal_answers)
     .add_columns(studies.c.phase, studies.c.deadline, studies.c.waits_from, studies.c.later_seconds)
     .select_from(
@@ -55,12 +56,21 @@ _PROPOSALS = (
     .order_by(studies.c.id)
     .limit(MAX_PROPOSALS)
 )
-_ENDED = (
+_ENDED = Statement(
     sa.select(studies.c.digest, studies.c.ended)
     .select_from(WITH_MARKS)
     .where(studies.c.ended_at > sa.bindparam("since"), IS_INVITED)
     .order_by(studies.c.ended_at.desc(), studies.c.id)
     .limit(MAX_PROPOSALS)
+)
+_SAMPLES = sa.select(sa.func.count()).where(
+    contributions.c.study_id == sa.bindparam("paid_for"), contributions.c.member_id == MEMBER
+)
+_DOUBT = Statement(
+    proposal_answers.update()
+    .filter_by(member_id=MEMBER, reason=0, confirmed=True)
+    .where(_SAMPLES.scalar_subquery() == 1)
+    .values(confirmed=False)
 )
 _PROPOSED = (
     sa.select(studies)
@@ -84,11 +94,11 @@ def shown_to(connection: Connection, site: Member) -> Sequence[site_pb2.Proposal
             study_digest=row.digest, terms_digest=terms, answered=answered, deadline=_deadline(row, site)
         )
 
-    return [shown(row) for row in connection.execute(_PROPOSALS, {"member": site.id})]
+    return [shown(row) for row in _PROPOSALS.rows(connection, member=site.id)]
 
 
 def endings_for(connection: Connection, member_id: int) -> Sequence[site_pb2.Ending]:
-    found = connection.execute(_ENDED, {"member": member_id, "since": utc_now() - _ENDINGS_KEPT})
+    found = _ENDED.rows(connection, member=member_id, since=utc_now() - _ENDINGS_KEPT)
     return [site_pb2.Ending(study_digest=row.digest, kind=_ENDINGS[row.ended]) for row in found]
 
 
@@ -168,7 +178,4 @@ def heed_reply(connection: Connection, study_id: int, member_id: int, reason: in
 
 def doubt_approvals(connection: Connection, member_id: int, paid_for: int) -> None:
     """A site's first sample for one study may have used the budget that it approved another with."""
-    own = sa.select(sa.func.count()).select_from(contributions)
-    samples = own.filter_by(study_id=paid_for, member_id=member_id).scalar_subquery()
-    approvals = proposal_answers.update().filter_by(member_id=member_id, reason=0, confirmed=True)
-    connection.execute(approvals.where(samples == 1).values(confirmed=False))
+    _DOUBT.run(connection, member=member_id, paid_for=paid_for)

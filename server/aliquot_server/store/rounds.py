@@ -13,6 +13,7 @@ from aliquot_server.store import members as member_store
 from aliquot_server.store.database import Connection, Row, upsert
 from aliquot_server.store.schema import (
     AnswerState,
+    Moment,
     Phase,
     answers,
     contributions,
@@ -22,6 +23,7 @@ from aliquot_server.store.schema import (
     studies,
     study_sites,
 )
+from aliquot_server.store.statement import Statement
 
 SAMPLED = (AnswerState.CONTRIBUTED, AnswerState.DECLINED)
 MAX_CLOSING_TRIES = 5
@@ -29,6 +31,12 @@ _MAX_SECONDS_TO_ANSWER = 3_600
 _THIS_ROUND = (answers.c.study_id == studies.c.id) & (answers.c.round == studies.c.round)
 _OUTSTANDING = sa.exists().where(
     _THIS_ROUND, answers.c.awaited == sa.true(), answers.c.state == AnswerState.WAITING
+)
+_NOW = sa.bindparam("now", type_=Moment)
+_DUE = Statement(
+    sa.select(*studies.c["id", "quorum", "round", "deadline", "waits_from", "later_seconds"]).where(
+        studies.c.phase == Phase.COLLECTING, (studies.c.deadline <= _NOW) | ~_OUTSTANDING
+    )
 )
 
 
@@ -184,11 +192,7 @@ def deadline_of(connection: Connection, study: Row) -> dt.datetime:
 
 def ready_to_end(connection: Connection) -> list[int]:
     """The studies whose round has reached its deadline or has nobody left to wait for."""
-    timing = (studies.c.round, studies.c.deadline, studies.c.waits_from, studies.c.later_seconds)
-    query = sa.select(studies.c.id, studies.c.quorum, *timing).where(
-        studies.c.phase == Phase.COLLECTING, (studies.c.deadline <= utc_now()) | ~_OUTSTANDING
-    )
-    return [study.id for study in connection.execute(query).all() if _is_over(connection, study)]
+    return [study.id for study in _DUE.rows(connection, now=utc_now()) if _is_over(connection, study)]
 
 
 def _is_over(connection: Connection, study: Row) -> bool:
@@ -234,19 +238,21 @@ def _asked_on_proposal(connection: Connection, study: Row) -> int:
     return connection.execute(count).scalar_one()
 
 
-def _is_unclaimed() -> sa.ColumnElement[bool]:
-    lapsed = studies.c.lease_ends_at.is_(None) | (studies.c.lease_ends_at <= utc_now())
-    return (studies.c.phase == Phase.CLOSING) & lapsed
+def is_unclaimed(phase: Phase, now: object = _NOW) -> sa.ColumnElement[bool]:
+    return (studies.c.phase == phase) & (studies.c.lease_ends_at.is_(None) | (studies.c.lease_ends_at <= now))
+
+
+_UNCLAIMED = Statement(sa.select(studies.c.id).where(is_unclaimed(Phase.CLOSING)).order_by(studies.c.id))
 
 
 def unclaimed(connection: Connection) -> Sequence[int]:
-    return connection.scalars(sa.select(studies.c.id).where(_is_unclaimed()).order_by(studies.c.id)).all()
+    return [study.id for study in _UNCLAIMED.rows(connection, now=utc_now())]
 
 
 def claim(connection: Connection, study_id: int, holder: str, lease: dt.timedelta) -> bool:
     """A try counts from its start, since one that takes the whole process down can record nothing."""
-    update = studies.update().where(studies.c.id == study_id, _is_unclaimed()).values(stalled=False)
-    return take_lease(connection, update, holder, lease)
+    update = studies.update().where(studies.c.id == study_id, is_unclaimed(Phase.CLOSING, utc_now()))
+    return take_lease(connection, update.values(stalled=False), holder, lease)
 
 
 def take_lease(connection: Connection, update: sa.Update, holder: str, lease: dt.timedelta) -> bool:

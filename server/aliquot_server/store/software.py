@@ -14,10 +14,14 @@ from aliquot.wire.proposals import MAX_CALLS_EVERY_SECONDS
 from aliquot.wire.v1 import site_pb2
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.schema import members
+from aliquot_server.store.statement import Statement
 
 RELEASED_VERSION = FIRST_ALIQUOT
 """The only release whose poll names no software."""
 _MAX_LISTED = 64
+_IS_THE_SITE = members.c.id == sa.bindparam("member")
+_RECORD = Statement(members.update().where(_IS_THE_SITE))
+_SAMPLER_VERSIONS = Statement(sa.select(members.c.sampler_versions).where(_IS_THE_SITE))
 
 
 @dataclass(frozen=True)
@@ -58,17 +62,16 @@ class Software:
 
 
 def record(connection: Connection, member_id: int, software: Software) -> None:
-    update = members.update().where(members.c.id == member_id)
-    connection.execute(
-        update.values(
-            software_version=software.version,
-            sampler_versions=software.sampler_versions,
-            answers_proposals=software.answers_proposals,
-            calls_every_seconds=software.calls_every_seconds,
-        )
+    _RECORD.run(
+        connection,
+        member=member_id,
+        software_version=software.version,
+        sampler_versions=software.sampler_versions,
+        answers_proposals=software.answers_proposals,
+        calls_every_seconds=software.calls_every_seconds,
     )
 
 
 def versions_drawn_by(connection: Connection, member_id: int, sampler: str) -> set[int]:
-    stated = connection.scalar(sa.select(members.c.sampler_versions).where(members.c.id == member_id))
+    ((stated,),) = _SAMPLER_VERSIONS.rows(connection, member=member_id)
     return set(json.loads(stated or "{}").get(sampler, [FIRST_VERSION]))

@@ -21,6 +21,7 @@ from aliquot_server.store import contributions as sample_store
 from aliquot_server.store import follow_ups, rounds
 from aliquot_server.store.database import Connection, Database, Row, upsert
 from aliquot_server.store.schema import Phase, contributions, previews, studies
+from aliquot_server.store.statement import Statement
 from aliquot_server.store.studies import named, parse_definition
 from aliquot_server.studies import closing, editions, flags
 
@@ -80,14 +81,12 @@ def first_study(connection: Connection, row: Row) -> Row:
     return named(connection, proposal.study) if proposal else row
 
 
-def _is_wanted() -> sa.ColumnElement[bool]:
-    is_free = studies.c.lease_ends_at.is_(None) | (studies.c.lease_ends_at <= utc_now())
-    unbuilt = sa.exists().where(previews.c.study_id == studies.c.id, previews.c.facts.is_(None))
-    return (studies.c.phase == Phase.REVIEW) & is_free & unbuilt
+_IS_UNBUILT = sa.exists().where(previews.c.study_id == studies.c.id, previews.c.facts.is_(None))
+_NEXT = Statement(sa.select(sa.func.min(studies.c.id)).where(rounds.is_unclaimed(Phase.REVIEW), _IS_UNBUILT))
 
 
 def next_wanted(connection: Connection) -> int | None:
-    study_id: int | None = connection.scalar(sa.select(sa.func.min(studies.c.id)).where(_is_wanted()))
+    study_id: int | None = _NEXT.rows(connection, now=utc_now())[0][0]
     return study_id
 
 
@@ -97,7 +96,9 @@ def build(coordinator: CoordinatorHome, study_id: int) -> None:
     lease = dt.timedelta(seconds=coordinator.config.lease_seconds)
     try:
         with database.write() as connection:
-            claim = studies.update().where(studies.c.id == study_id, _is_wanted())
+            claim = studies.update().where(
+                studies.c.id == study_id, rounds.is_unclaimed(Phase.REVIEW, utc_now()), _IS_UNBUILT
+            )
             if not rounds.take_lease(connection, claim, holder, lease):
                 return
             row = connection.execute(sa.select(studies).where(studies.c.id == study_id)).one()
