@@ -83,7 +83,7 @@ def _r(folder: str, study: Study, is_public: bool) -> Iterator[str]:
     if not is_public:
         yield '  auth <- c(Authorization = paste("Bearer", Sys.getenv("ALIQUOT_TOKEN")))'
     yield f'  download.file(url, file <- tempfile(), mode = "wb"{"" if is_public else ", headers = auth"})'
-    # As text, since R refuses the quoted empty cell that starts a wholly missing row of numbers.
+    # As text, since R refuses "" among numbers: a wholly missing row of one column, or of an older release.
     yield '  rows <- read.csv(file, colClasses = "character", na.strings = "", encoding = "UTF-8",'
     yield "                   check.names = FALSE, blank.lines.skip = FALSE)"
     if any(neutralise(name) != name for name in study.column_names):
