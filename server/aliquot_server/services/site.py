@@ -174,21 +174,24 @@ def _store(upload: contributions.CheckedSample, connection: Connection, site: Me
 
 def _offers(is_first: bool, connection: Connection, site: Member) -> site_pb2.PollResponse:
     response, proposed = site_pb2.PollResponse(), []
+    outline = offers.outline(connection, site.id)
     # Read in the order that a study passes through, so that one which moves on meanwhile is not missed.
-    if site.software.answers_proposals:
+    if site.software.answers_proposals and outline.has_proposals:
         proposed = list(proposals.shown_to(connection, site))
     for row in offers.offers_to(connection, site.id):
         terms = terms_digest(shown_terms(row))
         response.offers.add(study_digest=row.digest, round=row.round, replied=row.reason, terms_digest=terms)
-    if site.software.answers_proposals:
-        offered = {offer.study_digest for offer in response.offers}
-        response.proposals.extend(each for each in proposed if each.study_digest not in offered)
+    offered = {offer.study_digest for offer in response.offers}
+    response.proposals.extend(each for each in proposed if each.study_digest not in offered)
+    if site.software.answers_proposals and outline.has_endings:
         response.endings.extend(proposals.endings_for(connection, site.id))
-    response.fed_changes = fed.changes_for(connection, site.id)
+    if outline.has_contributed:
+        response.fed_changes = fed.changes_for(connection, site.id)
     response.cursor = hashlib.sha256(response.SerializeToString(deterministic=True)).hexdigest()[:32]
     response.understood.CopyFrom(UNDERSTOOD)
     if is_first or response.offers:
-        response.receipts_digest = receipts_digest(contributions.bare_receipts(connection, site.id))
+        receipts = contributions.bare_receipts(connection, site.id) if outline.has_contributed else ()
+        response.receipts_digest = receipts_digest(receipts)
     if offer := next((each for each in response.offers if not each.replied), None):
         request = _request(offer.study_digest, offer.round, None, connection, site)
         if request.ByteSize() <= _INLINE_REQUEST_BYTES:

@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 _Job = tuple[Callable[[Connection], Any], asyncio.Future[Any]]
 _Outcome = tuple[Any, Exception | None]
 MAX_GROUP = 64
+_GATHER_SECONDS = 0.02
 
 
 class GroupCommit:
@@ -44,6 +45,9 @@ class GroupCommit:
                     done.set_result(result)
                 else:
                     done.set_exception(failure)
+            if 1 < len(group) < MAX_GROUP:
+                # Others are writing too, and a pause makes the next group larger.
+                await asyncio.sleep(_GATHER_SECONDS)
 
     def _commit(self, group: list[_Job]) -> list[_Outcome]:
         with self._database.write() as connection:

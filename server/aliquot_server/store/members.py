@@ -29,7 +29,14 @@ from aliquot_server.store.statement import Statement
 Standing = Literal["active", "expired", "revoked"]
 
 _MAX_NAME_BYTES = 64
-_BY_NAME = Statement(sa.select(members).where(members.c.name == sa.bindparam("name")))
+_BY_NAME = sa.select(members).where(members.c.name == sa.bindparam("name"))
+_CALLER = Statement(
+    sa.select(*members.c["id", "name", "role", "key_digest", "revoked_at", "access_ends_at"])
+    .add_columns(
+        *members.c["software_version", "sampler_versions", "answers_proposals", "calls_every_seconds"]
+    )
+    .where(members.c.name == sa.bindparam("name"))
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ def is_active() -> sa.ColumnElement[bool]:
 
 def find(connection: Connection, name: str) -> Row | None:
     # PostgreSQL cannot compare text that holds a NUL, and no name has one.
-    return None if "\0" in name else next(iter(_BY_NAME.rows(connection, name=name)), None)
+    return None if "\0" in name else connection.execute(_BY_NAME, {"name": name}).first()
 
 
 def named(connection: Connection, name: str, role: Role) -> Member:
@@ -128,7 +135,7 @@ def authenticate(connection: Connection, shown: Presented) -> Member:
     )
     if shown.expires_at <= utc_now():
         raise NotAuthenticated(f"The certificate has expired. {again}", cause=Cause.CERTIFICATE_EXPIRED)
-    row = find(connection, name)
+    row = next(iter(_CALLER.rows(connection, name=name)), None)
     if row is None or row.role != shown.role:
         raise NotAuthenticated(
             f"The coordinator has no record of this member. {again}", cause=Cause.UNKNOWN_MEMBER

@@ -14,6 +14,7 @@ from aliquot_server.store import software
 from aliquot_server.store.database import Connection, Row, upsert_for
 from aliquot_server.store.rounds import SAMPLED, wait_ends
 from aliquot_server.store.schema import (
+    BEFORE_DRAWING,
     AnswerState,
     Phase,
     answers,
@@ -98,6 +99,15 @@ _REQUEST = Statement(
     .select_from(WITH_MARKS.join(rounds, rounds.c.study_id == studies.c.id))
     .where(studies.c.digest == sa.bindparam("digest"), rounds.c.number == sa.bindparam("number"), IS_INVITED)
 )
+_OUTLINE = Statement(
+    sa.select(
+        sa.exists()
+        .where(sa.or_(*(studies.c.phase == each for each in BEFORE_DRAWING)))
+        .label("has_proposals"),
+        sa.exists().where(studies.c.ended_at.is_not(None)).label("has_endings"),
+        sa.exists().where(contributions.c.member_id == MEMBER).label("has_contributed"),
+    )
+)
 _EARLIER = Statement(
     sa.select(contributions.c.sampler_version).filter_by(study_id=sa.bindparam("study"), member_id=MEMBER)
 )
@@ -113,6 +123,11 @@ class OfferedRound:
     opened_by: str
     deadline: dt.datetime
     terms: site_pb2.StudyTerms | None = None
+
+
+def outline(connection: Connection, member_id: int) -> Row:
+    """Which of a poll's other queries could find anything."""
+    return _OUTLINE.rows(connection, member=member_id)[0]
 
 
 def offers_to(connection: Connection, member_id: int) -> Sequence[Row]:

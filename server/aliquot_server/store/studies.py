@@ -84,8 +84,11 @@ def terms_of(connection: Connection, study: Row) -> Terms:
     )
 
 
+_parse_about = lru_cache(maxsize=32)(About.from_text)
+
+
 def shown_terms(study: Row) -> site_pb2.StudyTerms:
-    about = About.from_text(study.about)
+    about = _parse_about(study.about)
     return site_pb2.StudyTerms(
         purpose=study.purpose, access=study.access, cohort=about.cohort, terms_of_use=about.terms
     )
