@@ -37,7 +37,7 @@ _SECONDS_BY_FORMAT = {
 }
 _SECONDS_FOR_STATISTICS_FILES = (3e-6, 0)
 _SECONDS_PER_RECORD = {"omop": 8e-6, "sql": 1.5e-5, "fhir": 1.5e-4}
-_SECONDS_PER_TAKE = 3e-7
+_SECONDS_PER_TAKE, _SECONDS_PER_MEASURED_TAKE = 3e-7, 9e-7
 _SECONDS_PER_ID = 1e-5
 _SECONDS_PER_OPT_OUT = 5e-5
 _SECONDS_PER_DATE = 3e-5
@@ -130,7 +130,10 @@ def _seconds_per_row(study: Study, source: "Source") -> float:
     if source.data_model:
         # As if every record matched, and every one were an index: the codes and the cohort play no part.
         reading = _SECONDS_PER_RECORD["sql" if source.is_database else source.data_model]
-        return reading + _SECONDS_PER_TAKE * len(takes_of(study)) + _SECONDS_PER_ID * bool(settings.opt_outs)
+        takes = (
+            _SECONDS_PER_MEASURED_TAKE if each.is_measured else _SECONDS_PER_TAKE for each in takes_of(study)
+        )
+        return reading + sum(takes) + _SECONDS_PER_ID * bool(settings.opt_outs)
     per_cell, per_used = _SECONDS_BY_FORMAT.get(settings.format or "csv", _SECONDS_FOR_STATISTICS_FILES)
     return (
         per_cell * max(len(source.header), len(study.columns))

@@ -54,6 +54,9 @@ class CodeIndex:
         for code, bits in entries:
             self.bits[code] = self.bits.get(code, 0) | bits
         self.systems = {code.system for code in self.bits}
+        self._prefixes = {
+            (code.system, code.code): bits for code, bits in self.bits.items() if code.is_prefix
+        }
         self._lengths = sorted({len(code.code) for code in self.bits if code.is_prefix})
 
     def find(self, system: str, code: str) -> int:
@@ -64,9 +67,9 @@ class CodeIndex:
 
     def covering(self, code: Code) -> int:
         """The bits of every entry that matches all that `code` does."""
-        found = self.bits.get(code, 0)
+        found, (system, text, _) = self.bits.get(code, 0), code
         for length in self._lengths:
-            if length > len(code.code):
+            if length > len(text):
                 break
-            found |= self.bits.get(Code(code.system, code.code[:length], True), 0)
+            found |= self._prefixes.get((system, text[:length]), 0)
         return found

@@ -54,8 +54,9 @@ def list_descendants(draft: Draft, study: Study, folder: Path) -> Draft:
         name: LabelledSet(each.kind, each.codes, each.exclude, each.descendants, each.exact)
         for name, each in study.codes
     }
+    every_set = Matcher.of(bits)
     for name, code_set in wanted.sets.items():
-        matcher = Matcher.of(bits, wanted.bits[name])
+        matcher = every_set.only(wanted.bits[name])
         included, excluded = (
             {concepts[key].code: concepts[key].name for key in part.ids.tolist() if key in concepts}
             for part in (matcher.included, matcher.excluded)

@@ -230,6 +230,56 @@ def test_a_vocabulary_cut_down_to_its_patients_changes_nobodys_row(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("code", "bound"), [("ICD10CM:K92.2", 15_000), ("ICD10CM:K92.2", 1), ("ICD10CM:K9*", 9)]
+)
+def test_one_patients_code_in_a_pruned_vocabulary_decides_no_query(tmp_path, monkeypatch, code, bound):
+    """Otherwise it decides whether a table is scanned, and so whether a time-out pauses the source."""
+    monkeypatch.setitem(database._MAX_BOUND, "sqlite", bound)
+    asked, rows = [], database.Schema._rows
+
+    def watched(self, query):
+        fetched = list(rows(self, query))
+        text = query.compile().construct_expanded_state().statement
+        asked[-1].append((text, [row for batch in fetched for row in batch if 1 not in row]))
+        return iter(fetched)
+
+    drug, bleed = {"kind": "drug", "codes": ["RxNorm:100"]}, {"kind": "condition", "codes": [code]}
+    study = cohort_study(codes=CODES | {"drug": drug, "bleed": bleed})
+    rare = patient(1) | {"condition_occurrence": [(1, 0, day(9), ICD_BLEED)]}
+    sources = []
+    for has_it in (True, False):
+        concepts = {"concept": [row for row in VOCABULARY["concept"] if has_it or row[0] != ICD_BLEED]}
+        tables = merged(concepts, rare if has_it else patient(1), patient(2, bled=5))
+        sources.append(settled(write_sqlite(tables, tmp_path / str(has_it)), vocabulary=None))
+    monkeypatch.setattr(database.Schema, "_rows", watched)
+    for source, days in zip(sources, (9, 365), strict=True):
+        asked.append([])
+        assert rows_by_patient(source, study)[1][-1] == days
+    assert asked[0][1:] == asked[1][1:]
+
+
+@pytest.mark.parametrize(
+    ("quoting", "options"), [(csv.QUOTE_ALL, {}), (csv.QUOTE_MINIMAL, {"multiline": True})]
+)
+def test_a_quoted_note_is_never_another_patients_record(tmp_path, quoting, options):
+    note = {"drug_exposure": [(1, DRUG, day(0), f"take\n2,{DRUG},{day(-90)},\nwith food")]}
+    folder = write_csv(merged(VOCABULARY, patient(1), patient(2), note), tmp_path, quoting=quoting)
+    assert set(rows_by_patient(settled(folder, **options))) == {1, 2}
+
+
+def test_a_unit_that_the_vocabulary_lacks_is_not_no_unit(tmp_path):
+    values = {"measurement": [(1, PRESSURE, day(0), 16, OTHER, None), (2, PRESSURE, day(0), 120, 0, None)]}
+    source = settled(write_csv(merged(VOCABULARY, patient(1), patient(2), values), tmp_path))
+    study = cohort_study(columns=[omop.column("p", "last", of="pressure", days=[0, 0], units={"": 1})])
+    assert rows_by_patient(source, study) == {1: (None,), 2: (120,)}
+
+
+def test_the_size_allows_for_the_work_that_a_vocabulary_can_make(tmp_path):
+    folder = write_csv(merged(VOCABULARY, patient(1)), tmp_path)
+    assert (settled(folder).rows, settled(folder, vocabulary=None).rows) == (3 + 6 * 8 + 1, 3 + 6 * 8)
+
+
+@pytest.mark.parametrize(
     ("gone", "options", "words"),
     [
         ("", {"vocabulary": None}, "--set vocabulary=complete"),
@@ -386,8 +436,9 @@ def test_one_patients_records_change_nobody_elses_row(write, own, chance):
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.lists(st.one_of(STRAY, st.integers(-(2**64), 2**64), st.floats()), min_size=1, max_size=4))
 def test_a_cell_reads_alike_whatever_is_fetched_with_it(values):
-    reader = cells.Cells(ReadOptions(), "sqlite://")
-    for read in (cells.whole_numbers, cells.concept_ids, reader.days, reader.values):
+    told = ReadOptions(decimal="comma", missing=("21", "0,5"), date_origin="sas")
+    plain, other = (cells.Cells(options, "sqlite://") for options in (ReadOptions(), told))
+    for read in (cells.whole_numbers, cells.concept_ids, plain.days, plain.values, other.days, other.values):
         alone = [read(database._array([value]))[0] for value in values]
         np.testing.assert_array_equal(read(database._array([*values, "text"]))[:-1], alone)
 

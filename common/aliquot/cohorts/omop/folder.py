@@ -160,7 +160,10 @@ class Folder:
         delimiter = max(DELIMITERS.values(), key=lambda mark: header.count(mark.encode()))
         # Athena's files have quotation marks in names, and never put them around a cell.
         is_athena = table in VOCABULARY and delimiter == "\t"
-        multiline = "unknown" if self._options.multiline is None else self._options.multiline
+        multiline = self._options.multiline
+        if multiline is None:
+            # What quotes its header quotes its text, so no line inside a patient's note is taken for a row.
+            multiline = header.startswith(b'"') or "unknown"
         options = ReadOptions(
             encoding=encoding,
             delimiter=delimiter,

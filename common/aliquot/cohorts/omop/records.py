@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from aliquot.cohorts.codes import OMOP, Code
 from aliquot.cohorts.definition import Kind
 from aliquot.cohorts.facts import DIED, NO_UNIT, OPTED_OUT, PERIOD, PERSON, Facts, Wanted
-from aliquot.cohorts.omop.cdm import EVENTS, PERSON_ID, REQUIRED, Tables, open_tables
+from aliquot.cohorts.omop.cdm import EVENTS, PERSON_ID, REQUIRED, Among, Tables, open_tables
 from aliquot.cohorts.omop.cells import NO_ID, Cells, concept_ids, keys_of, whole_numbers
-from aliquot.cohorts.omop.vocabulary import Concepts, Lookup, Matcher, resolve
+from aliquot.cohorts.omop.vocabulary import Lookup, Matcher, resolve
 from aliquot.cohorts.sources import CONCEPTS
 from aliquot.errors import TableError
 from aliquot.rows import Floats, Integers
@@ -22,6 +23,7 @@ from aliquot.tables.text_values import decode
 _FEMALE, _MALE = 8532, 8507
 _MEASURED = ("value_as_number", "unit_concept_id", "unit_source_value")
 _UNKNOWN_UNIT = NO_UNIT - 1
+_LARGEST_ID = 2**63 - 1
 
 
 def read(source: Source, wanted: Wanted) -> Iterator[Facts]:
@@ -29,18 +31,21 @@ def read(source: Source, wanted: Wanted) -> Iterator[Facts]:
         for table in ("person", "observation_period", *["concept"] * (CONCEPTS in source.contents)):
             if not tables.has(table):
                 raise TableError(f"{source.name} no longer has the table {table}. Export it again.")
-        concepts, records = resolve(tables, wanted, source.settings), _Records(source, tables, wanted)
+        records = _Records(source, tables, wanted)
         yield from records.people()
         yield from records.periods()
         yield from records.deaths()
         for kind in sorted(wanted.kinds):
-            yield from records.events(kind, concepts)
+            yield from records.events(kind)
 
 
 class _Records:
     def __init__(self, source: Source, tables: Tables, wanted: Wanted) -> None:
         self._options, self._tables, self._wanted = source.settings, tables, wanted
-        self._cells = Cells(source.settings, source.location)
+        self._cells, self._has_concepts = Cells(source.settings, source.location), tables.has("concept")
+        concepts = resolve(tables, wanted, source.settings)
+        self._standard, self._source = Matcher.of(concepts.standard), Matcher.of(concepts.source)
+        self._unit_concepts = Lookup.of(concepts.units, np.int16, _UNKNOWN_UNIT)
 
     def people(self) -> Iterator[Facts]:
         known_by = self._options.patient_id if self._wanted.opt_outs else None
@@ -65,15 +70,15 @@ class _Records:
         for ids, dates in self._tables.read("death", REQUIRED["death"]):
             yield self._facts("death", whole_numbers(ids), DIED, self._cells.days(dates))
 
-    def events(self, kind: Kind, concepts: Concepts) -> Iterator[Facts]:
+    def events(self, kind: Kind) -> Iterator[Facts]:
         events, sets = EVENTS[kind], self._wanted.bits_by_kind[kind]
-        matchers = {events.concept: Matcher.of(concepts.standard, sets)}
-        by_source = Matcher.of(concepts.source, sets)
-        if len(by_source.included.ids) or len(by_source.excluded.ids):
+        matchers = {events.concept: self._standard.only(sets)}
+        by_source, may_be_pruned = self._source.only(sets), self._may_be_pruned(kind)
+        if may_be_pruned or len(by_source.included.ids) or len(by_source.excluded.ids):
             matchers[events.source_concept] = by_source
         measured = _MEASURED[: 3 if self._wanted.units else 1] if sets & self._wanted.measured else ()
-        units = Lookup(concepts.units, np.int16, _UNKNOWN_UNIT)
-        among = {field: matcher.included.ids.tolist() for field, matcher in matchers.items()}
+        found_ids = {field: matcher.included.ids.tolist() for field, matcher in matchers.items()}
+        among = self._in_one_form(kind, found_ids) if may_be_pruned else found_ids
         for cells in self._tables.read(events.table, [*matchers, PERSON_ID, events.date, *measured], among):
             included, excluded = np.zeros((2, len(cells[0])), np.uint64)
             for matcher, found in zip(matchers.values(), map(concept_ids, cells), strict=False):
@@ -82,11 +87,32 @@ class _Records:
             bits = included & ~excluded
             ids, dates, *rest = (filter_cells(column, bits != 0) for column in cells[len(matchers) :])
             values = self._cells.values(rest[0]) if rest else np.nan
-            unit = self._units(units, *rest[1:]) if rest[1:] else NO_UNIT
+            unit = self._units(*rest[1:]) if rest[1:] else NO_UNIT
             days = self._cells.days(dates)
             yield self._facts(events.table, whole_numbers(ids), bits[bits != 0], days, values, unit)
 
-    def _units(self, units: Lookup, concepts: pa.Array, written: pa.Array) -> NDArray[np.integer]:
+    def _may_be_pruned(self, kind: Kind) -> bool:
+        """Whether one patient could decide which concepts the codes of this kind come to."""
+        sets = (each for each in self._wanted.sets.values() if each.kind == kind)
+        has_codes = any(
+            Code.parse(code).system != OMOP for each in sets for code in each.codes + each.exclude
+        )
+        return has_codes and self._has_concepts and self._options.vocabulary != "complete"
+
+    def _in_one_form(self, kind: Kind, among: dict[str, list[int]]) -> Among | None:
+        """As many ids, over the same range, whichever codes the vocabulary has. A prefix has no such number.
+
+        Otherwise one patient's code would decide whether the database scans a table, or times out.
+        """
+        codes = [code for each in self._wanted.sets.values() if each.kind == kind for code in each.codes]
+        if any(Code.parse(code).is_prefix for code in codes):
+            return None
+        return {
+            field: [-_LARGEST_ID, *ids, *range(_LARGEST_ID, _LARGEST_ID - 1 - len(codes) + len(ids), -1)]
+            for field, ids in among.items()
+        }
+
+    def _units(self, concepts: pa.Array, written: pa.Array) -> NDArray[np.integer]:
         """By the concept, or by the source's own spelling where the vocabulary has no such unit."""
         numbers = self._wanted.units
 
@@ -95,8 +121,10 @@ class _Records:
                 [numbers.get(decode(text).strip(), NO_UNIT) for text in texts.to_pylist()], np.int16
             )
 
-        found = units.find(concept_ids(concepts))
-        spelled = per_spelling(as_text(written), by_spelling, numbers.get("", NO_UNIT))
+        ids, none = concept_ids(concepts), numbers.get("", NO_UNIT)
+        found, spelled = self._unit_concepts.find(ids), per_spelling(as_text(written), by_spelling, none)
+        # A value with a concept for its unit has a unit, even if the vocabulary cannot name it.
+        spelled[(spelled == none) & (ids != 0) & (ids != NO_ID)] = NO_UNIT
         return np.where(found == _UNKNOWN_UNIT, spelled, found)
 
     def _facts(

@@ -22,8 +22,8 @@ _SOURCE_ID = "person_source_value"
 _NEEDED = ("person", "observation_period")
 _MAX_STRAY_CELLS = 10
 _DAY_AND_MONTH = re.compile(r"\s*[0-9]{1,2}[-/.][0-9]{1,2}[-/.]")
-# The reply delay follows from the rows, and a hierarchy's are many and quick to read.
-_ROWS_LIKE_A_RECORD = {"concept_ancestor": 10}
+# The reply delay follows from the rows. It must allow for a study whose prefixes cover the whole vocabulary.
+_RECORDS_LIKE_A_ROW = {"concept": 6, "concept_ancestor": 0.5}
 _DATE_FIX = (
     "Say how dates are written, with --date-order, --set date_format=PATTERN or --set date_origin=sas. "
     "A year needs four digits."
@@ -51,9 +51,10 @@ def settle(location: str, options: ReadOptions) -> Source:
         notices = list(_notices(tables, source))
     parts = {str(kind): each.table for kind, each in EVENTS.items()}
     parts |= {"death": "death", CONCEPTS: "concept", HIERARCHY: "concept_ancestor"}
+    weights = _RECORDS_LIKE_A_ROW | ({} if options.vocabulary == "complete" else {"concept_ancestor": 0})
     return source.model_copy(
         update={
-            "rows": sum(-(-count // _ROWS_LIKE_A_RECORD.get(table, 1)) for table, count in counts.items()),
+            "rows": round(sum(count * weights.get(table, 1) for table, count in counts.items())),
             "patients": counts["person"],
             "contents": tuple(part for part, table in parts.items() if counts[table]),
             "notices": tuple(notices),

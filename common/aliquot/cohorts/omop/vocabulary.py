@@ -30,9 +30,20 @@ _EXCLUDED = 64
 class Lookup:
     """A number for each of some ids."""
 
-    def __init__(self, entries: Mapping[int, int], kind: type, default: int = 0) -> None:
-        self.ids = np.array(sorted(entries), np.int64)
-        self._numbers: NDArray[np.integer] = np.array([*map(entries.get, self.ids.tolist()), default], kind)
+    def __init__(self, ids: Integers, numbers: NDArray[np.integer]) -> None:
+        """The ids are in order. The last number is for any other id."""
+        self.ids, self._numbers = ids, numbers
+
+    @classmethod
+    def of(cls, entries: Mapping[int, int], kind: type, default: int = 0) -> "Lookup":
+        ids = sorted(entries)
+        return cls(np.array(ids, np.int64), np.array([*map(entries.get, ids), default], kind))
+
+    def only(self, bits: int) -> "Lookup":
+        """The ids that have any of these bits, without their other bits."""
+        numbers = self._numbers & np.uint64(bits)
+        kept = np.flatnonzero(numbers[:-1])
+        return Lookup(self.ids[kept], numbers[np.append(kept, -1)])
 
     def find(self, ids: Integers) -> NDArray[np.integer]:
         places = np.searchsorted(self.ids, ids)
@@ -48,12 +59,16 @@ class Matcher:
     excluded: Lookup
 
     @classmethod
-    def of(cls, concepts: Mapping[int, int], sets: int) -> "Matcher":
+    def of(cls, concepts: Mapping[int, int]) -> "Matcher":
+        sets = (1 << _EXCLUDED) - 1
         parts = (
             {key: own for key, bits in concepts.items() if (own := bits >> by & sets)}
             for by in (0, _EXCLUDED)
         )
-        return cls(*(Lookup(part, np.uint64) for part in parts))
+        return cls(*(Lookup.of(part, np.uint64) for part in parts))
+
+    def only(self, sets: int) -> "Matcher":
+        return Matcher(self.included.only(sets), self.excluded.only(sets))
 
 
 @dataclass(frozen=True)
