@@ -47,7 +47,7 @@ class CoordinatorConnection:
     def __init__(self, home: Path) -> None:
         self._home = home
         self._channel: grpc.Channel | None = None
-        self._no_renewal_before = 0.0
+        self._no_renewal_before, self._newest_authority = 0.0, ""
         self.identity = load_site_identity(home)
         self.understood = RELEASED
         """The reasons and receipt fields that the coordinator announced in its last poll."""
@@ -83,7 +83,7 @@ class CoordinatorConnection:
                 if give_up():
                     return None
             response: site_pb2.PollResponse = call.result()
-            self.understood = response.understood
+            self.understood, self._newest_authority = response.understood, response.newest_authority
             return response
         finally:
             call.cancel()
@@ -130,7 +130,8 @@ class CoordinatorConnection:
     @property
     def seconds_to_renewal(self) -> float:
         due = certificates.renewal_time(self.identity.certificate) - utc_now()
-        return max(due.total_seconds(), self._no_renewal_before - time.monotonic())
+        seconds = 0 if self.identity.is_behind(self._newest_authority) else due.total_seconds()
+        return max(seconds, self._no_renewal_before - time.monotonic())
 
     def renew_if_due(self) -> bool:
         """True if there is a new certificate."""
@@ -143,5 +144,8 @@ class CoordinatorConnection:
         self._no_renewal_before = time.monotonic() + pause
         self.identity = enrolment.renew(self.identity, channel, self._home)
         self.hang_up()
-        log_event("certificate_renewed", expires=self.identity.certificate.not_valid_after_utc.isoformat())
+        expires = self.identity.certificate.not_valid_after_utc.isoformat()
+        log_event(
+            "certificate_renewed", expires=expires, ca=certificates.fingerprint(self.identity.authority)
+        )
         return True

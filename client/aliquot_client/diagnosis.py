@@ -7,6 +7,7 @@ import ssl
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from urllib.parse import SplitResult
 
 import grpc
@@ -26,6 +27,8 @@ from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
 from aliquot_client.connection import how_to_rejoin
 
 _SECONDS = 5
+# OpenSSL's codes for a certificate that is not yet valid, and one that has expired.
+_OUT_OF_DATE = (9, 10)
 _CLOCK_TOLERANCE = dt.timedelta(minutes=5)
 
 
@@ -130,12 +133,17 @@ def _route_checks(
         proxy = chosen_proxy(address.host, configured)
     except AliquotError as error:
         raise _FaultError("connection", "proxy", str(error)) from None
-    with closing(_tunnel(proxy, address) if proxy else _dial(address)) as connection:
+    connect = partial(_tunnel, proxy, address) if proxy else partial(_dial, address)
+    with closing(connect()) as connection:
         yield DiagnosticStep(
             "connection", f"{address}, " + (f"through {_shown(proxy)}" if proxy else "with no proxy")
         )
         presented = _presented_certificate(connection, address)
-    _check_coordinator(presented, address, authority)
+    is_trusted = certificates.is_issued_by(presented, authority)
+    if not is_trusted and presented.issuer == authority.subject:
+        with closing(connect()) as connection:
+            is_trusted = _is_from_successor(connection, address, authority)
+    _check_coordinator(presented, address, authority, is_trusted=is_trusted)
     yield DiagnosticStep(
         "coordinator", f"its certificate is from the right CA, names {address.host} and is in date"
     )
@@ -204,8 +212,29 @@ def _presented_certificate(connection: socket.socket, address: Address) -> x509.
         raise _FaultError("coordinator", "port", detail) from None
 
 
-def _check_coordinator(presented: x509.Certificate, address: Address, authority: x509.Certificate) -> None:
-    if not certificates.is_issued_by(presented, authority):
+def _is_from_successor(connection: socket.socket, address: Address, authority: x509.Certificate) -> bool:
+    """After a rotation the coordinator sends links to its earlier CAs, which only a handshake sees."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.load_verify_locations(cadata=certificates.certificate_pem(authority).decode())
+    context.set_alpn_protocols(["h2"])
+    try:
+        context.wrap_socket(connection, server_hostname=address.host).close()
+    except OSError as error:
+        return getattr(error, "verify_code", None) in _OUT_OF_DATE
+    return True
+
+
+def _check_coordinator(
+    presented: x509.Certificate, address: Address, authority: x509.Certificate, *, is_trusted: bool
+) -> None:
+    if not is_trusted and presented.issuer == authority.subject:
+        detail = (
+            f"The certificate at {address} bears the CA's name, but not its key. Tell the curator: a replica "
+            "or a restored backup may be from before the CA was rotated."
+        )
+        raise _FaultError("coordinator", "another_ca", detail)
+    if not is_trusted:
         issuer = one_line(presented.issuer.rfc4514_string())
         detail = (
             f"The certificate at {address} is from another CA ({issuer}). "

@@ -86,7 +86,8 @@ def _mu_without_study(sampler: str, epsilon: float, delta: float) -> float | Non
 def _namesake(identity: Identity, pem: bytes) -> x509.Certificate | None:
     with suppress(ValueError, x509.InvalidVersion):
         certificate = x509.load_pem_x509_certificate(pem)
-        is_issued = certificates.is_issued_by(certificate, identity.authority)
+        authorities = (identity.authority, *identity.earlier_authorities)
+        is_issued = any(certificates.is_issued_by(certificate, each) for each in authorities)
         if is_issued and certificates.name_of(certificate) == identity.name:
             return certificate
     return None

@@ -6,6 +6,7 @@ administration.py      what a curator does to members, tokens and releases
 audiences.py           the levels of access in words
 home.py  config.py     its folder, and the settings in it
 authority.py           its certificate authority
+rotation.py            replacing that authority
 backup.py              backup and restore
 encryption.py          a passphrase on the CA's key or a backup
 errors.py  metrics.py  its refusals, and what it counts

@@ -9,7 +9,6 @@ from google.protobuf.duration_pb2 import Duration
 
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
-from aliquot.release.manifest import RECEIPTS
 from aliquot.wire.certificates import Role, fingerprint
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import admin_pb2
@@ -21,6 +20,8 @@ from aliquot_server.store.schema import Access
 
 MAX_INVITES = 100_000
 MAX_DOWNLOADS_LISTED = 1_000_000
+# Not the receipts, whose certificates are issued anew once the CA has been rotated.
+_SAMPLES = "contributed.csv"
 _MAX_STUDIES = 1_000
 _MAX_DAYS = 3_650
 
@@ -109,7 +110,7 @@ class Administration:
         alike = [
             each.manifest.version
             for each in releases.versions_of(connection, row.id)[::-1]
-            if not each.withdrawn_at and each.manifest.files[RECEIPTS] == found.manifest.files[RECEIPTS]
+            if not each.withdrawn_at and each.manifest.files[_SAMPLES] == found.manifest.files[_SAMPLES]
         ]
         versions = [each.manifest.version for each in chosen]
         self._note("offered_again" if request.undo else "withdrawn", study=row.name, count=len(versions))

@@ -38,8 +38,6 @@ def back_up(coordinator: CoordinatorHome, destination: Path, passphrase: str | N
         raise AliquotError(f"{destination} already exists. Choose another name, so that no backup is lost.")
     if not destination.parent.is_dir():
         raise AliquotError(f"There is no folder {destination.parent}. Make it, or choose another --out.")
-    files = {name: (coordinator.home / name).read_bytes() for name in AUTHORITY_FILES}
-    files[CONFIG_FILE] = coordinator.config.replace(database=None).to_toml()
     if passphrase is not None:
         coordinator.unlocked(passphrase)
     # What is to be encrypted never touches the backup's disk in the clear.
@@ -51,6 +49,9 @@ def back_up(coordinator: CoordinatorHome, destination: Path, passphrase: str | N
             migrations.upgrade(copy)
             with coordinator.database.snapshot() as source, copy.write() as target:
                 _copy_tables(source, target)
+                # After the tables, so that the CA is not older than a rotation that they record.
+                files = {name: (coordinator.home / name).read_bytes() for name in AUTHORITY_FILES}
+                files[CONFIG_FILE] = coordinator.config.replace(database=None).to_toml()
                 _HOME_FILES.create(target)
                 target.execute(
                     _HOME_FILES.insert(), [{"name": name, "content": files[name]} for name in files]

@@ -17,19 +17,20 @@ from aliquot.release.links import Token
 from aliquot.wire.certificates import Role, fingerprint
 from aliquot.wire.identity import Identity, has_joined, own_key
 from aliquot.wire.invite import Invite
-from aliquot_server.authority import Authority
+from aliquot_server.authority import AUTHORITY_FILES, Authority
 from aliquot_server.config import CONFIG_FILE, Config
-from aliquot_server.store import members, migrations
+from aliquot_server.store import members, migrations, rotations
 from aliquot_server.store.database import Connection, Database
 
 LOCAL_CURATOR = "curator"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class CoordinatorHome:
     home: Path
     config: Config
     authority: Authority
+    """A rotation replaces it, so read it once for each piece of work."""
     database: Database
 
     @classmethod
@@ -55,7 +56,30 @@ class CoordinatorHome:
             if migrations.revision_of(connection) is None:
                 raise lost
         migrations.upgrade(database)
-        return cls(home, config, Authority.load(home), database)
+        coordinator = cls(home, config, Authority.load(home), database)
+        with database.read() as connection:
+            coordinator.reload_authority(connection)
+        return coordinator
+
+    def reload_authority(self, connection: Connection) -> None:
+        """Take up a rotation. Raise if the database knows of one that this home lacks."""
+        recorded = rotations.every(connection)
+        # Split, in case a copy has changed the ends of the lines.
+        if (self.home / AUTHORITY_FILES[1]).read_bytes().split() != self.authority.public_file.split():
+            stored, passphrase = Authority.load(self.home), self.authority.passphrase
+            if stored.has_passphrase and self.authority.key:
+                try:
+                    stored = stored.unlocked(passphrase or "")
+                except AliquotError:
+                    raise AliquotError(
+                        "The CA has been rotated, under another passphrase. Restart the coordinator."
+                    ) from None
+            self.authority = stored
+        if not all(self.authority.has_reached(row.fingerprint, row.is_finished) for row in recorded):
+            raise AliquotError(
+                f"The CA has been rotated, and {self.home} has an earlier copy. Copy the folder `authority` "
+                "into it from the home in which `aliquot server ca` was run."
+            )
 
     def unlocked(self, passphrase: str) -> Self:
         """With the CA's key in memory, as serving needs."""
@@ -81,7 +105,7 @@ class CoordinatorHome:
         return dt.timedelta(days=self.config.certificate_days)
 
     def issue(self, key: ec.EllipticCurvePublicKey, name: str, role: Role) -> x509.Certificate:
-        return self.authority.issue_member(key, name, role, self.certificate_lifetime)
+        return self.authority.newest.issue_member(key, name, role, self.certificate_lifetime)
 
     def invite(
         self,
@@ -137,11 +161,17 @@ class CoordinatorHome:
         members.revoke(connection, name)
 
     def refresh_local_curator(self) -> None:
-        """Keep the home's own certificate fresh, so that `study` and `download` always work from it."""
+        """Keep the home's own certificate fresh, so that `study` and `download` always work from it.
+
+        A running coordinator calls this every few seconds, and so takes up a rotation of the CA.
+        """
+        with self.database.read() as connection:
+            self.reload_authority(connection)
         if not has_joined(self.home):
             self._certify_local_curator(register=True)
             return
-        if Identity.load(self.home).is_due_for_renewal:
+        identity = Identity.load(self.home)
+        if identity.is_due_for_renewal or identity.is_behind(self.authority.announcement):
             self._certify_local_curator(register=False)
 
     def _certify_local_curator(self, *, register: bool) -> None:
@@ -149,7 +179,8 @@ class CoordinatorHome:
         certificate = self.issue(key.public_key(), LOCAL_CURATOR, Role.CURATOR)
         with self.database.write() as connection:
             (members.register if register else members.record_renewal)(connection, certificate)
-        Identity(self.config.local_address, self.authority.certificate, certificate, key).save(self.home)
+        *earlier, newest = self.authority.lineage.authorities
+        Identity(self.config.local_address, newest, certificate, key, None, tuple(earlier)).save(self.home)
 
 
 def new_database(home: Path, config: Config) -> Database:

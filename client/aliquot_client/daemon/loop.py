@@ -129,7 +129,8 @@ class Daemon:
                 self._draw(job)
             self._note_contact()
             if not job and self._is_done():
-                return
+                # The last poll may have announced a new CA.
+                return self._renew()
             wait = 0 if job else _POLL_SECONDS
             if not job:
                 sleep_until(next_poll)

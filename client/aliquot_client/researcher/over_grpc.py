@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from aliquot.release.inflating import inflate
-from aliquot.release.signature import open_manifest, parse_fingerprint
+from aliquot.release.signature import parse_fingerprint
 from aliquot.wire import certificates
 from aliquot.wire.channel import CALL_SECONDS
 from aliquot.wire.enrolment import connect
@@ -14,7 +14,7 @@ from aliquot.wire.identity import Identity
 from aliquot.wire.stalls import receive_all
 from aliquot.wire.times import duration
 from aliquot.wire.v1 import release_pb2, release_pb2_grpc
-from aliquot_client.researcher.transfer import Transfer, Wanted
+from aliquot_client.researcher.transfer import Transfer, Wanted, open_under
 
 
 @contextmanager
@@ -26,7 +26,10 @@ def fetch(wanted: Wanted, home: Path, fingerprint: str | None) -> Iterator[Trans
         responses = receive_all(release_pb2_grpc.ReleaseServiceStub(channel).Download(request))
         header = next(responses, release_pb2.DownloadResponse()).header
         pieces = (response.piece for response in responses)
-        signed = open_manifest(header.manifest, header.signature, expected).with_analysis(header.analysis)
+        # A fingerprint that was given admits no other CA.
+        lineage = header.lineage if fingerprint is None else b""
+        signed = open_under(expected, header.manifest, header.signature, lambda: lineage)
+        signed = signed.with_analysis(header.analysis)
         yield Transfer(signed.with_about(header.about), inflate(pieces) if header.deflated else pieces)
 
 

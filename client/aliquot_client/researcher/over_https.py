@@ -5,7 +5,7 @@ import ssl
 import urllib.error
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.parse import urlencode, urlsplit
 
 from google.protobuf import json_format
@@ -13,13 +13,13 @@ from google.protobuf import json_format
 from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.release.about import MAX_ABOUT_BYTES
 from aliquot.release.analysis import MAX_ANALYSIS_BYTES
-from aliquot.release.links import Token, release_path, slug_of
+from aliquot.release.links import LINEAGE_PATH, Token, release_path, slug_of
 from aliquot.release.manifest import ABOUT, ANALYSIS, MANIFEST, SIGNATURE, Manifest
 from aliquot.release.signature import open_manifest
 from aliquot.safe_text import printable
 from aliquot.wire.address import chosen_proxy, is_loopback, proxy_headers
 from aliquot.wire.v1 import release_pb2
-from aliquot_client.researcher.transfer import Transfer, Wanted
+from aliquot_client.researcher.transfer import Transfer, Wanted, open_under
 
 _SILENCE_SECONDS = 120
 _BLOCK_BYTES = 1 << 20
@@ -31,8 +31,11 @@ def fetch(wanted: Wanted, url: str, token: Token | None, fingerprint: str | None
     manifest = site.read(f"{release_path(wanted.study, wanted.version)}/{MANIFEST}")
     # By number from here on, in case a new version comes out meanwhile.
     folder = release_path(wanted.study, Manifest.from_bytes(manifest).version)
-    expected = token.fingerprint if token and fingerprint is None else fingerprint
-    signed = open_manifest(manifest, site.read(f"{folder}/{SIGNATURE}"), expected)
+    signature = site.read(f"{folder}/{SIGNATURE}")
+    if token and fingerprint is None:
+        signed = open_under(token.fingerprint, manifest, signature, site.lineage)
+    else:
+        signed = open_manifest(manifest, signature, fingerprint)
     if ANALYSIS in signed.manifest.files:
         signed = signed.with_analysis(site.read(f"{folder}/{ANALYSIS}", MAX_ANALYSIS_BYTES))
     if ABOUT in signed.manifest.files:
@@ -68,6 +71,12 @@ class _Website:
 
     def read(self, path: str, most_bytes: int = _BLOCK_BYTES) -> bytes:
         return next(self.blocks(path, most_bytes), b"")
+
+    def lineage(self) -> bytes:
+        """An earlier Aliquot has none."""
+        with suppress(CoordinatorError):
+            return self.read(LINEAGE_PATH)
+        return b""
 
     def blocks(self, path: str, size: int = _BLOCK_BYTES, form: bytes | None = None) -> Iterator[bytes]:
         request = urllib.request.Request(self._origin + path, form, headers=self._headers)

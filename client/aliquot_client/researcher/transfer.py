@@ -2,12 +2,26 @@
 
 import hashlib
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO
 
 from aliquot.release.manifest import ARCHIVE, Manifest, ReleaseError
-from aliquot.release.signature import SignedManifest
+from aliquot.release.signature import SignedManifest, open_manifest
+from aliquot.wire import certificates
+from aliquot.wire.lineage import authorities_with
+
+
+def open_under(known: str, manifest: bytes, signature: bytes, lineage: Callable[[], bytes]) -> SignedManifest:
+    """A manifest signed under the CA of a home or a token, or under one that a rotation links to it."""
+    try:
+        return open_manifest(manifest, signature, known)
+    except ReleaseError:
+        for authority in authorities_with(known, lineage()):
+            with suppress(ReleaseError):
+                return open_manifest(manifest, signature, certificates.fingerprint(authority))
+        raise
 
 
 @dataclass(frozen=True)

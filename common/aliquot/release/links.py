@@ -13,6 +13,7 @@ from aliquot.errors import AliquotError
 from aliquot.release.manifest import ARCHIVE, Part
 
 _PLAIN = frozenset((string.ascii_letters + string.digits + "_-").encode())
+LINEAGE_PATH = "/lineage.pem"
 _TOKEN_PREFIX = "aqt1_"
 _SECRET_BYTES = 24
 _FINGERPRINT_BYTES = 32

@@ -74,6 +74,16 @@ def is_issued_by(certificate: x509.Certificate, authority: x509.Certificate) -> 
     return True
 
 
+def key_id(authority: x509.Certificate) -> str:
+    return authority.extensions.get_extension_for_class(x509.SubjectKeyIdentifier).value.digest.hex()
+
+
+def issuer_key_id(certificate: x509.Certificate) -> str:
+    """The `key_id` of its CA. That proves nothing, so ask it only of a certificate that has been verified."""
+    named = certificate.extensions.get_extension_for_class(x509.AuthorityKeyIdentifier).value
+    return (named.key_identifier or b"").hex()
+
+
 def renewal_time(certificate: x509.Certificate) -> dt.datetime:
     """A third of the way through its life, which leaves two thirds for being switched off."""
     issued = certificate.not_valid_before_utc + CLOCK_ALLOWANCE

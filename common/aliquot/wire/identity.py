@@ -22,6 +22,7 @@ class _Membership(Frozen):
     address: Address
     proxy: str | None
     authority: str
+    """The CA, and then any earlier ones, which Aliquot 0.1.0 passes over."""
     certificate: str
 
 
@@ -59,6 +60,8 @@ class Identity:
     certificate: x509.Certificate
     key: PrivateKey
     proxy: str | None = None
+    earlier_authorities: tuple[x509.Certificate, ...] = ()
+    """Good for old receipts, and never for a connection."""
 
     @property
     def name(self) -> str:
@@ -76,6 +79,11 @@ class Identity:
     def is_due_for_renewal(self) -> bool:
         return utc_now() >= certificates.renewal_time(self.certificate)
 
+    def is_behind(self, newest_authority: str) -> bool:
+        """Whether the coordinator has announced a CA that this member has yet to move to."""
+        known = map(certificates.fingerprint, (self.authority, *self.earlier_authorities))
+        return bool(newest_authority) and newest_authority not in known
+
     @classmethod
     def load(cls, home: Path) -> Self:
         if not has_joined(home):
@@ -85,12 +93,14 @@ class Identity:
             )
         try:
             membership = _Membership.model_validate_json(_membership_file(home).read_bytes())
+            authority, *earlier = x509.load_pem_x509_certificates(membership.authority.encode())
             identity = cls(
                 membership.address,
-                x509.load_pem_x509_certificate(membership.authority.encode()),
+                authority,
                 x509.load_pem_x509_certificate(membership.certificate.encode()),
                 certificates.load_key(_key_file(home).read_bytes()),
                 membership.proxy,
+                tuple(earlier),
             )
             if identity.certificate.public_key() != identity.key.public_key():
                 raise ValueError("the certificate is for another key")
@@ -103,11 +113,12 @@ class Identity:
 
     def save(self, home: Path) -> None:
         """Store the membership. The key must be the home's `own_key`."""
+        authorities = (self.authority, *self.earlier_authorities)
         membership = _Membership(
             format=1,
             address=self.address,
             proxy=self.proxy,
-            authority=certificates.certificate_pem(self.authority).decode(),
+            authority=b"".join(map(certificates.certificate_pem, authorities)).decode(),
             certificate=certificates.certificate_pem(self.certificate).decode(),
         )
         write_private(_membership_file(home), membership.model_dump_json(indent=2).encode())

@@ -13,7 +13,7 @@ from aliquot.cli.output import print_json, print_note, print_table
 from aliquot.errors import AliquotError
 from aliquot.system import refuse_windows
 from aliquot.wire.certificates import Role, fingerprint
-from aliquot_server.cli import curator_of, passphrase
+from aliquot_server.cli import ca, curator_of, open_home, passphrase, unlock
 from aliquot_server.cli.passphrase import PassphraseFile
 
 if TYPE_CHECKING:
@@ -35,19 +35,6 @@ def _port(help: str) -> typer.models.OptionInfo:
     return option
 
 
-def _open(home: Path) -> "CoordinatorHome":
-    from aliquot_server.home import CoordinatorHome
-
-    return CoordinatorHome.open(home)
-
-
-def _unlock(coordinator: "CoordinatorHome", file: Path | None) -> "CoordinatorHome":
-    from aliquot_server.authority import KEY_NAME
-
-    has_passphrase = coordinator.authority.has_passphrase
-    return coordinator.unlocked(passphrase.existing(file, KEY_NAME)) if has_passphrase else coordinator
-
-
 @app.command()
 def init(
     host: Annotated[str, typer.Option(help="The name or address that members will dial.")] = "localhost",
@@ -65,6 +52,10 @@ def init(
     as_json: Json = False,
     encrypt: Annotated[bool, typer.Option("--encrypt", help="Put a passphrase on the CA's key.")] = False,
     passphrase_file: PassphraseFile = None,
+    enrol_host: Annotated[str | None, typer.Option(help="Enrolment's own name. Default: --host.")] = None,
+    public_port: Annotated[
+        int | None, _port("The one port in invites, behind a balancer that routes by name.")
+    ] = None,
 ) -> None:
     """Make a coordinator's CA, database and settings.
 
@@ -80,6 +71,8 @@ def init(
             "port": port,
             "enrol_port": enrol_port or port + 1,
             "web_port": web_port or port + 2,
+            "enrol_host": enrol_host,
+            "public_port": public_port,
             "bind": bind,
             "database": database,
             "certificate_days": certificate_days,
@@ -98,21 +91,28 @@ def info(home: Home = DEFAULT_HOME, as_json: Json = False) -> None:
 
     Example: aliquot server info --home hub
     """
-    _describe(_open(home), as_json)
+    _describe(open_home(home), as_json)
 
 
 def _describe(coordinator: "CoordinatorHome", as_json: bool) -> None:
     config, digest = coordinator.config, fingerprint(coordinator.authority.certificate)
     encrypted = coordinator.authority.has_passphrase
     if as_json:
-        fields = config.model_dump(include={"host", "port", "enrol_port", "web_port"})
+        fields = config.model_dump(
+            include={"host", "port", "enrol_port", "web_port", "enrol_host", "public_port"}, exclude_none=True
+        )
         fields |= {"web_url": config.public_web_url, "fingerprint": digest, "encrypted": encrypted}
         print_json({"home": coordinator.home, **fields})
         return
     print(f"Coordinator in {coordinator.home}")
     print(f"  members         {config.host}, port {config.port} (enrolment on {config.enrol_port})")
+    if config.enrol_host:
+        ports = f", both on port {config.public_port}" if config.public_port else ""
+        print(f"  in invites      {config.host} and {config.enrol_host}{ports}")
     print(f"  web site        {config.public_web_url}")
     print(f"  CA fingerprint  {digest}")
+    if coordinator.authority.is_rotating:
+        print("  CA rotation     under way: see `aliquot server ca status`")
     print(
         f"  CA key          {'has a passphrase, which nobody can recover' if encrypted else 'no passphrase'}"
     )
@@ -146,7 +146,7 @@ def run(
     from aliquot_server.runtime.serve import serve_until_signalled
 
     configure_logging()
-    coordinator = _unlock(_open(home), passphrase_file).listening_on(bind, listen_port)
+    coordinator = unlock(open_home(home), passphrase_file).listening_on(bind, listen_port)
     try:
         metrics_address = Address(host=metrics_bind, port=metrics_port) if metrics_port else None
     except ValueError:
@@ -262,7 +262,7 @@ def set_passphrase(
     given = passphrase.supplied(new_passphrase_file, passphrase.NEW_VARIABLE)
     if remove and given:
         raise AliquotError("Give either --remove or a new passphrase.")
-    authority = _unlock(_open(home), passphrase_file).authority
+    authority = unlock(open_home(home), passphrase_file).authority
     if remove:
         authority.with_passphrase(None).save(home)
         print("The CA's key has no passphrase.")
@@ -290,7 +290,7 @@ def backup(
     from aliquot_server.authority import KEY_NAME
     from aliquot_server.backup import back_up
 
-    coordinator = _open(home)
+    coordinator = open_home(home)
     secret = (
         passphrase.existing(passphrase_file, KEY_NAME)
         if coordinator.authority.has_passphrase
@@ -325,4 +325,5 @@ def restore(
     )
 
 
+app.add_typer(ca.app, name="ca")
 app.add_typer(notify_commands("server", "aliquot_server.notifications:events_at"), name="notify")

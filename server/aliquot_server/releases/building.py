@@ -4,7 +4,8 @@ import datetime as dt
 import math
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
@@ -38,6 +39,7 @@ from aliquot.report.summary import Thinning
 from aliquot.rows import Floats
 from aliquot.samplers.base import FIRST_VERSION, Pool
 from aliquot.study import Study
+from aliquot_server.authority import Authority
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.releases.notes import default_citation
 from aliquot_server.releases.overview import Overview
@@ -162,7 +164,10 @@ def build_release(
     notes: ReleaseNotes | None = None,
 ) -> BuiltRelease:
     """Write the archive into a scratch folder, with no transaction open."""
-    now = utc_now().replace(microsecond=0)
+    now, authority = utc_now().replace(microsecond=0), coordinator.authority
+    if authority.rotations:
+        contributions = _certified_by(authority, contributions)
+        follow_ups = [replace(each, samples=_certified_by(authority, each.samples)) for each in follow_ups]
     contents, notes = _Contents(contributions, pool, follow_ups), notes or ReleaseNotes()
     roster, samples = contents.roster, [line.sample_line() for line in contents.receipts]
     completed = {
@@ -198,12 +203,17 @@ def build_release(
             **contents.counts.model_dump(),
             files=archive.files,
         )
-        authority = coordinator.authority
         key, certificate = authority.issue_server([coordinator.config.host], _SIGNING_LIFETIME)
         signature = sign_manifest(manifest.to_bytes(), key, certificate, authority.certificate)
         extents = archive.finish(manifest.to_bytes(), signature, key)
     overview = contents.overview(study, thinning.values())
     return BuiltRelease(folder / ARCHIVE, manifest, signature, extents, overview, notes.to_bytes())
+
+
+def _certified_by(authority: Authority, samples: Sequence[StoredSample]) -> list[StoredSample]:
+    """A reader checks each site's certificate against the one CA that signed the release."""
+    reissue = cache(authority.reissue_member)
+    return [replace(each, certificate=reissue(each.certificate)) for each in samples]
 
 
 def _add_receipts(archive: ArchiveWriter, name: str, roster: Sequence[PublishedSample]) -> None:

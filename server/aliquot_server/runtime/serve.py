@@ -175,16 +175,21 @@ def server_credentials(coordinator: CoordinatorHome, *, mutual: bool) -> grpc.Se
     lock, renew_at = threading.Lock(), utc_now()
 
     def issue() -> grpc.ServerCertificateConfiguration:
-        nonlocal renew_at
-        key, certificate = authority.issue_server(hosts, coordinator.certificate_lifetime)
-        renew_at = certificates.renewal_time(certificate)
+        nonlocal renew_at, authority
+        authority = coordinator.authority
+        key, certificate = authority.newest.issue_server(hosts, coordinator.certificate_lifetime)
+        accepted = authority.accepted()
+        renew_at = min([certificates.renewal_time(certificate), *accepted.values()])
         metrics.CERTIFICATE_EXPIRY.set(certificate.not_valid_after_utc.timestamp())
-        pair = (certificates.key_pem(key), certificates.certificate_pem(certificate))
-        return grpc.ssl_server_certificate_configuration([pair], authority.pem if mutual else None)
+        # With the links, a member that trusts any earlier CA can verify it.
+        chain = [certificate, *(each.forward for each in reversed(authority.rotations))]
+        pair = (certificates.key_pem(key), b"".join(map(certificates.certificate_pem, chain)))
+        roots = b"".join(map(certificates.certificate_pem, accepted))
+        return grpc.ssl_server_certificate_configuration([pair], roots if mutual else None)
 
     def renew_if_due() -> grpc.ServerCertificateConfiguration | None:
         with lock:
-            if utc_now() < renew_at:
+            if utc_now() < renew_at and authority is coordinator.authority:
                 return None
             log_event("server_certificate_renewed")
             return issue()

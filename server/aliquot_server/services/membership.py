@@ -2,15 +2,18 @@
 
 import asyncio
 import time
+from functools import partial
+
+from cryptography import x509
 
 from aliquot.clock import utc_now
 from aliquot.errors import AliquotError
 from aliquot.logs import log_event
-from aliquot.wire.certificates import Role, certificate_pem
+from aliquot.wire.certificates import Role, certificate_pem, is_issued_by
 from aliquot.wire.times import timestamp
 from aliquot.wire.v1 import membership_pb2, membership_pb2_grpc
-from aliquot_server.authority import requested_key
-from aliquot_server.errors import Busy
+from aliquot_server.authority import Authority, requested_key
+from aliquot_server.errors import Busy, NotNow
 from aliquot_server.home import CoordinatorHome
 from aliquot_server.services.auth import Authenticator, Context, answering
 from aliquot_server.store import members
@@ -46,16 +49,16 @@ class EnrolmentService(membership_pb2_grpc.EnrolmentServiceServicer):
                 raise Busy(
                     "Too many members are joining at once. The invite is still good; try again shortly."
                 )
-            return membership_pb2.EnrolResponse(certificate=await asyncio.to_thread(self._enrol, request))
+            return await asyncio.to_thread(self._enrol, request)
 
-    def _enrol(self, request: membership_pb2.EnrolRequest) -> bytes:
-        key = requested_key(request.certificate_request)
+    def _enrol(self, request: membership_pb2.EnrolRequest) -> membership_pb2.EnrolResponse:
+        key, authority = requested_key(request.certificate_request), self._coordinator.authority
+        issuer = authority.newest if request.follows_rotation else authority
+        issue = partial(issuer.issue_member, key, lifetime=self._coordinator.certificate_lifetime)
         with self._coordinator.database.write() as connection:
-            name, certificate = members.redeem_invite(
-                connection, request.token, key, lambda name, role: self._coordinator.issue(key, name, role)
-            )
+            name, certificate = members.redeem_invite(connection, request.token, key, issue)
         log_event("member_joined", member=name)
-        return certificate
+        return membership_pb2.EnrolResponse(certificate=certificate, lineage=authority.lineage.to_pem())
 
 
 class MemberService(membership_pb2_grpc.MemberServiceServicer):
@@ -72,12 +75,14 @@ class MemberService(membership_pb2_grpc.MemberServiceServicer):
                 role=member.role,
                 now=timestamp(utc_now()),
                 web_url=self._coordinator.config.public_web_url,
+                newest_authority=self._coordinator.authority.announcement,
             )
 
     async def Renew(
         self, request: membership_pb2.RenewRequest, context: Context
     ) -> membership_pb2.RenewResponse:
         async with self._authenticator.call(context, "Renew", *Role) as caller:
+            authority, lifetime = self._coordinator.authority, self._coordinator.certificate_lifetime
 
             def renew(connection: Connection, member: Member) -> bytes:
                 key = requested_key(request.certificate_request)
@@ -85,8 +90,26 @@ class MemberService(membership_pb2_grpc.MemberServiceServicer):
                     raise AliquotError(
                         "A renewal keeps its key. To change keys, join again with a new invite."
                     )
-                certificate = self._coordinator.issue(key, member.name, member.role)
+                issuer = (
+                    authority.newest
+                    if request.follows_rotation
+                    else _issuer_of(caller.certificate, authority)
+                )
+                certificate = issuer.issue_member(key, member.name, member.role, lifetime)
                 members.record_renewal(connection, certificate)
                 return certificate_pem(certificate)
 
-            return membership_pb2.RenewResponse(certificate=await caller.write(renew))
+            return membership_pb2.RenewResponse(
+                certificate=await caller.write(renew), lineage=authority.lineage.to_pem()
+            )
+
+
+def _issuer_of(certificate: x509.Certificate, authority: Authority) -> Authority:
+    """Aliquot 0.1.0 takes a certificate from no other CA."""
+    for each in (authority, authority.newest):
+        if is_issued_by(certificate, each.certificate):
+            return each
+    raise NotNow(
+        "The coordinator has replaced its CA, which this Aliquot cannot follow. Upgrade Aliquot before "
+        f"{certificate.not_valid_after_utc:%Y-%m-%d}, and it moves to the new CA by itself."
+    )

@@ -50,6 +50,7 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
                 size=download.extent.length,
                 analysis=await caller.read(lambda on, _: releases.analysis_json(on, download.release)),
                 about=download.release.about_json,
+                lineage=self._coordinator.authority.lineage.to_pem(),
             )
             await _send(context, release_pb2.DownloadResponse(header=header))
             sent = 0

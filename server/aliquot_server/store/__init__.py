@@ -3,6 +3,7 @@
 schema.py  migrations/  database.py    the tables, their history, and transactions
 statement.py  group_commit.py          quicker ways to run what every call runs
 members.py  software.py                who may call, and what each site runs
+rotations.py                           how far each rotation of the CA has come
 studies.py  rounds.py                  a study's course
 proposals.py  approvals.py             sites' answers to a proposal, and when they are asked to draw
 cancelling.py                          ending a study without a release

@@ -43,6 +43,7 @@ class Turn(IntEnum):
     UPGRADING = 0x616C6971
     NAMING_A_STUDY = 0x616C6972
     REVOKING = 0x616C6973
+    ROTATION = 0x616C6974
 
 
 class Database:

@@ -211,6 +211,7 @@ def register(
         "key_digest": key_digest(certificate.public_key()),
         "enrolled_at": utc_now(),
         "certificate_expires_at": certificate.not_valid_after_utc,
+        "authority_key_id": certificates.issuer_key_id(certificate),
         "access_ends_at": access_ends_at,
         "revoked_at": None,
     }
@@ -222,7 +223,12 @@ def register(
 
 def record_renewal(connection: Connection, certificate: x509.Certificate) -> None:
     update = members.update().where(members.c.name == certificates.name_of(certificate))
-    connection.execute(update.values(certificate_expires_at=certificate.not_valid_after_utc))
+    connection.execute(
+        update.values(
+            certificate_expires_at=certificate.not_valid_after_utc,
+            authority_key_id=certificates.issuer_key_id(certificate),
+        )
+    )
 
 
 def record_seen(connection: Connection, member_ids: Collection[int]) -> None:

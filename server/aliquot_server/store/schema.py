@@ -72,6 +72,16 @@ members = sa.Table(
     sa.Column("sampler_versions", sa.Text),
     sa.Column("answers_proposals", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("calls_every_seconds", sa.Integer, nullable=False, server_default="0"),
+    # Of the CA that issued its latest certificate. Null means the first CA.
+    sa.Column("authority_key_id", sa.Text),
+)
+
+rotations = sa.Table(
+    "rotations",
+    metadata,
+    # Of the new CA.
+    sa.Column("fingerprint", sa.Text, primary_key=True),
+    sa.Column("is_finished", sa.Boolean, nullable=False),
 )
 
 invites = sa.Table(

@@ -8,6 +8,7 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 
 from aliquot.errors import AliquotError
+from aliquot.release.links import LINEAGE_PATH
 from aliquot.web.assets import asset_routes
 from aliquot.web.security_headers import SecurityHeaders
 from aliquot_server.errors import StoreUnavailable
@@ -34,6 +35,7 @@ def build_app(coordinator: CoordinatorHome) -> Starlette:
             Route("/login", page(signing_in.show_form)),
             Route("/login", signing_in.sign_in, methods=["POST"]),
             Route("/logout", signing_in.sign_out, methods=["POST"]),
+            Route(LINEAGE_PATH, lambda _: PlainTextResponse(coordinator.authority.lineage.to_pem())),
             Route("/healthz", _health),
             *asset_routes(__package__),
         ],

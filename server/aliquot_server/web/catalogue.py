@@ -8,8 +8,8 @@ from aliquot.release.analysis import Analysis
 from aliquot.release.datapackage import PART_DESCRIPTIONS
 from aliquot.release.follow_ups import questions_in_words, total_cost
 from aliquot.release.manifest import DOWNLOADS
+from aliquot.release.signature import open_manifest
 from aliquot.study import Study
-from aliquot.wire.certificates import fingerprint
 from aliquot_server.releases.overview import Overview
 from aliquot_server.store import access, follow_ups, releases, studies
 from aliquot_server.store.database import Connection
@@ -46,7 +46,7 @@ def show_release(visit: RequestContext, connection: Connection) -> Response:
     )
     if release.withdrawn_at:
         return visit.render("unreleased.html", 410, row=row, study=study, versions=versions, release=release)
-    authority = fingerprint(visit.coordinator.authority.certificate)
+    authority = open_manifest(release.signed_bytes, release.signature, None).fingerprint
     url, is_public = visit.coordinator.config.public_web_url, row.access == Access.PUBLIC
     analysis, proposals = releases.analysis_of(connection, release), follow_ups.of_study(connection, row.id)
     return visit.render(

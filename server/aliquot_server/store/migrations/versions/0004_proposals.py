@@ -13,6 +13,7 @@ def upgrade() -> None:
     # Tokens issued before now go on only reading.
     op.add_column("tokens", sa.Column("manages", sa.Boolean(), nullable=False, server_default=sa.false()))
     _notifications()
+    _rotations()
     _outages()
 
 
@@ -58,6 +59,15 @@ def _proposals() -> None:
         sa.Column("answer", sa.LargeBinary(), nullable=False),
         sa.Column("reason", sa.Integer(), nullable=False),
         sa.Column("confirmed", sa.Boolean(), nullable=False),
+    )
+
+
+def _rotations() -> None:
+    op.add_column("members", sa.Column("authority_key_id", sa.Text()))
+    op.create_table(
+        "rotations",
+        sa.Column("fingerprint", sa.Text(), primary_key=True),
+        sa.Column("is_finished", sa.Boolean(), nullable=False),
     )
 
 
