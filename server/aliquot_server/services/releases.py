@@ -32,7 +32,10 @@ class ReleaseService(release_pb2_grpc.ReleaseServiceServicer):
     def __init__(self, coordinator: CoordinatorHome, gate: Authenticator) -> None:
         self._coordinator, self._authenticator = coordinator, gate
 
-    async def Download(self, request: release_pb2.DownloadRequest, context: Context) -> None:
+    # The stubs omit that a handler may write its responses, which lets it bound each write.
+    async def Download(  # type: ignore[override]
+        self, request: release_pb2.DownloadRequest, context: Context
+    ) -> None:
         def begin(connection: Connection, member: Member) -> tuple[downloads.Download, int]:
             reader, version = _reader(member), request.version or None
             download = downloads.prepare(connection, reader, request.study, version, request.file)
