@@ -66,6 +66,7 @@ def test_a_typo_and_a_wrong_unit_cost_nothing_at_a_nightly_site(tmp_path):
         assert site.spent() == 0
 
         # Its approval completes the quorum, so the same run draws both rounds.
-        assert night(wait=120).count("sent") == 2
+        events = night(wait=120)
+        assert events.count("sent") == 2, (events, curator("study", "status", "stroke").out)
         wait_for(lambda: curator("study", "status", "stroke", "--json").json["state"] == "released")
     assert site.spent() == 1
