@@ -41,7 +41,7 @@ def import_product():
     """Pay for imports once. Nothing here may start gRPC or a thread, which a fork would not carry."""
     for package in map(importlib.import_module, ("aliquot", "aliquot_client", "aliquot_server")):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if not module.name.endswith(("__main__", ".env")):
+            if not module.name.endswith(("__main__", ".env", ".windows")):
                 importlib.import_module(module.name)
     for library in _LIBRARIES:
         importlib.import_module(library)
