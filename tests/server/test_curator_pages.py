@@ -14,10 +14,12 @@ import tomli_w
 from aliquot.release.links import slug_of
 from aliquot.wire.enrolment import join
 from aliquot.wire.invite import Invite
+from aliquot_server import releases
 from aliquot_server.curator import Curator
 from aliquot_server.web import actions
 from support import omop, pressures
 from support.coordinator import running_hub, wait_for
+from support.failures import failing
 from support.follow_ups import ODDS, Trial
 from support.releases import MARKUP, awkward_study, bearer, release_rows
 from support.studies import constant_rows, simple_study
@@ -301,3 +303,15 @@ def test_the_link_beside_a_flag_leaves_out_only_its_round(tmp_path):
         assert [(each.site, each.round) for each in hub.status(study.name).answers if each.excluded] == [
             ("south", 1)
         ]
+
+
+def test_a_release_that_was_given_up_is_tried_again_from_its_page(hub, browser):
+    study, site = simple_study("stalled"), hub.member("stalled-site")
+    hub.open(study, sites=["stalled-site"])
+    with failing(releases, "build_release", MemoryError()):
+        site.upload(study, constant_rows(1))
+        hub.ended(study.name)
+    page = browser.web.get("/curator/stalled").text
+    assert ("out of memory" in page, "Try again" in page) == (True, True)
+    browser.does("/curator/stalled/close")
+    assert hub.ended(study.name).version == 1

@@ -1,6 +1,5 @@
 """A coordinator that is down, short of room, or listening elsewhere."""
 
-import contextlib
 import datetime as dt
 import errno
 import os
@@ -17,6 +16,7 @@ from aliquot_server.store import rounds, schema, studies
 from aliquot_server.studies import closing, editions
 from support.cli import aliquot
 from support.coordinator import new_coordinator, running_hub, served
+from support.failures import failing
 from support.studies import constant_rows, mixed_study, mixed_table, simple_study
 
 STUDY = simple_study()
@@ -53,21 +53,6 @@ def test_deadlines_stand_still_while_the_coordinator_is_down(tmp_path, database)
         south.channel = hub.connect(south.identity)
         south.upload(STUDY, constant_rows(2))
         assert hub.ended(STUDY.name).progress[0].contributed == 2
-
-
-@contextlib.contextmanager
-def failing(owner, name, error):
-    """Gives the calls that failed. Leases are cut short, so that nobody waits for them."""
-    calls, take_lease = [], rounds.take_lease
-
-    def fail(*given):
-        calls.append(given)
-        raise error
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(owner, name, fail)
-        patch.setattr(rounds, "take_lease", lambda *given: take_lease(*given[:-1], dt.timedelta()))
-        yield calls
 
 
 FULL_DISK = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
