@@ -22,7 +22,7 @@ _AMPLE_COUNT = 25
 
 def planned_prevalences(study: Study) -> Floats:
     """Of each column's rarer answer."""
-    stated = np.array([column.prevalence or ASSUMED_PREVALENCE for column in study.columns])
+    stated: Floats = np.array([column.prevalence or ASSUMED_PREVALENCE for column in study.columns])
     return np.minimum(stated, 1 - stated)
 
 

@@ -121,4 +121,4 @@ def _clamped_sum(counts: Floats, noise: Floats) -> Floats:
     size = 1 << length.bit_length()
     law = np.fft.irfft(np.fft.rfft(counts, size) * np.fft.rfft(noise, size), size)[:length]
     places = np.clip(np.arange(length) - reach, 0, len(counts) - 1)
-    return np.bincount(places, np.maximum(law, 0))
+    return np.asarray(np.bincount(places, np.maximum(law, 0)), np.float64)

@@ -65,7 +65,7 @@ class CountNoise:
         return math.ceil(self._laplace_scale() * -math.log(2 * risk))
 
     def _gaussian_margin(self, risk: float) -> int:
-        return math.ceil(self._gaussian().scale * -ndtri(risk))
+        return math.ceil(self._gaussian().scale * -float(ndtri(risk)))
 
     def _laplace_scale(self) -> float:
         return math.nextafter(self.moved / self.study.epsilon, math.inf)

@@ -29,8 +29,9 @@ _ROUNDING_ROWS = 7
 _FIRST_STEP, _GROWTH = 64, 4
 
 
-def make_plan(study: Study, rows_in: int) -> Plan:
-    fewest = min_rows(study)
+def make_plan(study: Study, rows_in: int, fewest: int | None = None) -> Plan:
+    """`fewest` is a smaller size from which another route gives a row."""
+    fewest = fewest or min_rows(study)
     if fewest is not None and rows_in >= fewest and not _surely_gives_a_row(study, rows_in):
         fewest = min_rows(study, too_few=rows_in)
     enough = fewest is not None and rows_in >= fewest

@@ -24,8 +24,7 @@ def batch_by_counts(study: Study, rows_in: int) -> counts.Batch | None:
 def make_plan(study: Study, rows_in: int) -> Plan:
     batch, fewest = batch_by_counts(study, rows_in), counts.min_rows(study)
     if batch is None and (fewest is None or planning.reliable_rows(study, rows_in)):
-        plan = planning.make_plan(study, rows_in)
-        return replace(plan, min_rows=min(filter(None, [fewest, plan.min_rows]), default=None))
+        return planning.make_plan(study, rows_in, fewest if counts.gives_a_row(study, rows_in) else None)
     d = len(study.columns)
     plan = Plan(
         sampler=study.sampler,

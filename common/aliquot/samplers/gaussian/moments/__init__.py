@@ -100,6 +100,8 @@ class MomentsSampler(Sampler):
         schedule = planning.schedule_for(study, rows.count)
         budget = Budget(schedule.mu)
         start = stated_frame(study) or found_frame(rows, schedule, budget, randomness)
+        if start is None:
+            return None
         # A frame can overflow. It then reads every row as its centre, and the draw declines.
         with np.errstate(all="ignore"):
-            return start and estimate(Meter(rows, budget, randomness), schedule, start)
+            return estimate(Meter(rows, budget, randomness), schedule, start)
