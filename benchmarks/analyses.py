@@ -9,7 +9,8 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from aliquot.report.margins import mean_margin, share_margin
+from aliquot.report.margins import is_skewed, mean_margin, share_margin
+from aliquot.report.summary import summarise_column
 from aliquot.rows import Floats
 from aliquot.study import Study
 from benchmarks.scoring import CRITICAL, Regression, cox, linear, logistic
@@ -79,9 +80,12 @@ def _single_columns(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]
             yield "rare level" if rare else "proportion", partial(_share, event)
             yield f"{'rare level' if rare else 'proportion'}, wide margin", partial(_wide_share, event)
         if index in _numbers(study):
-            yield "mean", partial(_mean, term)
-            if np.isnan(term(real)).mean() > _MAX_GAPS:
+            if column.equals or is_skewed(summarise_column(column, term(real))):
+                yield "mean of a skewed or computed column", partial(_mean, term)
+            elif np.isnan(term(real)).mean() > _MAX_GAPS:
                 yield "mean with many gaps, wide margin", partial(_wide_mean, term)
+            else:
+                yield "mean", partial(_mean, term)
             yield "standard deviation", partial(_deviation, term)
             yield "median", partial(_quantile, term, 0.5)
             for level in (0.01, 0.99):
@@ -133,20 +137,12 @@ def _correlations(study: Study, real: Floats) -> Iterator[tuple[str, Analysis]]:
         analysis = partial(_correlation, *map(_column, pair))
         strong = abs(math.tanh(analysis(real, 1)[0].value)) > _STRONG_CORRELATION
         yield "correlation above 0.5" if strong else "correlation up to 0.5", analysis
-        if strong:
-            yield "correlation above 0.5, wide margin", partial(_wide_correlation, *map(_column, pair))
 
 
 def _correlation(first: Term, second: Term, table: Floats, factor: float) -> list[Estimate]:
     """On Fisher's scale."""
     values = _complete(table, first, second)
     return [Estimate.about(math.atanh(np.corrcoef(values)[0, 1]), factor / math.sqrt(values.shape[1]))]
-
-
-def _wide_correlation(first: Term, second: Term, table: Floats, factor: float) -> list[Estimate]:
-    """With the margin of a correlation near zero."""
-    values = _complete(table, first, second)
-    return [Estimate.about(np.corrcoef(values)[0, 1], factor / math.sqrt(values.shape[1]))]
 
 
 def _terms(study: Study, real: Floats, without: set[int]) -> list[Term]:

@@ -9,6 +9,8 @@ from aliquot.study import Column
 _CRITICAL = 1.96
 # The standard deviation of a level that holds a fifth of the rows. A rarer level has as much privacy noise.
 _LEAST_DEVIATION = 0.4
+# In standard deviations, from the median to the mean. Such a mean rests on a tail that the noise hides.
+_SKEWED = 0.15
 
 
 def mean_margin(deviation: float, present: float, worth: float) -> float:
@@ -18,6 +20,12 @@ def mean_margin(deviation: float, present: float, worth: float) -> float:
 
 def share_margin(share: float, present: float, worth: float) -> float:
     return mean_margin(max(math.sqrt(share * (1 - share)), _LEAST_DEVIATION), present, worth)
+
+
+def is_skewed(summary: ColumnSummary) -> bool:
+    if summary.mean is None or summary.deviation is None or summary.quartiles is None:
+        return False
+    return abs(summary.mean - summary.quartiles[1]) > _SKEWED * summary.deviation
 
 
 def margin_in_words(column: Column, summary: ColumnSummary, worth: int) -> str:
@@ -32,6 +40,8 @@ def margin_in_words(column: Column, summary: ColumnSummary, worth: int) -> str:
         return f"Shares ± {100 * min(margin, 1):.1f} points."
     if summary.deviation is None or column.type == "date" or column.scale == "log":
         return ""
+    if is_skewed(summary):
+        return "Skewed, so its mean has no valid interval."
     margin = mean_margin(summary.deviation, present, worth)
     return f"Mean ± {show_number(margin, 10 * margin)}."
 

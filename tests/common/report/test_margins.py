@@ -26,6 +26,13 @@ def test_a_column_with_gaps_has_a_wider_margin_and_a_computed_one_has_none():
     assert margin_in_words(GRADE, summarise_column(GRADE, np.full(5, np.nan)), 2_500) == ""
 
 
+def test_the_mean_of_a_skewed_column_has_no_margin():
+    stay, generator = Column(name="stay", type="real", min=0, max=100), np.random.default_rng(0)
+    even, skewed = generator.uniform(0, 100, 5_000), generator.exponential(5, 5_000)
+    assert margin_in_words(stay, summarise_column(stay, even), 2_500) == "Mean ± 1.1."
+    assert "no valid interval" in margin_in_words(stay, summarise_column(stay, skewed), 2_500)
+
+
 def test_the_margins_hold_a_rare_level_and_the_mean_of_a_column_that_few_rows_have():
     study = study_of(
         {"type": "category", "levels": ["a", "b", "c"]},

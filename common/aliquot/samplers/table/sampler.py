@@ -43,7 +43,8 @@ class TableSampler(Sampler):
     )
     fitness = Fitness(
         (
-            "The proportions, mean and median of a column that most rows have and that is not computed.",
+            "The proportions and median of a column that most rows have and that is not computed; and its "
+            "mean, unless it is skewed.",
             "Main effects in a logistic model of the study's outcome, or a Cox model of its declared "
             "survival times, fitted on all rows. Weak ones are shrunk towards zero.",
             "Kaplan-Meier curves of all rows, apart from the first small risks; and correlations up to 0.5.",
@@ -55,7 +56,7 @@ class TableSampler(Sampler):
             "predictors. Ask for such an effect as a question.",
             "Rare levels, far quantiles and stronger correlations, whose usual intervals are too narrow. "
             "The release's page gives each column's shares a margin that holds for rare levels too.",
-            "Standard deviations, and the mean of a very skewed column.",
+            "Standard deviations, and the mean of a skewed column.",
             "Rules that the study does not state, such as one date following another. Rows can break them.",
             "Comparing sites.",
         ),
