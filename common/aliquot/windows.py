@@ -1,28 +1,25 @@
 """What Windows does in its own way. Only files.py and system.py use it, and only there."""
 
-# mypy skips what follows the assertion on other systems.
-# ruff: noqa: E402
-import sys
-
-assert sys.platform == "win32"
-
 import errno
-import msvcrt
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import psutil
-import pywintypes
-import win32api
-import win32con
-import win32file
-import win32job
-import win32security
+if TYPE_CHECKING or sys.platform == "win32":
+    import msvcrt
+
+    import psutil
+    import pywintypes
+    import win32api
+    import win32con
+    import win32file
+    import win32job
+    import win32security
 
 # A virus scanner, an indexer or another command holds a file for a moment.
 _HELD_SECONDS = 5
@@ -70,6 +67,7 @@ def make_private_folder(path: Path) -> None:
 
 def create_private(path: str) -> int:
     """A descriptor of a new file that was never open to anyone else."""
+    assert sys.platform == "win32"
     with _as_os_error(path):
         handle = win32file.CreateFile(
             path, win32con.GENERIC_WRITE, 0, _owner_only(), win32con.CREATE_NEW, 0, None
