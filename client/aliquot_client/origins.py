@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from aliquot.errors import TableError
+
 if TYPE_CHECKING:
     from sqlalchemy import URL
 
@@ -27,6 +29,8 @@ def keys_of(source: "Source") -> set[str]:
     if file := file_of(source):
         # The path as given too, since a link such as latest.csv is pointed at each new export.
         addresses = [("file", os.path.normpath(file)), ("file", os.path.realpath(file))]
+        # Records may lie in a subfolder, or behind links, and be offered from there too.
+        addresses += [("file", str(Path(os.path.realpath(path)).parent)) for path in _patient_files(source)]
     else:
         addresses = _server_addresses(_url_of(source))
     encoded = ("\0".join(address).encode(errors="backslashreplace") for address in addresses)
@@ -54,8 +58,31 @@ def is_same_file(one: "Source", other: "Source") -> bool:
         if records.data_model and not (one.data_model and other.data_model):
             pairs += [(folder, parent) for parent in file.parents[:2]]
     with suppress(OSError):
-        return any(first.samefile(second) for first, second in pairs)
-    return False
+        if any(first.samefile(second) for first, second in pairs):
+            return True
+    return have_a_file_in_common(one, other)
+
+
+def have_a_file_in_common(one: "Source", other: "Source") -> bool:
+    """Whether a file of OMOP or FHIR records is read for both. A vocabulary's does not count."""
+
+    def nodes(source: "Source") -> set[tuple[int, int]]:
+        found = set()
+        for path in _patient_files(source) or filter(None, [file_of(source)]):
+            with suppress(OSError):
+                found.add(((state := path.stat()).st_dev, state.st_ino))
+        return found
+
+    return bool((_patient_files(one) or _patient_files(other)) and nodes(one) & nodes(other))
+
+
+def _patient_files(source: "Source") -> list[Path]:
+    if source.data_model and not source.is_database:
+        from aliquot.cohorts.sources import reader_of
+
+        with suppress(TableError):
+            return reader_of(source.data_model).patient_files(source)
+    return []
 
 
 def _url_of(source: "Source") -> "URL":

@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -59,6 +60,41 @@ def test_the_same_records_have_one_budget(unjoined, records):
     assert unjoined.table()["shares_budget_with"] == ["again", "people"]
     budget = ("--epsilon", 1, "--delta", 0)
     assert "same records" in unjoined.refused("add-table", "apart", records, *budget, "--separate-patients")
+
+
+def test_records_reached_through_another_folder_have_the_same_budget(unjoined, records, tmp_path):
+    (inner := tmp_path / "export" / "2026").mkdir(parents=True)
+    resources = [{"resourceType": "Patient", "id": "p"}, {"resourceType": "Encounter"}]
+    (inner / "all.ndjson").write_text("\n".join(map(json.dumps, resources)))
+    unjoined.add(name="inner", file=inner)
+    budget = ("--epsilon", 1, "--delta", 0, "--separate-patients")
+    assert "same records" in unjoined.refused("add-table", "outer", inner.parent, *budget)
+    unjoined.ok("remove-table", "inner")
+    unjoined.add(name="outer", file=inner.parent)
+    assert unjoined.table("outer")["shares_budget_with"] == ["inner"]
+
+    # Links to the same patients' files share a budget. A vocabulary in common does not.
+    other = write_csv(merged(patient(1)), tmp_path / "other")
+    (linked := tmp_path / "linked").mkdir()
+    for path in (tmp_path / "cdm").iterdir():
+        (linked / path.name).symlink_to(path)
+    unjoined.add(file=records)
+    unjoined.add(name="linked", file=linked)
+    unjoined.add("--set", f"vocabulary_schema={records}", name="other", file=other)
+    assert unjoined.table()["shares_budget_with"] == ["linked"]
+
+
+def test_a_refresh_never_voids_the_policy_unseen(unjoined, records):
+    unjoined.add("--allow-columns", "age")
+    assert "limits nothing" in unjoined.ok("refresh-table", "ward", records).err
+    unjoined.ok("policy", "ward", "--allow-kinds", "drug")
+    assert "--unset allow-kinds" in unjoined.refused("refresh-table", "ward", f"{records}/person.csv")
+
+
+def test_a_reply_time_that_a_study_could_overrun_is_pointed_out(unjoined, records):
+    write_csv({"concept": [(id, "", "SNOMED", "S", id) for id in range(1, 900)]}, Path(records))
+    assert "force an overrun" in unjoined.add(file=records, reply_after=0.02).err
+    assert "force an overrun" not in unjoined.ok("policy", "ward", "--reply-after", 60).err
 
 
 def test_the_wrong_sort_of_source_is_refused_unread_and_unpaid(site, fake, records, monkeypatch):

@@ -1,5 +1,6 @@
 """The options that set a table's policy, for `add-table` and `policy`."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
@@ -132,7 +133,10 @@ def required_for(source: "Source", chosen: Mapping[str, object]) -> dict[str, ob
     if not source.data_model:
         if idle := [key for key in ("allow_kinds", "allow_codes", "deny_codes") if chosen.get(key)]:
             option = idle[0].replace("_", "-")
-            raise AliquotError(f"--{option} is for OMOP or FHIR records. Give a table --allow-columns.")
+            raise AliquotError(
+                f"--{option} is for OMOP or FHIR records. Leave it out, or remove it with `aliquot site "
+                f"policy --unset {option}`, and give a table --allow-columns."
+            )
         return {}
     if chosen.get("exact_count") or chosen.get("private_count_only") is False:
         raise AliquotError(
@@ -144,7 +148,18 @@ def required_for(source: "Source", chosen: Mapping[str, object]) -> dict[str, ob
             "Warning: a cohort's column can hold any record, whatever its name, so --allow-columns limits "
             "nothing here. Use --allow-kinds and --allow-codes."
         )
+    _warn_of_short_delay(source, chosen.get("reply_after"))
     return {"private_count_only": True}
+
+
+def _warn_of_short_delay(source: "Source", reply_after: object) -> None:
+    from aliquot_client.daemon.reply_delay import seconds_for_every_record
+
+    if isinstance(reply_after, float | int) and reply_after < (needed := seconds_for_every_record(source)):
+        print_note(
+            f"Warning: reading all of these records may take {math.ceil(needed):,} seconds. Under a shorter "
+            "--reply-after a study can force an overrun, which epsilon does not account for."
+        )
 
 
 def _split(value: object) -> object:

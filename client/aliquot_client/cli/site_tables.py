@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The table's name, as studies give it.")]
 _SOURCE_HELP = "A CSV, TSV, .gz, Parquet or Excel file, a database URL, or a folder of OMOP or FHIR files."
+# The policy that means something else, or nothing, when a table is exchanged for records or the reverse.
+_POLICY_BY_SOURCE = {"allow_columns", "allow_kinds", "allow_codes", "deny_codes", "reply_after"}
 _KEPT_WHEN_FRESH = ("patient_id", "opt_outs", "where")
 ForStudy = Annotated[
     Path | None,
@@ -149,8 +151,9 @@ def refresh_table(
             hint = f" Options given before still hold ({', '.join(kept)}); --fresh forgets them."
             raise TableError(f"{error}{hint if kept else ''}") from None
         _refuse_second_budget(ledger, name, settled, separate_patients)
-        if settled.data_model and not table.policy.private_count_only:
-            actions.change_policy(ledger, name, options.required_for(settled, {}), None)
+        required = options.required_for(settled, table.policy.model_dump(include=_POLICY_BY_SOURCE))
+        if required and not table.policy.private_count_only:
+            actions.change_policy(ledger, name, required, None)
         actions.refresh_table(ledger, name, settled, told, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
         _note_what_a_refresh_changed(ledger, name, settled)
@@ -282,10 +285,11 @@ def _settle(location: str, told: "ReadOptions", study: Path | None) -> "Source":
 
 def _refuse_second_budget(ledger: "Ledger", name: str, settled: "Source", separate_patients: bool) -> None:
     """No query or filter narrows a source of records, so its patients cannot be separate from its own."""
-    from aliquot_client import sources
+    from aliquot_client import origins, sources
 
     for other, theirs in sources.on_offer(ledger).items() if separate_patients and settled.data_model else ():
-        if other != name and theirs.identities() & settled.identities():
+        is_same = theirs.identities() & settled.identities() or origins.have_a_file_in_common(settled, theirs)
+        if other != name and is_same:
             raise AliquotError(
                 f"The table {other!r} is these same records, so their patients are not separate. Let studies "
                 "name that table, or remove --separate-patients. Nothing was changed."

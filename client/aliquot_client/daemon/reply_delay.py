@@ -129,7 +129,7 @@ def _seconds_per_row(study: Study, source: "Source") -> float:
     settings = source.settings
     if source.data_model:
         # As if every record matched, and every one were an index: the codes and the cohort play no part.
-        reading = _SECONDS_PER_RECORD["sql" if source.is_database else source.data_model]
+        reading = _seconds_per_record(source)
         takes = (
             _SECONDS_PER_MEASURED_TAKE if each.is_measured else _SECONDS_PER_TAKE for each in takes_of(study)
         )
@@ -142,6 +142,15 @@ def _seconds_per_row(study: Study, source: "Source") -> float:
         + _SECONDS_PER_OPT_OUT * bool(settings.opt_outs)
         + _SECONDS_PER_DATE * sum(column.type == "date" for column in study.columns)
     )
+
+
+def seconds_for_every_record(source: "Source") -> float:
+    """What reading OMOP or FHIR records whole is allowed. It is exact, so only the steward may see it."""
+    return (source.rows or 0) * _seconds_per_record(source)
+
+
+def _seconds_per_record(source: "Source") -> float:
+    return _SECONDS_PER_RECORD["sql" if source.is_database else str(source.data_model)]
 
 
 def doublings_needed(delay: float, elapsed: float) -> int:

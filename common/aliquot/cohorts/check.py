@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from aliquot.cohorts.checking import takes_of
+from aliquot.cohorts.checking import takes_of, used_names
 from aliquot.cohorts.codes import Code
+from aliquot.cohorts.definition import DEATH
 from aliquot.cohorts.facts import Facts, Wanted
 from aliquot.cohorts.load import meets_where, selections, wanted_from
 from aliquot.cohorts.sources import CONCEPTS, codes_of, reader_of
@@ -49,10 +50,12 @@ def check_cohort(study: Study, source: Source) -> CohortReport:
     )
     steps = ["has a person record", "has not opted out", "has an index event", *criteria(study)]
     remaining, rows, orphans, after_death = np.zeros(len(steps), np.int64), 0, 0, 0
+    unseen_deaths = 0
     for part in selections(study, wanted, seen.watch(counted(reader.read(source, wanted)))):
         kept = meets_where(study, part)
         remaining, rows = remaining + part.remaining, rows + int(kept.sum())
         orphans, after_death = orphans + part.orphans, after_death + part.after_death
+        unseen_deaths += part.unseen_deaths
         for summary, values in zip(summaries, part.values, strict=True):
             summary.add(_cells(summary.column, values[kept]), np.zeros(kept.sum(), np.int64))
     left = list(zip(steps, remaining.tolist(), strict=True))
@@ -69,6 +72,12 @@ def check_cohort(study: Study, source: Source) -> CohortReport:
     if after_death:
         message = "The index follows the recorded death, so there is no follow-up, not even the index day."
         notes.append(Note("after_death", message, count=after_death))
+    if DEATH in used_names(study) and not seen.records[DEATH]:
+        notes.append(Note("no_match", "WARNING: the study uses death, and the source has no dated death."))
+    if DEATH in used_names(study) and unseen_deaths:
+        end = "last Encounter" if source.data_model == "fhir" else "end of the observation period"
+        message = f"WARNING: the patient died after the {end}, so the study does not see the death."
+        notes.append(Note("unseen_deaths", message, count=unseen_deaths))
     if wanted.opt_outs:
         message = f"{wanted.opt_outs.found:,} of the {wanted.opt_outs.listed:,} listed ids were found."
         notes.append(
@@ -103,7 +112,7 @@ class _Seen:
     def watch(self, batches: Iterable[Facts]) -> Iterator[Facts]:
         wanted = self._wanted
         for facts in batches:
-            for name in wanted.sets:
+            for name in wanted.bits:
                 self.records[name] += int(np.count_nonzero(facts.what & np.uint64(wanted.bits[name])))
             for names, units in self._measured:
                 of_sets, has_value = (

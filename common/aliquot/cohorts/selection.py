@@ -35,6 +35,7 @@ class Selection:
             event; and then those who meet each of `words.criteria` and all before it. It is exact.
         orphans: The ids that have facts but no person record.
         after_death: The selected patients whose index follows their death.
+        unseen_deaths: Those who died after the end of the index's observation period.
     """
 
     patients: Keys
@@ -42,6 +43,7 @@ class Selection:
     remaining: Integers
     orphans: int
     after_death: int
+    unseen_deaths: int
 
 
 @np.errstate(all="ignore")
@@ -75,12 +77,14 @@ def select(study: Study, wanted: Wanted, facts: Facts) -> Selection:
         for column in study.columns
         if column.from_
     ]
+    died = records.death()[index >> _DAY_BITS]
     return Selection(
         records.keys[index[passes] >> _DAY_BITS],
         columns,
         np.array(remaining, np.int64),
         orphans=int((~is_person).sum()),
         after_death=int((passes & (end < index)).sum()),
+        unseen_deaths=int((passes & (end < died) & records.has(DIED)[index >> _DAY_BITS]).sum()),
     )
 
 

@@ -46,6 +46,9 @@ class Reader(Protocol):
     def files(self, source: Source) -> list[Path]:
         """Those that a read would open today, in a fixed order."""
 
+    def patient_files(self, source: Source) -> list[Path]:
+        """Those of them that are no vocabulary."""
+
     def read(self, source: Source, wanted: "Wanted") -> Iterator["Facts"]:
         """Every patient's facts. No record's content raises, or changes how another patient's is read."""
 
@@ -120,21 +123,21 @@ def objection(source: Source | None, study: Study) -> str | None:
             "say which patients it wants. Give the study a [cohort], and each column its from."
         )
     for name, code_set in used_sets(study).items():
-        # A list may have ids for some sites and codes for others, but not only those that cannot match here.
-        lists = (code_set.codes, code_set.exclude)
-        are_ids = [{Code.parse(code).system == OMOP for code in codes} for codes in lists]
         if code_set.ancestors and (why := _without_descendants(source)):
             return f"The code set {name!r} asks for descendants, and {why}"
-        if source.data_model == "fhir" and {True} in are_ids:
-            return (
-                f"The code set {name!r} includes or excludes by OMOP concept ids alone, which FHIR records "
-                f"lack. List its codes: {_REWRITE}"
-            )
-        if source.data_model == "omop" and CONCEPTS not in source.contents and {False} in are_ids:
-            return (
-                f"The code set {name!r} includes or excludes by codes alone, and the source has no concept "
-                'table to look them up in. Name one with --set vocabulary_schema=NAME, or list "OMOP:id"s.'
-            )
+        # To pass over one entry would quietly change the set, since no site can tell that another repeats it.
+        for code in (*code_set.codes, *code_set.exclude):
+            is_id = Code.parse(code).system == OMOP
+            if is_id and source.data_model == "fhir":
+                return (
+                    f"The code set {name!r} lists {code}, and FHIR records have no OMOP concept ids. "
+                    f"List codes instead: {_REWRITE}"
+                )
+            if not is_id and source.data_model == "omop" and CONCEPTS not in source.contents:
+                return (
+                    f"The code set {name!r} lists {code}, and the source has no concept table to look it up "
+                    'in. Name one with --set vocabulary_schema=NAME, or list only "OMOP:id"s.'
+                )
     return None
 
 

@@ -66,7 +66,8 @@ def simulate(
     tables, sizes = _sites(study, [table, *(site or ())], told, site_column)
     if not tables:
         raise AliquotError("The table has no rows. Check the file.")
-    warnings = sampler.forecast(study, sizes).warnings
+    # How many patients a study selects is told only by the sites' private counts.
+    warnings = () if study.selects_patients else sampler.forecast(study, sizes).warnings
     for warning in warnings:
         print_note(f"warning: {warning}")
 
@@ -76,6 +77,11 @@ def simulate(
         federation.download(study, archive)
         released = read_release(archive)
     write_table(study, released.rows, out)
+    if study.selects_patients:
+        answers = sorted(status.answers, key=lambda answer: answer.round)
+        sizes = list({answer.site: answer.rows_in for answer in answers if answer.rows_in}.values())
+        for warning in (warnings := sampler.forecast(study, sizes).warnings):
+            print_note(f"warning: {warning}")
 
     manifest = released.manifest
     if as_json:
@@ -125,6 +131,7 @@ def _sites(
     sources, sizes = {}, []
     for number, location in enumerate(locations, 1):
         source = sources[f"site {number}"] = settle(location, told, study)
+        # A site that could not read its records would only fall silent.
         with read_rows(study, source) as rows:
             sizes.append(max(rows.count, 1))
     return site_names(sources), sizes

@@ -345,6 +345,32 @@ def test_an_opt_out_may_name_the_id_or_any_identifier(tmp_path):
         assert [row[0] for batch in rows.batches() for row in batch] == [60]
 
 
+def test_an_opt_out_outlasts_a_merge_or_the_steward_is_told(tmp_path):
+    def link(kind, other):
+        return {"link": [{"type": kind, "other": to(f"Patient/{other}")}]}
+
+    resources = chart("old1", **link("replaced-by", "new1")) + chart("new1", **link("replaces", "old1"))
+    resources += chart("old2", **link("replaced-by", "new2")) + chart("new2", birthDate="1960") + chart("p3")
+    (export := tmp_path / "export").mkdir()
+    (export / "all.ndjson").write_bytes(as_lines(resources))
+    (listed := tmp_path / "list.txt").write_text("old1\nold2\nPatient/p3\n")
+    source = settle(str(export), ReadOptions(opt_outs=str(listed)), STUDY)
+    with read_rows(STUDY, source) as rows:
+        assert [row[0] for batch in rows.batches() for row in batch] == [60]
+    assert [each[-11:] for each in source.warnings() if "opted out" in each] == ["(Count: 1.)"]
+    listed.write_text("4711\n")
+    assert "nobody is left out" in settle(str(export), ReadOptions(opt_outs=str(listed))).warnings()[0]
+
+
+@pytest.mark.parametrize("key", ["codes", "exclude"])
+def test_a_concept_id_is_never_passed_over(tmp_path, key):
+    (tmp_path / "all.ndjson").write_bytes(as_lines(chart()))
+    codes = STUDY.model_dump()["codes"]
+    codes["bleed"][key] = ["ICD10CM:K92.8", "OMOP:192671"]
+    with pytest.raises(TableError, match="'bleed' lists OMOP:192671"):
+        settle(str(tmp_path), ReadOptions(), STUDY.replace(codes=codes))
+
+
 BAD_LINES = [
     b"[" * 100_000,
     b'{"resourceType":"Condition","code":' + b'{"a":' * 5_000 + b"1" + b"}" * 5_001,

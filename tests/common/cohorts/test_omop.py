@@ -298,6 +298,27 @@ def test_refusals_name_the_fix(ward, gone, options, words):
         rows_by_patient(settled(ward, **options))
 
 
+def test_a_code_is_never_passed_over_for_want_of_a_vocabulary(ward):
+    (ward / "concept.csv").unlink()
+    codes = {"drug": {"kind": "drug", "codes": [f"OMOP:{DRUG}", "RxNorm:101"]}}
+    with pytest.raises(TableError, match="'drug' lists RxNorm:101"):
+        rows_by_patient(settled(ward), cohort_study(codes=codes, columns=omop.COLUMNS[:1]))
+
+
+@pytest.mark.parametrize(
+    ("deaths", "notes"),
+    [
+        ([], [("no_match", None)]),
+        ([(1, day(500))], []),
+        ([(1, day(501)), (2, day(9))], [("unseen_deaths", 1)]),
+    ],
+)
+def test_check_says_when_a_study_of_death_would_miss_deaths(tmp_path, deaths, notes):
+    source = settled(write_csv(merged(VOCABULARY, patient(1), patient(2), {"death": deaths}), tmp_path))
+    study = cohort_study(columns=[omop.column("died", "any", of="death", days=[0, 9_999])])
+    assert [(note.kind, note.count or None) for note in check_table(study, source).notes] == notes
+
+
 def test_a_cohort_needs_records_and_records_need_a_cohort(ward):
     with pytest.raises(TableError, match=r"Give the study a \[cohort\]"):
         aliquot.sample(small_study(), ward)

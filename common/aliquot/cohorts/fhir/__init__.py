@@ -29,10 +29,14 @@ def recognises(folder: Path) -> bool:
 
 def settle(location: str, options: ReadOptions) -> Source:
     folder = Path(location).absolute()
-    with closing(Export(options.systems, None)) as export:
+    as_stored = Source(location=str(folder), settings=options.with_defaults(patient_id="id"))
+    opt_outs = as_stored.opt_outs() if options.opt_outs else None
+    with closing(Export(options.systems, None, opt_outs)) as export:
         export.scan(_some_files(folder))
         patients = export.count_patients()
     notices = [f"{fault} (Count: {count:,}.)" for fault, count in export.faults.most_common()]
+    if opt_outs and opt_outs.listed and not opt_outs.found:
+        notices.insert(0, "No id on the opt-out list is a Patient's id or identifier, so nobody is left out.")
     for needed, why in (("Patient", ""), ("Encounter", ", which say when a patient was observed")):
         if needed not in export.types:
             advice = f"Export them too, with {needed} in _type."
@@ -52,8 +56,11 @@ def files(source: Source) -> list[Path]:
     return export_files(Path(source.location))
 
 
+patient_files = files
+
+
 def read(source: Source, wanted: Wanted) -> Iterator[Facts]:
-    with closing(Export(source.settings.systems, wanted)) as export:
+    with closing(Export(source.settings.systems, wanted, wanted.opt_outs)) as export:
         export.scan(_some_files(Path(source.location)))
         yield from export.facts()
 

@@ -13,10 +13,15 @@ from aliquot.cohorts.fhir.charts import BATCH_RECORDS, Charts, count_patients, f
 from aliquot.cohorts.fhir.elements import Resource
 from aliquot.cohorts.fhir.medications import Medications
 from aliquot.cohorts.fhir.ndjson import MAX_LINE_BYTES, resources
-from aliquot.cohorts.fhir.records import PATHS, TYPES, RecordReader, identifiers, key_of
+from aliquot.cohorts.fhir.records import PATHS, TYPES, RecordReader, key_of, known_as, linked
+from aliquot.tables.opt_outs import OptOuts
 from aliquot.tables.progress import WATCHER
 
 _PROGRESS_LINES = 20_000
+_LAPSED = (
+    "Patients who opted out were merged into a record that the list does not name, and which is still read. "
+    "Add the ids in their replaced-by links to the opt-out list."
+)
 
 
 class Export:
@@ -28,11 +33,14 @@ class Export:
         faults: What could not be used. Like the count, it is for the steward alone.
     """
 
-    def __init__(self, local_systems: Mapping[str, str], wanted: Wanted | None) -> None:
-        self._wanted, self._reader = wanted, RecordReader(local_systems, wanted)
+    def __init__(
+        self, local_systems: Mapping[str, str], wanted: Wanted | None, opt_outs: OptOuts | None = None
+    ) -> None:
+        self._opt_outs, self._reader = opt_outs, RecordReader(local_systems, wanted)
         self._charts, self._medications = Charts(), Medications()
         self._known_as: list[tuple[str, str]] = []
         self._opted_out: set[str] = set()
+        self._merges: set[tuple[str, str]] = set()
         self.lines = 0
         self.types: set[str] = set()
         self.faults: Counter[str] = self._reader.faults
@@ -54,6 +62,9 @@ class Export:
                     self.faults["Bundles are not opened. Export each resource on a line of its own."] += 1
         reader.finish()
         self._find_opt_outs()
+        # Following such a link would let one patient's record take away another's row.
+        if lapsed := sum(old in self._opted_out and new not in self._opted_out for old, new in self._merges):
+            self.faults[_LAPSED] += lapsed
 
     def count_patients(self) -> int:
         return sum(count_patients(records, TYPES) for records in self._charts.shares())
@@ -83,19 +94,20 @@ class Export:
             )
         elif patient := elements.own_id(resource):
             self._charts.add(patient, [self._reader.person(resource)])
-            if self._wanted and self._wanted.opt_outs:
-                self._known_as += [(patient, each) for each in (patient, *identifiers(resource))]
+            if self._opt_outs:
+                self._known_as += [(patient, each) for each in known_as(resource)]
+                self._merges.update((patient, each) for each in linked(resource, "replaced-by"))
                 if len(self._known_as) >= BATCH_RECORDS:
                     self._find_opt_outs()
         else:
             self.faults["Patients have no id, so they are left out."] += 1
 
     def _find_opt_outs(self) -> None:
-        if self._wanted and self._known_as:
+        if self._opt_outs and self._known_as:
             spellings = pa.array(
                 [each.encode(errors="replace") for _, each in self._known_as], pa.large_binary()
             )
-            pairs = zip(self._known_as, self._wanted.is_listed(spellings).tolist(), strict=True)
+            pairs = zip(self._known_as, self._opt_outs.lists(spellings).tolist(), strict=True)
             self._opted_out.update(patient for (patient, _), is_listed in pairs if is_listed)
             self._known_as = []
 

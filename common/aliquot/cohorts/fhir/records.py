@@ -76,8 +76,18 @@ def key_of(resource_type: str, name: str) -> int:
     return hash((resource_type, name)) or 1 if name else 0
 
 
-def identifiers(patient: Resource) -> list[str]:
-    return [value for each in repeated(patient.get("identifier")) if (value := text(member(each, "value")))]
+def known_as(patient: Resource) -> list[str]:
+    """Every way that an opt-out list may name the patient, by this resource alone."""
+    others = (member(member(link, "other"), "identifier") for link in repeated(patient.get("link")))
+    values = [text(member(each, "value")) for each in (*repeated(patient.get("identifier")), *others)]
+    ids = filter(None, [elements.own_id(patient), *linked(patient)])
+    return [*filter(None, values), *(form + each for each in ids for form in ("", "Patient/", "urn:uuid:"))]
+
+
+def linked(patient: Resource, link_type: str | None = None) -> list[str]:
+    """The ids that its links name; "" where a link gives none."""
+    links = (link for link in repeated(patient.get("link")) if link_type in (None, member(link, "type")))
+    return [elements.target(member(link, "other"), "Patient") for link in links]
 
 
 class RecordReader:

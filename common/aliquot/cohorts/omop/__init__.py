@@ -9,9 +9,9 @@ records.py      every patient's facts
 settling.py     a first look, at the steward's command
 """
 
-from aliquot.cohorts.omop.folder import files, recognises
+from aliquot.cohorts.omop.folder import files, patient_files, recognises
 from aliquot.cohorts.omop.records import read
 from aliquot.cohorts.omop.settling import settle
 from aliquot.cohorts.omop.vocabulary import names
 
-__all__ = ["files", "names", "read", "recognises", "settle"]
+__all__ = ["files", "names", "patient_files", "read", "recognises", "settle"]

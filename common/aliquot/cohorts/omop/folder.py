@@ -32,10 +32,13 @@ def recognises(folder: Path) -> bool:
     return bool(_tables_in(folder).get("person"))
 
 
-def files(source: Source) -> list[Path]:
-    if source.is_database:
-        return []
-    return [path for paths in Folder(source.location, source.settings).files.values() for path in paths]
+def files(source: Source, without: Sequence[str] = ()) -> list[Path]:
+    tables = {} if source.is_database else Folder(source.location, source.settings).files
+    return [path for table, paths in tables.items() if table not in without for path in paths]
+
+
+def patient_files(source: Source) -> list[Path]:
+    return files(source, without=VOCABULARY)
 
 
 def _entries(folder: Path) -> list[Path]:
