@@ -49,6 +49,34 @@ def test_a_wrong_unit_is_warned_of_until_a_mapping_mends_it(in_kilopascals, fake
     assert (len(fake.answers), site.spent()) == (1, 0)
 
 
+def test_one_check_finds_a_misspelt_column_a_misspelt_level_and_a_wrong_unit(site, fake):
+    rows = (f"50,{'female' if row % 4 == 0 else 'male'},1,19.5\n" for row in range(137))
+    site.file.write_text("age,sex,died,sbp\n" + "".join(rows))
+    site.add(auto=False)
+    age = {"name": "agee", "type": "integer", "min": 18, "max": 99}
+    sex = {"name": "sex", "type": "category", "levels": ["femal", "male"]}
+    fake.propose(small_study(columns=[age, sex, PRESSURE], rules=["agee < sbp"]))
+    fake.propose(small_study("other", columns=[age]))
+    site.once()
+    alarms = site("check", "stroke", "--json").json["alarms"]
+    assert [(each["column"], each["kind"]) for each in alarms] == [
+        ("agee", "missing"),
+        ("sex", "unreadable"),
+        ("sbp", "clamped"),
+    ]
+    assert "Is it 'age'?" in alarms[0]["message"]
+    assert "Is a level misspelt?" in alarms[1]["message"]
+    assert "none of the study's columns" in site.says("check", "other")
+
+
+def test_a_steward_with_a_superseded_request_is_sent_to_its_amendment(in_kilopascals, fake):
+    fake.propose(first := small_study())
+    (site := in_kilopascals).once()
+    fake.end(first, "SUPERSEDED")
+    ask(site, fake)
+    assert "decide the amended request" in site.refused("approve", first.digest)
+
+
 def test_approval_shows_the_terms_and_reads_no_table(in_kilopascals, fake):
     ask(site := in_kilopascals, fake)
     site.file.unlink()

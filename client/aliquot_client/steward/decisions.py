@@ -32,7 +32,7 @@ def named_requests(ledger: Ledger, study: str) -> list[Request]:
     if not found:
         raise AliquotError(
             f"This site has no request {study!r}. `aliquot site status` lists them; they arrive while "
-            "`aliquot site run` is running."
+            f"`aliquot site run` is running. A digest needs its first {requests.SHORT_DIGEST} characters."
         )
     return found
 
@@ -82,6 +82,11 @@ def _is_under_way(ledger: Ledger, request: Request) -> bool:
 
 
 def check_on_offer(request: Request) -> None:
+    if request.ended == "superseded":
+        raise AliquotError(
+            f"The study {request.name!r} was superseded: the curator has amended it. Read and decide the "
+            "amended request, which `aliquot site status` and the desk's first page list."
+        )
     if request.ended or (request.content is None and not request.invalid):
         fate = f"was {request.ended}" if request.ended else "is no longer on offer"
         raise AliquotError(f"The study {request.name!r} {fate}. Ask the curator to open it.")
