@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -76,6 +77,8 @@ def span(time: Time | None, name: str) -> Duration | None:
 
 def positive(value: int | None, name: str) -> int | None:
     """On the wire, 0 stands for none."""
+    if value is not None and not isinstance(value, Integral):
+        raise AliquotError(f"{name} must be a whole number, not {value!r}.")
     if value is not None and value < 1:
         raise AliquotError(f"{name} must be at least 1.")
     return value and min(value, _MAX_NUMBER)

@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import grpc
+
 from aliquot.cli.options import DEFAULT_HOME
 from aliquot.errors import AliquotError, CoordinatorError
 from aliquot.release.about import LABELS, About, ReleaseNotes, checked_text
@@ -56,7 +58,7 @@ class Curator:
         Of the `options`, those left out stay as they were proposed, or else have their defaults.
 
         Args:
-            sites: The names of the sites to ask. By default all.
+            sites: The names of the sites to ask. By default, or if empty, all.
             quorum: The fewest sites for a release. By default 1.
             deadline: How long the first round waits. By default 7 days.
             later_deadline: How long each later round waits. By default at most an hour.
@@ -86,8 +88,25 @@ class Curator:
             with studies_at(self.home) as stub:
                 return stub.OpenProposedStudy(request, timeout=CALL_SECONDS).status
         opening.study = _definition(study)
+        if opening.purpose or any(opening.texts.values()):
+            self._check_takes_texts()
         with studies_at(self.home) as stub:
             return stub.OpenStudy(opening, timeout=CALL_SECONDS).status
+
+    def _check_takes_texts(self) -> None:
+        """An older coordinator would drop them unseen, and release the study without its terms of use."""
+        with reviews_at(self.home) as reviews:
+            try:
+                # No study has an empty name, so this changes nothing.
+                reviews.DescribeStudy(review_pb2.DescribeStudyRequest(), timeout=CALL_SECONDS)
+            except grpc.RpcError as error:
+                if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                    raise CoordinatorError(
+                        "The coordinator's Aliquot is too old for --purpose, --cohort, --terms, --contact "
+                        "and --citation, so nothing was opened. Upgrade it, or leave those options out."
+                    ) from None
+                if error.code() != grpc.StatusCode.NOT_FOUND:
+                    raise
 
     def cancel(self, study: str) -> StudyStatus:
         """End the proposal, study or follow-up named `study` without a release."""
@@ -400,14 +419,15 @@ def _opening(
     quorum: int | None = None,
     deadline: Time | None = None,
     later_deadline: Time | None = None,
-    review: bool = False,
+    review: bool | None = None,
     access: str | None = None,
-    purpose: str = "",
+    purpose: str | None = None,
     **texts: str | None,
 ) -> curator_pb2.OpenStudyRequest:
     """What is left unset is as it was proposed, or else the coordinator's default."""
     if unknown := set(texts) - set(LABELS):
         raise AliquotError(f"There is no option {min(unknown)!r}. `help(Curator.propose)` lists them.")
+    clearable = {"sites": sites, "review": review, "purpose": purpose}
     return message(
         curator_pb2.OpenStudyRequest,
         sites=names(sites),
@@ -418,6 +438,7 @@ def _opening(
         access=access,
         purpose=purpose,
         texts=_given(texts),
+        cleared=[name for name, value in clearable.items() if value is not None and not value],
     )
 
 

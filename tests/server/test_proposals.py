@@ -2,16 +2,21 @@
 
 import dataclasses
 import datetime as dt
+import json
 
 import pytest
+import tomli_w
 
 from aliquot.clock import utc_now
+from aliquot.errors import AliquotError
+from aliquot.release.follow_ups import line_of, open_follow_up
 from aliquot.samplers import sampler_for
 from aliquot.wire.proposals import terms_digest
 from aliquot.wire.times import duration, timestamp
-from aliquot.wire.v1 import curator_pb2, site_pb2
+from aliquot.wire.v1 import curator_pb2, review_pb2_grpc, site_pb2
 from aliquot_server import backup, releases
-from aliquot_server.store import cancelling, studies
+from aliquot_server.curator import Curator
+from aliquot_server.store import cancelling, follow_ups, studies
 from support.cli import aliquot
 from support.coordinator import refused, running_hub, served, wait_for
 from support.follow_ups import SHARE, Trial
@@ -100,6 +105,36 @@ def test_an_amendment_needs_new_approvals_and_keeps_the_other_terms(hub):
     assert settle(hub).state == "open"
     with refused("ALREADY_EXISTS", "aliquot study cancel"):
         propose(hub, STUDY)
+
+
+def test_an_amendment_by_command_clears_only_what_it_names(one_hub, tmp_path):
+    rehearsing(one_hub, "a", "b")
+    (file := tmp_path / "study.toml").write_text(
+        tomli_w.dumps(STUDY.model_dump(mode="json", exclude_defaults=True))
+    )
+
+    def amended(*options):
+        assert aliquot("study", "propose", file, *options, "--home", one_hub.home).code == 0
+        with one_hub.coordinator.database.read() as connection:
+            terms = studies.terms_of(connection, studies.named(connection, STUDY.name))
+        return terms.sites, terms.review, terms.purpose
+
+    assert amended("--site", "a", "--review", "--purpose", "Plan") == (("a",), True, "Plan")
+    assert amended("--no-review") == (("a",), False, "Plan")
+    assert amended("--all-sites", "--review") == ((), True, "Plan")
+    assert amended("--purpose", "") == ((), True, "")
+
+
+def test_texts_are_not_lost_on_a_coordinator_that_does_not_know_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(review_pb2_grpc, "add_ReviewServiceServicer_to_server", lambda *_: None)
+    with running_hub(tmp_path) as hub:
+        curator = Curator(hub.home)
+        with pytest.raises(AliquotError, match="too old for --purpose, --cohort, --terms"):
+            curator.open(STUDY, terms="No resale")
+        with pytest.raises(AliquotError, match="quorum must be a whole number"):
+            curator.open(STUDY, quorum="2")
+        assert not curator.studies()
+        assert curator.open(STUDY).state == "open"
 
 
 def test_access_that_is_changed_by_command_voids_approvals(one_hub):
@@ -322,6 +357,16 @@ def test_a_cancelled_follow_up_leaves_the_release_alone_and_can_be_opened_again(
     trial.send(name, 1, ["north"])
     assert trial.run("cancel", name).json["paid"] == ["north"]
     assert not trial.sites["south"].offers()
+    assert (
+        "Follow-up 1 of 'trial' was cancelled"
+        in aliquot("study", "questions", "trial", "--home", one_hub.home).out
+    )
+    with one_hub.coordinator.database.read() as connection:
+        first = studies.named(connection, "trial")
+        (cancelled,) = follow_ups.of_study(connection, first.id)
+        line = line_of(cancelled, follow_ups.definition_of(connection, cancelled))
+    assert json.loads(line)["state"] == "failed"
+    assert open_follow_up(line, studies.parse_definition(first.definition), first.digest).state == "cancelled"
     assert one_hub.status("trial").version == 1
     assert trial.run("accept", "trial", 1).json["state"] == "open"
     trial.send(name, 1, ["south"])

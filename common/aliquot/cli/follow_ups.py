@@ -25,7 +25,7 @@ def print_follow_up(follow_up: release_pb2.FollowUp) -> None:
     state = _STATES.get(follow_up.state, f"was {follow_up.state}")
     if follow_up.answered_in_version:
         state += f" in version {follow_up.answered_in_version}"
-    elif follow_up.state in ("open", "failed"):
+    elif follow_up.state in ("open", "failed", "cancelled"):
         state += f", as the study {follow_up.name!r}"
     print(one_line(f"Follow-up {follow_up.number} of {follow_up.study!r} {state}."))
     lines = [

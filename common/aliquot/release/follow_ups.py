@@ -28,6 +28,7 @@ class FollowUpState(StrEnum):
     DECLINED = "declined"
     OPEN = "open"
     FAILED = "failed"
+    CANCELLED = "cancelled"
     ANSWERED = "answered"
 
 
@@ -41,7 +42,7 @@ class FollowUp:
         digest: That study's. Until it is opened, a release lists it without its descriptions.
         asked_at: When it was proposed.
         asked_of_version: The latest version of the release at that time.
-        state: "waiting" for the curator, "declined", "open", "failed" or "answered".
+        state: "waiting" for the curator, "declined", "open", "failed", "cancelled" or "answered".
         spent: Whether sites have spent, or may yet spend, its epsilon and delta.
         epsilon: What it costs each site.
         delta: The same for delta.
@@ -70,6 +71,8 @@ class _Line(Frozen):
     state: FollowUpState
     spent: bool
     study: dict[str, Any]
+    # Its state is then written as failed, since an earlier reader rejects a state that it does not know.
+    cancelled: bool = False
 
 
 def questions_in_words(study: Study) -> dict[str, str]:
@@ -77,13 +80,15 @@ def questions_in_words(study: Study) -> dict[str, str]:
 
 
 def line_of(follow_up: FollowUp, definition: bytes) -> bytes:
-    facts = {key: getattr(follow_up, key) for key in _Line.model_fields if key != "study"}
+    facts = {key: getattr(follow_up, key) for key in _Line.model_fields if key not in ("study", "cancelled")}
+    if follow_up.state == FollowUpState.CANCELLED:
+        facts |= {"state": FollowUpState.FAILED, "cancelled": True}
     study = json.loads(definition)
     if follow_up.state in (FollowUpState.WAITING, FollowUpState.DECLINED):
         # A release is for good, and no curator has accepted these words.
         for keys in (study, *study["questions"]):
             keys.pop("description", None)
-    return _Line(**facts, study=study).model_dump_json().encode() + b"\n"
+    return _Line(**facts, study=study).model_dump_json(exclude_defaults=True).encode() + b"\n"
 
 
 def open_follow_up(content: bytes, first: Study, first_digest: str) -> FollowUp:
@@ -98,7 +103,10 @@ def open_follow_up(content: bytes, first: Study, first_digest: str) -> FollowUp:
     if study.follows != first_digest or own != firsts:
         raise ReleaseError(f"Follow-up {line.number} follows another study. Do not use this release.")
     return FollowUp(
-        **line.model_dump(exclude={"study"}),
+        **line.model_dump(exclude={"study", "state", "cancelled"}),
+        state=FollowUpState.CANCELLED
+        if line.cancelled and line.state == FollowUpState.FAILED
+        else line.state,
         name=study.name,
         digest=study.digest,
         epsilon=study.epsilon,

@@ -33,14 +33,18 @@ Sites = Annotated[list[str] | None, typer.Option(help="Ask only this site; repea
 Quorum = Annotated[
     int | None, typer.Option(min=1, max=10**8, help="The fewest sites for a release. Default: 1.")
 ]
-Review = Annotated[bool, typer.Option("--review", help="Hold the release until `study close`.")]
+AllSites = Annotated[bool, typer.Option("--all-sites", help="Undo the --site of a proposal.")]
+Review = Annotated[
+    bool | None,
+    typer.Option("--review/--no-review", help="Hold the release until `study close`. Default: no."),
+]
 Audience = Annotated[
     Literal["public", "invited", "listed"] | None,
     typer.Option(
         help="Who may download: anyone, invited researchers (the default), or those granted this study."
     ),
 ]
-Purpose = Annotated[str, typer.Option(metavar="TEXT", help="What the study is for. Stewards see it.")]
+Purpose = Annotated[str | None, typer.Option(metavar="TEXT", help="What the study is for. Stewards see it.")]
 
 
 def show_status(status: curator_pb2.StudyStatus, as_json: bool) -> None:
@@ -61,6 +65,12 @@ def _checked(study_file: Path) -> Study:
     return study
 
 
+def _sites(named: list[str] | None, all_sites: bool) -> list[str] | None:
+    if named and all_sites:
+        raise AliquotError("Give either --site or --all-sites.")
+    return [] if all_sites else named or None
+
+
 def _note_amendment(before: curator_pb2.StudyStatus | None, after: curator_pb2.StudyStatus) -> None:
     if before is None or before.state not in ("proposed", "approving"):
         return
@@ -71,12 +81,13 @@ def _note_amendment(before: curator_pb2.StudyStatus | None, after: curator_pb2.S
 def propose(
     study_file: StudyFile,
     site: Sites = None,
+    all_sites: AllSites = False,
     quorum: Quorum = None,
     deadline: FirstDeadline = None,
     later_deadline: LaterDeadline = None,
-    review: Review = False,
+    review: Review = None,
     access: Audience = None,
-    purpose: Purpose = "",
+    purpose: Purpose = None,
     cohort: Cohort = None,
     terms: TermsOfUse = None,
     contact: Contact = None,
@@ -95,7 +106,7 @@ def propose(
     before = _find(curator, study.name)
     proposed = curator.propose(
         study,
-        sites=site,
+        sites=_sites(site, all_sites),
         quorum=quorum,
         deadline=deadline,
         later_deadline=later_deadline or None,
@@ -120,15 +131,16 @@ def open_study(
     quorum: Quorum = None,
     deadline: FirstDeadline = None,
     later_deadline: LaterDeadline = None,
-    review: Review = False,
+    review: Review = None,
     access: Audience = None,
     home: Home = DEFAULT_HOME,
     as_json: Json = False,
-    purpose: Purpose = "",
+    purpose: Purpose = None,
     cohort: Cohort = None,
     terms: TermsOfUse = None,
     contact: Contact = None,
     citation: Citation = None,
+    all_sites: AllSites = False,
 ) -> None:
     """Offer a study to the sites.
 
@@ -147,7 +159,7 @@ def open_study(
     opened = curator.open(
         study or name,
         digest=before.digest if before else "",
-        sites=site,
+        sites=_sites(site, all_sites),
         quorum=quorum,
         deadline=deadline,
         later_deadline=later_deadline or None,
@@ -161,9 +173,15 @@ def open_study(
     )
     show_status(opened, as_json)
     if before and before.digest == opened.digest and before.state not in ("proposed", "failed", "cancelled"):
+        fix = (
+            "Until sites are asked to draw, `aliquot study propose` changes them. Then open it again."
+            if before.state == "approving"
+            else "`aliquot release access` changes who may download it, and "
+            "`aliquot study admit` asks a site."
+        )
         print_note(
             "warning: This study was opened before, so nothing changed and these options were not applied. "
-            "`aliquot release access` changes who may download it, and `aliquot study admit` asks a site."
+            + fix
         )
     elif opened.phase == "collecting" and not opened.answers:
         print_note(f"No site has joined yet. The round ends once {opened.quorum} (--quorum) have sent rows.")

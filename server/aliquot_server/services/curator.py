@@ -21,6 +21,7 @@ from aliquot_server.studies import asking, opening, progress
 
 _MAX_STUDIES_LISTED = 1_000
 _MAX_SECONDS = 10**10
+_CLEARED = {"sites": (), "review": False, "purpose": ""}
 
 
 class CuratorService(curator_pb2_grpc.CuratorServiceServicer):
@@ -203,7 +204,8 @@ def _given(request: curator_pb2.OpenStudyRequest) -> dict[str, Any]:
         "access": request.access and Access(request.access),
         "purpose": request.purpose,
     }
-    return {name: value for name, value in fields.items() if value} | texts | _timing(request)
+    cleared = {name: empty for name, empty in _CLEARED.items() if name in request.cleared}
+    return cleared | {name: value for name, value in fields.items() if value} | texts | _timing(request)
 
 
 def _timing(request: curator_pb2.OpenStudyRequest | curator_pb2.OpenFollowUpRequest) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from aliquot.study import Study
 from aliquot_server.errors import Busy, NotFound, NotNow
 from aliquot_server.store.database import Connection, Row
 from aliquot_server.store.rounds import is_excluded
-from aliquot_server.store.schema import Phase, contributions, follow_ups, members, studies
+from aliquot_server.store.schema import Ended, Phase, contributions, follow_ups, members, studies
 
 MAX_WAITING_A_READER = 5
 MAX_OPENED = 20
@@ -25,6 +25,7 @@ _PROPOSALS = sa.select(
     *(column for column in follow_ups.c if column is not follow_ups.c.definition),
     _FIRST.c.name.label("first_name"),
     _OPENED.c.phase,
+    _OPENED.c.ended,
     _OPENED.c.version,
     sa.exists().where(contributions.c.study_id == follow_ups.c.opened_id).label("has_samples"),
 ).select_from(
@@ -53,6 +54,8 @@ def _proposal(row: Row) -> Proposal:
         state = FollowUpState.WAITING if row.declined_because is None else FollowUpState.DECLINED
     elif row.version:
         state = FollowUpState.ANSWERED
+    elif row.ended == Ended.CANCELLED:
+        state = FollowUpState.CANCELLED
     else:
         state = FollowUpState.FAILED if row.phase == Phase.FAILED else FollowUpState.OPEN
     return Proposal(

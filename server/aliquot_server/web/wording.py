@@ -55,6 +55,7 @@ FOLLOW_UP_STATES = {
     "declined": ("Declined", "bad"),
     "open": ("With the sites", "warn"),
     "failed": ("Ended without an answer", "bad"),
+    "cancelled": ("Cancelled by the curator", "bad"),
     "answered": ("Answered", "good"),
 }
 

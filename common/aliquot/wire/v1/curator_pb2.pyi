@@ -56,6 +56,7 @@ class OpenStudyRequest(_message.Message):
     ACCESS_FIELD_NUMBER: _builtins.int
     PURPOSE_FIELD_NUMBER: _builtins.int
     TEXTS_FIELD_NUMBER: _builtins.int
+    CLEARED_FIELD_NUMBER: _builtins.int
     study: _builtins.bytes
     """Canonical JSON."""
     quorum: _builtins.int
@@ -82,6 +83,10 @@ class OpenStudyRequest(_message.Message):
     def texts(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """What its releases say, by "cohort", "terms", "contact" or "citation". See `About`."""
 
+    @_builtins.property
+    def cleared(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those of "sites", "review" and "purpose" that hold even where empty or false, and so clear a proposal's."""
+
     def __init__(
         self,
         *,
@@ -94,10 +99,11 @@ class OpenStudyRequest(_message.Message):
         access: _builtins.str = ...,
         purpose: _builtins.str = ...,
         texts: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        cleared: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "later_deadline", b"later_deadline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deadline", b"deadline", "later_deadline", b"later_deadline", "purpose", b"purpose", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study", "texts", b"texts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "cleared", b"cleared", "deadline", b"deadline", "later_deadline", b"later_deadline", "purpose", b"purpose", "quorum", b"quorum", "review", b"review", "sites", b"sites", "study", b"study", "texts", b"texts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

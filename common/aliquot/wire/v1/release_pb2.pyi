@@ -256,7 +256,7 @@ class FollowUp(_message.Message):
     name: _builtins.str
     """That of its own study, once it is opened."""
     state: _builtins.str
-    """"waiting", "declined", "open", "failed" or "answered"."""
+    """"waiting", "declined", "open", "failed", "cancelled" or "answered"."""
     asked_by: _builtins.str
     epsilon: _builtins.float
     delta: _builtins.float
