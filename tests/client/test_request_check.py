@@ -57,6 +57,7 @@ def test_one_check_finds_a_misspelt_column_a_misspelt_level_and_a_wrong_unit(sit
     sex = {"name": "sex", "type": "category", "levels": ["femal", "male"]}
     fake.propose(small_study(columns=[age, sex, PRESSURE], rules=["agee < sbp"]))
     fake.propose(small_study("other", columns=[age]))
+    fake.propose(small_study("selecting", columns=[sex], where="sex == 'male'"))
     site.once()
     alarms = site("check", "stroke", "--json").json["alarms"]
     assert [(each["column"], each["kind"]) for each in alarms] == [
@@ -67,6 +68,7 @@ def test_one_check_finds_a_misspelt_column_a_misspelt_level_and_a_wrong_unit(sit
     assert "Is it 'age'?" in alarms[0]["message"]
     assert "Is a level misspelt?" in alarms[1]["message"]
     assert "none of the study's columns" in site.says("check", "other")
+    assert site("check", "selecting", "--json").json["alarms"] == []
 
 
 def test_a_steward_with_a_superseded_request_is_sent_to_its_amendment(in_kilopascals, fake):

@@ -120,8 +120,8 @@ def _alarms(study: Study, report: "Report") -> Iterator[Alarm]:
         elif column.name in other_units:
             message = f"Its values fit {_bounds(column)} badly. Is the unit wrong? {unit}"
             yield Alarm(column.name, "units", message)
-        elif column.name in unread:
-            # A misspelt level seldom has most of the patients. That a level has none could turn on one.
+        elif column.name in unread and study.where is None:
+            # A misspelt level seldom has most of the patients. Its share could be a `where`'s selection.
             cause = " Is a level misspelt?" * bool(column.levels)
             yield Alarm(column.name, "unreadable", f"Many of its filled cells are not understood.{cause}")
 
