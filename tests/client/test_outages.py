@@ -92,6 +92,7 @@ def test_tries_are_counted_across_runs_and_a_refresh_starts_again(site, fake, mo
     for _ in range(2):
         assert "The next run tries again" in site.refused("run", "--once", "--wait", 0, "--calls-every", "1d")
         assert site.table()["paused"] is None
+        assert "source was away" in site.says("status")
     site.once()
     assert "in 3 tries" in site.table()["paused"]
     assert (fake.replies, site.spent()) == ([], 0)
@@ -128,6 +129,20 @@ def test_a_wrong_password_is_sent_only_twice(site, fake, mariadb_url, monkeypatc
         assert (int(run(refusals).one()[1]) - before, fake.replies) == (2, [])
     assert "Access denied" in site.table()["paused"]
     assert "hunter2" not in json.dumps([log, site.status])
+
+
+def test_a_password_that_one_address_refused_counts_though_another_was_closed(
+    site, fake, database, monkeypatch
+):
+    def connect(*_, **__):
+        tries.append(1)
+        raise psycopg.OperationalError("Connection refused\n- 127.0.0.1: password authentication failed")
+
+    tries = []
+    monkeypatch.setattr(outages, "_MIN_PATIENCE", 60)
+    monkeypatch.setattr(psycopg, "connect", connect)
+    site.answer(fake)
+    assert len(tries) == 2
 
 
 def test_a_query_that_fails_pauses_the_table_at_once(site, fake, database, postgres_url):

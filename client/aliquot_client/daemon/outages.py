@@ -3,12 +3,10 @@
 The count of tries is in the ledger, so that neither a restart nor the coordinator can add to them.
 """
 
-import json
 import logging
 import math
 import re
 import time
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +16,7 @@ from aliquot_client import calling, sources
 from aliquot_client.daemon.drawing import pause_table
 from aliquot_client.ledger import Ledger, offered_tables
 from aliquot_client.ledger.offered_tables import Table
+from aliquot_client.ledger.outages import outage_of, set_outage
 
 if TYPE_CHECKING:
     from aliquot.tables import Source
@@ -35,23 +34,7 @@ _NO_LOGIN_TRIED = re.compile(
     r"|\((?:1040|1053|200[2356]|2013|20009),|\b(?:08001|08S01|HYT00)\b|ORA-(?:0103[34]|125\d\d)|DPY-600\d",
     re.IGNORECASE,
 )
-
-
-@dataclass
-class _Outage:
-    refreshes: int
-    """The table's. A refresh starts the count again."""
-    tries: int = 0
-    refused_logins: int = 0
-    pause: float = 0.0
-    due: float = 0.0
-    """In seconds since 1970."""
-
-    @property
-    def seconds_left(self) -> float:
-        # The pause bounds the wait if the clock was set back.
-        left = self.due - time.time()
-        return max(0.0, left) if left <= self.pause else 0.0
+_LOGIN_TRIED = re.compile(r"passw|authenti|access denied|login failed", re.IGNORECASE)
 
 
 class Outages:
@@ -65,7 +48,7 @@ class Outages:
 
     def is_due(self, name: str) -> bool:
         table = offered_tables.find(self._ledger, name)
-        if table and (left := self._outage(table).seconds_left):
+        if table and (left := outage_of(self._ledger, table).seconds_left):
             self._await(name, left)
             return False
         return True
@@ -77,10 +60,11 @@ class Outages:
             return False
         source = sources.source_of(table)
         is_remote = source.is_database and not source.name.startswith("sqlite:")
-        if cause := _file_trouble(source, is_remote=is_remote):
-            self._note_failure(table, cause, is_refused_login=False)
-        elif is_remote and (cause := _login_trouble(source)):
-            self._note_failure(table, cause, is_refused_login=not _NO_LOGIN_TRIED.search(cause))
+        cause, is_refused_login = _file_trouble(source, is_remote=is_remote), False
+        if is_remote and not cause:
+            cause, is_refused_login = _login_trouble(source)
+        if cause:
+            self._note_failure(table, cause, is_refused_login=is_refused_login)
         else:
             self._forget(name)
         return not cause
@@ -92,15 +76,15 @@ class Outages:
         return min(due, default=math.inf) - time.monotonic()
 
     def _note_failure(self, table: Table, cause: str, *, is_refused_login: bool) -> None:
-        outage = self._outage(table)
+        outage = outage_of(self._ledger, table)
         outage.pause = min(_MAX_PAUSE, _FIRST_PAUSE * 2**outage.tries)
         outage.pause = max(outage.pause, _LOGIN_PAUSE * is_refused_login)
-        outage.due = time.time() + outage.pause
+        outage.due, outage.cause = time.time() + outage.pause, cause
         outage.tries += 1
         outage.refused_logins += is_refused_login
         will_return = self._await(table.name, outage.pause) or calling.interval(self._ledger)
         if will_return and outage.tries < MAX_TRIES and outage.refused_logins < MAX_REFUSED_LOGINS:
-            self._ledger.set_note(_key(table.name), json.dumps(asdict(outage)))
+            set_outage(self._ledger, table.name, outage)
             log_event(
                 "source_away", logging.WARNING, table=table.name, message=cause, retry_seconds=outage.pause
             )
@@ -116,17 +100,9 @@ class Outages:
         return now + seconds <= self._give_up.setdefault(name, now + self._patience)
 
     def _forget(self, name: str) -> None:
-        self._ledger.set_note(_key(name), "")
+        set_outage(self._ledger, name, None)
         self.awaited.pop(name, None)
         self._give_up.pop(name, None)
-
-    def _outage(self, table: Table) -> _Outage:
-        stored = json.loads(self._ledger.note(_key(table.name)) or "{}")
-        return _Outage(**stored) if stored.get("refreshes") == table.refreshes else _Outage(table.refreshes)
-
-
-def _key(name: str) -> str:
-    return f"outage:{name}"
 
 
 def _file_trouble(source: "Source", *, is_remote: bool) -> str:
@@ -149,11 +125,14 @@ def _file_trouble(source: "Source", *, is_remote: bool) -> str:
     return ""
 
 
-def _login_trouble(source: "Source") -> str:
+def _login_trouble(source: "Source") -> tuple[str, bool]:
+    """Why no session opens, and whether a password may have been refused."""
     from aliquot.tables.formats.database import try_login
 
     try:
         try_login(source.location)
     except TableError as error:
-        return str(error)
-    return ""
+        # The driver's whole message, since it may have a line for each of the host's addresses.
+        said = str(error.__context__ or "")
+        return str(error), bool(_LOGIN_TRIED.search(said) or not _NO_LOGIN_TRIED.search(said))
+    return "", False

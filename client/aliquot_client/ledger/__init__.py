@@ -2,6 +2,7 @@
 
 - `database`: the SQLite file, its transactions and its upgrade. `schema` has the format and the migrations.
 - `offered_tables`, `requests`: what the steward offers, and what the coordinator has asked for.
+- `outages`: failed tries to open a table's source.
 - `spends`: what was spent, and against which tables. Start there to see whether a site can overspend.
 - `outbox`: every draw, with the bytes to send.
 - `fed_releases`: the releases that hold its rows, and who may download them.

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from aliquot_client import counts, proposals, sources
 from aliquot_client.ledger import Ledger, requests, spends
 from aliquot_client.ledger.offered_tables import Table
+from aliquot_client.ledger.outages import outage_of
 
 # From here on, the bound on an attacker under linear accounting rounds to 100%.
 HUGE_EPSILON = 10
@@ -39,6 +40,8 @@ def about_mapping(ledger: Ledger, table: Table) -> Iterator[str]:
 def about_table(ledger: Ledger, table: Table) -> Iterator[str]:
     """From stored facts alone."""
     source, policy = sources.source_of(table), table.policy
+    if cause := outage_of(ledger, table).cause:
+        yield f"Its source was away at the last try, and is tried again while a round waits. {cause}"
     yield from source.warnings()
     yield from about_mapping(ledger, table)
     yield from about_epsilon(policy.epsilon)
