@@ -35,8 +35,9 @@ def test_a_release_names_each_sites_data_model(tmp_path):
         "fhir": ["site 2"],
     }
     with zipfile.ZipFile(release) as archive:
-        lines = list(map(json.loads, archive.read("samples.jsonl").splitlines()))
-        assert json.loads(result.out)["rows_in"] == sum(line["rows_in"] for line in lines)
+        lines = map(json.loads, archive.read("samples.jsonl").splitlines())
+        receipts = map(json.loads, archive.read("receipts.jsonl").splitlines())
+        assert json.loads(result.out)["rows_in"] == sum(line["rows_in"] for line in receipts)
         assert {(line["data_model"], line["count_kind"]) for line in lines} == {
             ("omop", "private"),
             ("fhir", "private"),
