@@ -264,7 +264,8 @@ def close(
 ) -> None:
     """Stop waiting for sites that have not answered, or release a study held for review.
 
-    Any later round still runs, with the sites that have sent rows.
+    Any later round still runs, with the sites that have sent rows. Where making a release failed for want
+    of memory or disk space, this tries again.
 
     Example: aliquot study close stroke --home hub
     """
