@@ -12,6 +12,8 @@ from typing import IO
 from urllib.parse import quote
 
 if sys.platform == "win32":
+    import msvcrt
+
     from aliquot import windows
 
 
@@ -44,7 +46,7 @@ def write_atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
 
 def _create(name: str, flags: int, mode: int) -> int:
     if sys.platform == "win32" and not mode & 0o077:
-        return windows.create_private(os.fspath(name))
+        return msvcrt.open_osfhandle(windows.create_private(os.fspath(name)), os.O_WRONLY | os.O_NOINHERIT)
     return os.open(name, flags, mode)
 
 

@@ -1,7 +1,6 @@
 """What Windows does in its own way. Only files.py and system.py use it, and only there."""
 
 import errno
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -11,8 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING or sys.platform == "win32":
-    import msvcrt
-
     import psutil
     import pywintypes
     import win32api
@@ -66,13 +63,12 @@ def make_private_folder(path: Path) -> None:
 
 
 def create_private(path: str) -> int:
-    """A descriptor of a new file that was never open to anyone else."""
-    assert sys.platform == "win32"
+    """The handle of a new file that was never open to anyone else."""
     with _as_os_error(path):
         handle = win32file.CreateFile(
             path, win32con.GENERIC_WRITE, 0, _owner_only(), win32con.CREATE_NEW, 0, None
         )
-    return msvcrt.open_osfhandle(handle.Detach(), os.O_WRONLY | os.O_NOINHERIT)
+    return int(handle.Detach())
 
 
 def replace(source: Path, target: Path) -> None:
