@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from aliquot_server.store.database import Connection, Row, id_of
 
-_Built = sa.Select[Any] | sa.Insert | sa.Update
+_Built = sa.Select[*tuple[Any, ...]] | sa.Insert | sa.Update
 
 
 class Statement:
