@@ -78,7 +78,8 @@ def test_the_bad_round_is_left_out_and_its_site_fetches_the_release_and_hears_of
         url = today("release", "list", "--json", "--home", hub).json["url"]
         released("download", "stroke", "--out", tmp_path / "rows.csv", "--url", url)
         assert [text.splitlines()[0] for text in hook.texts()] == [
-            'More people may now download a release: "stroke"'
+            'A study was released: "stroke"',
+            'More people may now download a release: "stroke"',
         ]
     status = today("site", "status", "--json", "--home", south).json
     assert (status["tables"][0]["epsilon_spent"], status["requests"][0]["release"]["versions"]) == (1, [1])

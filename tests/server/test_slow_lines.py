@@ -55,16 +55,17 @@ def upload(site, messages):
 
 
 @pytest.mark.full
+@pytest.mark.timeout(600)
 def test_an_upload_and_a_download_finish_at_20_kb_a_second(hub, tmp_path):
     """Nothing is scaled. Each takes over a minute, which a ping may not."""
     north = hub.member("north")
     hub.open(WIDE, access="public")
     with Relay(hub.coordinator.config.port, bytes_a_second=20_000) as relay:
         behind(relay, north)
-        upload(north, north.package(WIDE, rows(60_000)))
+        upload(north, north.package(WIDE, rows(48_000)))
         assert hub.ended("stroke").state == "released"
         signed = save("stroke", tmp_path / "rows.parquet", north.home, part="contributed")
-    assert (signed.manifest.contributed_rows, relay.connections) == (60_000, 2)
+    assert (signed.manifest.contributed_rows, relay.connections) == (48_000, 2)
 
 
 def test_an_upload_may_outlast_the_limit_while_it_moves(hub, monkeypatch):

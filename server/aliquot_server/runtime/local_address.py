@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from aliquot.errors import AliquotError
 from aliquot.wire.identity import Identity
+from aliquot_server.config import CONFIG_FILE, Config
 from aliquot_server.home import CoordinatorHome
 
 _MAX_SILENT_SECONDS = 6
@@ -15,7 +16,10 @@ class LocalAddress:
     """Of replicas that share a home, one answers its commands until it stops or falls silent."""
 
     def __init__(self, coordinator: CoordinatorHome) -> None:
-        self._home, self._address = coordinator.home, coordinator.config.local_address
+        self._home, own = coordinator.home, coordinator.config.local_address
+        stored = Config.load(self._home).local_address if (self._home / CONFIG_FILE).exists() else own
+        # On the stored port, replicas differ only by `--bind`, and the stored address is their balancer's.
+        self._address = stored if own.port == stored.port else own
         self._sign_of_life = self._home / "scratch" / "answering"
 
     def offer(self) -> None:
