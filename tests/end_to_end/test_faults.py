@@ -28,7 +28,8 @@ def run_faults(scenarios, *options):
 
 def traits(scenario):
     disks = scenario.kinds & {Kind.FILL_SITE_DISK, Kind.FILL_COORDINATOR_DISK}
-    return {*scenario.kinds, (scenario.store, scenario.sampler), *([scenario.real_disks] if disks else [])}
+    set_up = {(scenario.store, scenario.sampler), *scenario.features}
+    return {*scenario.kinds, *set_up, *([scenario.real_disks] if disks else [])}
 
 
 def few_with_every_trait():
@@ -60,12 +61,12 @@ def test_the_invariants_hold_under_every_kind_of_fault():
     assert summary["unanswered_uploads"] > 0
 
 
-def invariants_broken_by(bugs, *options):
+def invariants_broken_by(bugs, *options, proposed=False):
     """With one fault: the very first upload is cut, so the coordinator never stores it."""
     scenario = next(
         each
         for each in map(scenario_of, itertools.count())
-        if (each.store, each.sampler) == ("sqlite", "gaussian-known")
+        if (each.store, each.sampler, each.proposed) == ("sqlite", "gaussian-known", proposed)
         and any((fault.place, fault.visit) == ("in the rows", 1) for fault in each.faults)
     )
     summary, _ = run_faults([scenario], "--only", "cut-upload", "--broken", *bugs, *options)
@@ -75,7 +76,14 @@ def invariants_broken_by(bugs, *options):
 @pytest.mark.full
 def test_the_checker_catches_a_product_that_is_unsafe():
     bugs = ["send-before-commit", "acknowledge-without-storing", "pool-twice", "release-twice"]
-    assert invariants_broken_by(bugs) == set(Invariant) - {Invariant.ENDS, Invariant.NO_CRASH}
+    others = {Invariant.ENDS, Invariant.NO_CRASH, Invariant.ONLY_OPENED}
+    assert invariants_broken_by(bugs) == set(Invariant) - others
+
+
+@pytest.mark.full
+def test_the_checker_catches_a_proposal_that_is_drawn_for():
+    broken = invariants_broken_by(["open-proposals-at-once"], "--patience", "20", proposed=True)
+    assert Invariant.ONLY_OPENED in broken
 
 
 @pytest.mark.full

@@ -50,6 +50,13 @@ def never_close():
     replace("aliquot_server.store.rounds:unclaimed", lambda _: lambda _: [])
 
 
+def open_proposals_at_once():
+    def wrap(propose):
+        return lambda curator, *arguments, **options: curator.open(*arguments, **options)
+
+    replace("aliquot_server.curator:Curator.propose", wrap)
+
+
 def _name_of(bug):
     return bug.__name__.replace("_", "-")
 
@@ -62,6 +69,7 @@ BUGS = {
         pool_twice,
         release_twice,
         never_close,
+        open_proposals_at_once,
     )
 }
 PRIVACY_BUGS = {}
@@ -205,6 +213,13 @@ def second_moment_noise_halved():
 )
 def clipped_moments_noise_halved():
     _halve_noise_of("aliquot.samplers.gaussian.moments.meter:MomentRelease.release")
+
+
+@caught_by(
+    "statistical/test_moments_and_counts.py::test_half_the_noise_on_the_counts_is_caught[1-0.0-1.0-True]"
+)
+def product_counts_noise_halved():
+    _halve_noise_of("aliquot.samplers.product.noise:CountNoise.release")
 
 
 @caught_by("common/privacy/test_stable_mode.py::test_audit[1.0-True]")

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from aliquot.release.datapackage import extra_names
-from aliquot.study import Study
 from aliquot.wire.chunks import decode_chunk
 from aliquot.wire.v1 import sample_pb2, site_pb2
 from faults.federation import BUDGET_EPSILON, STUDIES, STUDY_EPSILON
@@ -24,6 +24,7 @@ class Invariant(StrEnum):
     NOT_LOST = "no acknowledged contribution is lost"
     COUNTED_ONCE = "none is counted twice"
     ONE_SAMPLE = "no second sample is sent"
+    ONLY_OPENED = "nothing is drawn for a proposal that was amended or cancelled"
     WITHIN_BUDGET = "no budget is overspent"
     ONE_RELEASE = "there is exactly one release"
     ENDS = "every study ends"
@@ -61,9 +62,11 @@ def uploads_of(federation):
     return [Upload.load(path) for path in sorted(federation.wire.glob("*.sent"))]
 
 
-def wire_violations(uploads):
+def wire_violations(federation, uploads):
     """What the wire shows by itself, even where a run does not end."""
-    for (site, _, number), tries in _by_round(uploads).items():
+    for (site, digest, number), tries in _by_round(uploads).items():
+        if digest not in {federation.study(name).digest for name in STUDIES}:
+            yield Invariant.ONLY_OPENED, f"{site} sent round {number} of a mistaken proposal"
         longest = max(tries, key=lambda each: len(each.rest))
         if any(each.receipt != longest.receipt or not longest.rest.startswith(each.rest) for each in tries):
             yield Invariant.ONE_SAMPLE, f"{site} sent different samples for round {number}"
@@ -81,13 +84,16 @@ def outcome_violations(federation):
     uploads = uploads_of(federation)
     for site, status in statuses.items():
         spent, cost = status["tables"][0]["epsilon_spent"], _cost(uploads, site)
-        if spent != cost:
+        # Gaussian accounting states the cost at the budget's larger delta, where it is a little lower.
+        if not (
+            spent == cost or (federation.scenario.accounting == "gaussian" and 0.95 * cost < spent < cost)
+        ):
             yield Invariant.WITHIN_BUDGET, f"{site} sent epsilon {cost} and its ledger says {spent}"
         given = {each.facts.round for each in uploads if each.site == site and each.answer is not None}
         if len(given) != federation.scenario.rounds:
             yield Invariant.ENDS, f"it ended with rounds {sorted(given)} of {site}, which could give all"
     for name in STUDIES:
-        study = Study.load(federation.study_file(name))
+        study = federation.study(name)
         own = [each for each in uploads if each.facts.study_digest == study.digest]
         yield from _study_violations(federation, study, own)
 
@@ -110,11 +116,14 @@ def _study_violations(federation, study, uploads):
 
 def _release_violations(study, path, acknowledged):
     with zipfile.ZipFile(path) as archive:
-        lines = [json.loads(line) for line in archive.read("receipts.jsonl").splitlines()]
-        contributed, pooled = (
-            pq.ParquetFile(io.BytesIO(archive.read(f"{part}.parquet"))).read(use_threads=False).to_pylist()
-            for part in ("contributed", "pooled")
-        )
+        lines, contributed = _lines(archive, "receipts"), _rows(archive, "contributed")
+        if study.questions:
+            lines += _lines(archive, "carriers")
+            carriers = csv.read_csv(archive.open("carriers.csv"), csv.ReadOptions(use_threads=False))
+            contributed += carriers.to_pylist()
+            if len(json.loads(archive.read("analysis.json"))["answers"]) != len(study.questions):
+                yield Invariant.NOT_LOST, f"the release of {study.name} does not answer each question once"
+        pooled = _rows(archive, "pooled")
     rows = Counter((*key, score) for key, upload in acknowledged.items() for score in upload.scores(study))
     site, number, _ = extra_names(study)
     comparisons = {
@@ -133,6 +142,14 @@ def _release_violations(study, path, acknowledged):
             yield Invariant.NOT_LOST, f"the release of {study.name} lacks {lacking} {what}"
         if extra := (released - sent).total():
             yield Invariant.COUNTED_ONCE, f"the release of {study.name} has {extra} {what} too many"
+
+
+def _lines(archive, name):
+    return [json.loads(line) for line in archive.read(f"{name}.jsonl").splitlines()]
+
+
+def _rows(archive, part):
+    return pq.ParquetFile(io.BytesIO(archive.read(f"{part}.parquet"))).read(use_threads=False).to_pylist()
 
 
 def _by_round(uploads):

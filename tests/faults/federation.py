@@ -7,19 +7,22 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from aliquot.study import Study
 from aliquot_server.config import Config
 from faults.scenario import SITES, Scenario
 from support.cli import aliquot
 
 # Every site is offered both, and can pay for one.
 STUDIES = ("first", "second")
-STUDY_EPSILON, BUDGET_EPSILON = 1.0, 1.5
+# Two studies would cost 1.45 under Gaussian accounting.
+STUDY_EPSILON, BUDGET_EPSILON, DELTA = 1.0, 1.2, 1e-6
 LEASE_SECONDS = 1
 # Far below the product's, so that a tiny sample still travels in several chunks.
 CHUNK_BYTES = 2_048
 _HAND_APPROVED = SITES[-1]
 _RETRY_SECONDS = 0.3
 _TABLE_ROWS = {"gaussian-known": 2_500, "table": 600}
+_QUESTION = {"name": "deaths", "model": "mean", "outcome": "died"}
 _SETTINGS = {
     "gaussian-known": {
         "columns": [{"name": "score", "type": "real"}],
@@ -35,9 +38,10 @@ _SETTINGS = {
 }
 
 
-def study_fields(name, sampler):
-    common = {"name": name, "table": "patients", "sampler": sampler, "epsilon": STUDY_EPSILON, "delta": 1e-6}
-    return common | _SETTINGS[sampler]
+def study_fields(name, sampler, questions=False):
+    fields = {"name": name, "table": "patients", "epsilon": STUDY_EPSILON, "delta": DELTA}
+    fields |= {"sampler": sampler, **_SETTINGS[sampler]}
+    return fields | ({"questions": [_QUESTION]} if questions else {})
 
 
 def once(*arguments):
@@ -89,8 +93,12 @@ class Federation:
         database = ["--database", self.database_url] if self.database_url else []
         once("server", "init", "--host", "127.0.0.1", *ports, *database, "--home", self.hub)
         Config.load(self.hub).replace(lease_seconds=LEASE_SECONDS).save(self.hub)
+        kind = self.scenario.sampler, self.scenario.questions
         for name in STUDIES:
-            self.study_file(name).write_text(tomli_w.dumps(study_fields(name, self.scenario.sampler)))
+            self.study_file(name).write_text(tomli_w.dumps(study_fields(name, *kind)))
+        mistaken = study_fields(STUDIES[0], *kind) | {"epsilon": STUDY_EPSILON / 2}
+        self.study_file("amended").write_text(tomli_w.dumps(mistaken))
+        self.study_file("cancelled").write_text(tomli_w.dumps(mistaken | {"name": "cancelled"}))
 
     def enrol_sites(self):
         generator = np.random.default_rng(self.scenario.seed)
@@ -98,7 +106,8 @@ class Federation:
             table, home = self.folder / f"{site}.csv", ["--home", self.home_of(site)]
             scores = generator.normal(size=_TABLE_ROWS[self.scenario.sampler])
             table.write_text("score,died\n" + "".join(f"{score:.4f},{score > 0.5}\n" for score in scores))
-            policy = ["--epsilon", BUDGET_EPSILON, "--delta", 1e-5, "--reply-after", 0.1, "--may-name"]
+            policy = ["--epsilon", BUDGET_EPSILON, "--delta", 2 * DELTA, "--reply-after", 0.1, "--may-name"]
+            policy += ["--accounting", self.scenario.accounting]
             approval = [] if site == _HAND_APPROVED else ["--auto-approve"]
             once("site", "add-table", "patients", table, *policy, *approval, *home)
             invite = once("server", "invite", site, "--home", self.hub, "--json").json["invite"]
@@ -106,12 +115,32 @@ class Federation:
 
     def run_studies(self):
         """The deadlines are days away, so a study ends only once every site has answered."""
-        for name in STUDIES:
-            insist("study", "open", self.study_file(name), "--home", self.hub)
-        insist("site", "approve", STUDIES[0], "--home", self.home_of(_HAND_APPROVED))
+        if self.scenario.proposed:
+            self._rehearse()
+            insist("study", "open", self.study_file(STUDIES[1]), "--home", self.hub)
+        else:
+            for name in STUDIES:
+                insist("study", "open", self.study_file(name), "--home", self.hub)
+            insist("site", "approve", STUDIES[0], "--home", self.home_of(_HAND_APPROVED))
         for name in STUDIES:
             if self.status(name, "--wait")["state"] == "released":
                 insist("download", name, "--out", self.release_file(name), "--home", self.hub)
+
+    def _rehearse(self):
+        """Two mistaken proposals get one site's approval. One is cancelled; the other is mended and run."""
+        options = ["--quorum", len(SITES), "--home", self.hub]
+        for file, name in [("cancelled", "cancelled"), ("amended", STUDIES[0])]:
+            insist("study", "propose", self.study_file(file), *options)
+            while not self.status(name)["rehearsal"]["approved"]:
+                time.sleep(_RETRY_SECONDS)
+        insist("study", "cancel", "cancelled", "--home", self.hub)
+        insist("study", "propose", self.study_file(STUDIES[0]), *options)
+        insist("study", "open", STUDIES[0], "--home", self.hub)
+        insist("site", "approve", self.study(STUDIES[0]).digest, "--home", self.home_of(_HAND_APPROVED))
+        self.status(STUDIES[0], "--wait")
+
+    def study(self, name):
+        return Study.load(self.study_file(name))
 
     def status(self, study, *options):
         return insist("study", "status", study, *options, "--home", self.hub, "--json").json

@@ -1,4 +1,4 @@
-"""What a seed stands for: a store, a sampler, and the faults with their moments."""
+"""What a seed stands for: a store, a kind of study, and the faults with their moments."""
 
 import random
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from faults.steps import COORDINATOR_STEPS, SITE_STEPS, Step
 SITES = ("north", "south")
 ROUNDS = {"gaussian-known": 1, "table": 2}
 CUT_PLACES = ("in the receipt", "after the receipt", "in the rows", "before the last byte", "at the answer")
+_QUESTION_ROUNDS = 2
 _FAULTS_A_RUN = 3
 _SHARE_ON_POSTGRES = 0.3
 
@@ -75,10 +76,22 @@ class Scenario:
     real_disks: bool
     """Whether to fill a small tmpfs, if one can be mounted, or else to limit the size of files."""
     faults: tuple[Fault, ...]
+    proposed: bool
+    questions: bool
+    accounting: str
 
     @property
     def rounds(self):
-        return ROUNDS[self.sampler]
+        return ROUNDS[self.sampler] + _QUESTION_ROUNDS * self.questions
+
+    @property
+    def features(self):
+        chosen = {
+            "a proposal": self.proposed,
+            "a question": self.questions,
+            "Gaussian accounting": self.accounting == "gaussian",
+        }
+        return {name for name, has in chosen.items() if has}
 
     @property
     def kinds(self):
@@ -115,7 +128,9 @@ def scenario_of(seed):
     )
     replicas = 2 if any(fault.kind in _NEED_REPLICAS for fault in faults) else 1
     store = "postgresql" if on_postgres else "sqlite"
-    return Scenario(seed, store, replicas, sampler, generator.random() < 0.5, faults)
+    real_disks, proposed, questions, is_gaussian = (generator.random() < 0.5 for _ in range(4))
+    questions, accounting = questions and sampler == "table", "gaussian" if is_gaussian else "linear"
+    return Scenario(seed, store, replicas, sampler, real_disks, faults, proposed, questions, accounting)
 
 
 def _visits(place, rounds):

@@ -13,6 +13,7 @@ def summarise(outcomes):
         "runs": len(outcomes),
         "failed": sum(bool(outcome.violations) for outcome in outcomes),
         "set_ups": Counter(f"{each.scenario.store}, {each.scenario.sampler}" for each in outcomes),
+        "features": Counter(name for each in outcomes for name in each.scenario.features),
         "faults": {
             kind: {
                 "planned": planned[kind],
@@ -41,6 +42,7 @@ def print_summary(summary):
     for kind, row in summary["faults"].items():
         print(f"{kind:<42}{row['planned']:>8}{row['fired']:>8}  {row['places_hit']} of {row['places']}")
     print(f"\nSet-ups     {listed(summary['set_ups'])}")
+    print(f"Runs with   {listed(summary['features'])}")
     print(f"Full disks  {listed(summary['full_disks'])}")
     print(
         f"Uploads     {summary['uploads']} seen on the wire, {summary['unanswered_uploads']} never answered"

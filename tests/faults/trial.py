@@ -71,7 +71,7 @@ class Trial:
             if not finished and self._stage != "aborted":
                 self._violate(Invariant.ENDS, f"time ran out while {self._stage}")
         uploads = checker.uploads_of(self._federation)
-        self._outcome.violations += checker.wire_violations(uploads)
+        self._outcome.violations += checker.wire_violations(self._federation, uploads)
         self._outcome.uploads = len(uploads)
         self._outcome.unanswered_uploads = sum(each.answer is None for each in uploads)
         return self._outcome
