@@ -1,6 +1,7 @@
 """Planning and sampling from Python."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,7 +14,7 @@ from aliquot.question import Answer
 from aliquot.release.manifest import ReleaseError
 from aliquot.rows import ArrayRows, Rows
 from aliquot.samplers import sampler_for
-from aliquot.samplers.base import Draw, Plan
+from aliquot.samplers.base import Contribution, Draw, Plan
 from aliquot.samplers.local import run_rounds
 from aliquot.study import Column, Study
 
@@ -43,7 +44,8 @@ class SampleResult:
         marginal_effective_rows: What they are worth for a figure of one column, such as a proportion or mean.
         sites: The number of sites that `site_column` named; otherwise one.
         answers: One for each term of each of the study's questions. The rows agree with them.
-        warnings: Reasons to distrust the rows. They follow from noisy numbers alone.
+        warnings: Reasons to distrust the rows, and why some are lacking. They follow from public and noisy
+            numbers alone.
     """
 
     table: "pa.Table"
@@ -113,8 +115,28 @@ def sample(
         marginal_effective_rows=pool.marginal_effective_rows if pool else 0,
         sites=len(counts),
         answers=pool.answers if pool else (),
-        warnings=(_BLANK_COLUMN,) if made_up else (),
+        warnings=(*[_BLANK_COLUMN] * made_up, *_shortfalls(study, contributions, counts)),
     )
+
+
+def _shortfalls(study: Study, contributions: Sequence[Contribution], counts: Sequence[int]) -> list[str]:
+    """How many sites the pool lacks, and what the sampler can say of those that gave too few rows."""
+    sampler = sampler_for(study)
+    given: Counter[int] = Counter()
+    for each in contributions:
+        given[each.site] += each.rows.count
+    drew = [site for site, count in enumerate(counts) if given[site] or sampler.can_draw(study, count)]
+    causes = [sampler.explain_shortfall(study, counts[site], given[site]) for site in drew]
+    absent = [count for site, count in enumerate(counts) if not given[site]]
+    if 0 < len(absent) < len(counts):
+        small = len(counts) - len(drew)
+        lacking = (
+            f"The pool lacks {len(absent):,} of the {len(counts):,} sites, with {sum(absent):,} of the "
+            f"{sum(counts):,} rows: {small:,} had too few rows, and {len(absent) - small:,} declined. It "
+            "describes only the other sites' patients."
+        )
+        causes.insert(0, lacking)
+    return list(dict.fromkeys(filter(None, causes)))
 
 
 @contextmanager

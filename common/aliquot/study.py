@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 __all__ = ["SAMPLER_NAMES", "Column", "GaussianSettings", "SamplerName", "Study", "Survival"]
 
+_MISPLACED_KEYS = ("sampler", "epsilon", "delta", "alpha", "rows", "rounds", "outcome", "where", "rules")
+
 SamplerName = Literal[
     "table",
     "gaussian-known",
@@ -333,4 +335,10 @@ def _explain(detail: ErrorDetails, fields: Mapping[str, Any]) -> str:
     if location[:1] == ["questions"] and len(location) > 1 and isinstance(index := location[1], int):
         parts.append(f"question {_name_or_number(fields['questions'], index)}")
         location, model = location[2:], Question
-    return ": ".join(filter(None, [*parts, key_path(location), in_words(detail, model)]))
+    words = in_words(detail, model)
+    # In TOML a key belongs to the heading above it, so one added at the end of the file lands in a table.
+    if detail["type"] == "extra_forbidden" and location[-1] in _MISPLACED_KEYS and model is not Study:
+        words = "is a key of the study; move it to the top of the file, above every [heading]"
+    elif location == ["prevalence"] and model is Column:
+        words += "; write a share, such as 0.12 for 12%"
+    return ": ".join(filter(None, [*parts, key_path(location), words]))

@@ -288,6 +288,10 @@ class Sampler(ABC):
         """What a gap in `column` of `study` counts as, in words; None where it adds to no value."""
         return None if column.nullable else "a value that the sampler chooses"
 
+    def explain_shortfall(self, study: Study, rows_in: int, rows_out: int) -> str | None:
+        """The likely cause and its fix, where a draw gave no rows or too few. From these numbers alone."""
+        return None
+
     def grid_step(self, study: Study, column: Column) -> float | None:
         """The step to which a real `column` of `study` is rounded, where public numbers set one."""
         return None if column.decimals is None else 10.0**-column.decimals

@@ -41,7 +41,7 @@ def compare(study: Study, site_rows: Sequence[int]) -> Comparison:
             candidates.append(_candidate(_for_sampler(study, name), site_rows))
         except StudyError as error:
             refused[name] = str(error).splitlines()[-1].removeprefix("- ")
-    return Comparison(tuple(candidates), refused, *_recommend(candidates))
+    return Comparison(tuple(candidates), refused, *_recommend(candidates, len(site_rows)))
 
 
 def _for_sampler(study: Study, name: str) -> Study:
@@ -68,14 +68,14 @@ def _candidate(study: Study, site_rows: Sequence[int]) -> Candidate:
     )
 
 
-def _recommend(candidates: Sequence[Candidate]) -> tuple[str | None, str]:
+def _recommend(candidates: Sequence[Candidate], sites: int) -> tuple[str | None, str]:
     """The general sampler, unless one that assumes more is also worth more."""
     giving = [each for each in candidates if each.sites_with_rows]
     if not giving:
-        return (
-            None,
-            "No sampler gives a row at these sizes. Raise epsilon, drop columns or find larger sites.",
-        )
+        advice = "No sampler gives a row at these sizes. Raise epsilon, drop columns or find larger sites."
+        if all(each.sampler != _GENERAL for each in candidates):
+            advice += " Or change the study so that table can take it: table gives rows at any size."
+        return None, advice
     general = next((each for each in giving if each.sampler == _GENERAL), None)
     best = max(
         (each for each in giving if each is not general),
@@ -90,7 +90,10 @@ def _recommend(candidates: Sequence[Candidate]) -> tuple[str | None, str]:
             f"Use table. It assumes less than {best.sampler}, and is worth at least as many rows.",
         )
     otherwise = "use table" if general else "change the study so that table can take it"
-    return best.sampler, (
+    advice = (
         f"Use {best.sampler} if its assumption holds for these patients, and otherwise {otherwise}. "
-        f"It gives: {best.summary}"
+        f"What {best.sampler} gives: {best.summary}"
     )
+    if left_out := sites - best.sites_with_rows:
+        advice += f" It leaves out the patients of {left_out:,} of the {sites:,} sites, for too few rows."
+    return best.sampler, advice

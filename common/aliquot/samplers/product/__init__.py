@@ -124,6 +124,16 @@ class ProductSampler(PaperProductSampler):
     def can_draw(self, study: Study, rows_in: int) -> bool:
         return counts.gives_a_row(study, rows_in) or super().can_draw(study, rows_in)
 
+    def explain_shortfall(self, study: Study, rows_in: int, rows_out: int) -> str | None:
+        batch = routes.batch_by_counts(study, rows_in)
+        if batch is None or rows_out >= batch.rows:
+            return None
+        return (
+            "There are fewer rows than planned, because the noisy counts show an answer far rarer than its "
+            "column's `prevalence`. The plan's bound on all the rows together does not hold. State each "
+            "`prevalence` from published figures, or leave the rarest columns out."
+        )
+
     def draw_rows(self, study: Study, rows: Rows, randomness: Randomness) -> Draw:
         batch = routes.batch_by_counts(study, rows.count)
         if batch is None:

@@ -66,6 +66,15 @@ class MomentsSampler(Sampler):
     def gaussian_mu(self, study: Study) -> float | None:
         return None if planning.needs_modes(study) else largest_mu(study.epsilon, study.delta)
 
+    def explain_shortfall(self, study: Study, rows_in: int, rows_out: int) -> str | None:
+        if rows_out:
+            return None
+        return (
+            f"The {study.sampler} sampler declines a table with a column that is constant, nearly all one "
+            "value or gaps, or a weighted sum of others. It may also decline a table that is barely large "
+            'enough. Leave such a column out, or set sampler = "table".'
+        )
+
     def gap_becomes(self, study: Study, column: Column) -> str:
         return "a private estimate of the column's mean"
 
