@@ -7,6 +7,8 @@ import pytest
 import aliquot
 from aliquot import api
 from aliquot.samplers.comparison import compare
+from aliquot.tables import ReadOptions, settle
+from aliquot.tables.check.run import check_table
 from support.randomness import SeededRandomness
 
 X = {"name": "x", "type": "real", "min": -6, "max": 6}
@@ -27,6 +29,13 @@ def test_a_decline_names_its_likely_causes():
     result = aliquot.sample(study_of("gaussian-moments", X), pa.table({"x": np.ones(2_000)}))
     assert result.declined
     assert ["constant" in warning for warning in result.warnings] == [True]
+
+
+def test_check_names_a_constant_column_before_a_gaussian_sampler_declines_it(tmp_path):
+    (table := tmp_path / "table.csv").write_text("x,y\n" + "".join(f"2,{n % 3}\n" for n in range(9)))
+    study = study_of("gaussian-moments", X, columns=[X, X | {"name": "y"}])
+    notes = check_table(study, settle(str(table), ReadOptions(), study)).notes
+    assert [note.column for note in notes if note.kind == "constant"] == ["x"]
 
 
 def test_a_trial_federation_says_how_many_sites_its_pool_lacks():

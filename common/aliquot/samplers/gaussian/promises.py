@@ -51,7 +51,7 @@ def promised_kappa(study: Study) -> float:
         raise StudyError(
             f"The {study.sampler} sampler needs `kappa` under [gaussian]: after dividing each column by its "
             "`spread`, the variance in every direction lies between 1 and kappa. "
-            'Add it, or set sampler = "gaussian".'
+            'Add it, or set sampler = "gaussian-moments" or "gaussian".'
         )
     return kappa
 
@@ -66,7 +66,7 @@ def covariance_frame(study: Study) -> Frame:
         raise StudyError(
             f"The {study.sampler} sampler needs `covariance` under [gaussian]: {size} lists of {size} "
             "numbers, in the order of the columns. Give it that shape, "
-            'or set sampler = "gaussian" if it is not known.'
+            'or set sampler = "gaussian-moments" or "gaussian" if it is not known.'
         )
     covariance = np.array(given, dtype=np.float64)
     variances = np.diag(covariance)

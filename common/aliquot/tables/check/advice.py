@@ -130,6 +130,12 @@ def column_notes(summary: ColumnStats, study: Study | None = None) -> Iterator[N
             "the release would seem more precise than it is. If the gaps are real, ask for nullable = true."
         )
         yield Note("many_gaps", message, column.name)
+    if study and study.sampler.startswith("gaussian") and summary.least == summary.greatest:
+        message = (
+            f"WARNING: every value is {summary.show(summary.least)}. A Gaussian sampler cannot follow a "
+            "constant column, and may give no rows for its budget. Ask the curator to leave the column out."
+        )
+        yield Note("constant", message, column.name)
     if column.type == "category":
         for kind, message, count in level_matches(summary):
             yield Note(kind, message, column.name, count)
