@@ -97,6 +97,14 @@ def test_a_reply_time_that_a_study_could_overrun_is_pointed_out(unjoined, record
     assert "force an overrun" not in unjoined.ok("policy", "ward", "--reply-after", 60).err
 
 
+def test_a_long_default_reply_time_is_pointed_out(unjoined, records, monkeypatch):
+    monkeypatch.setitem(reply_delay._SECONDS_PER_RECORD, "omop", 600)
+    added = unjoined.ok("add-table", "ward", records, "--epsilon", 1, "--delta", 1e-6)
+    assert "minutes or more here" in added.err
+    unjoined.ok("policy", "ward", "--reply-after", 10**4)
+    assert "minutes or more here" not in unjoined.ok("policy", "ward", "--allow-kinds", "drug").err
+
+
 def test_the_wrong_sort_of_source_is_refused_unread_and_unpaid(site, fake, records, monkeypatch):
     fake.understood = UNDERSTOOD
     site.add(file=records)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from html.parser import HTMLParser
 
 import httpx
+import numpy as np
 import pytest
 import tomli_w
 
 from aliquot.release.links import slug_of
+from aliquot.wire.compatibility import UNDERSTOOD
 from aliquot.wire.enrolment import join
 from aliquot.wire.invite import Invite
 from aliquot_server import releases
@@ -284,6 +286,17 @@ def test_a_cohorts_study_is_shown_in_words_and_amended_to_the_same_digest(hub, b
     assert "-inf" in browser.web.get(f"/curator/{study.name}/amend").text
     browser.does(f"/curator/{slug_of(study.name)}/amend")
     assert hub.status(study.name).digest == study.digest
+
+
+def test_a_cohorts_release_shows_its_definition_and_each_sites_data_model(hub, browser):
+    study, site = omop.cohort_study().replace(name="bleeds", rounds=1), hub.member("records")
+    hub.open(study, sites=["records"])
+    rows = np.tile([column.lower for column in study.columns], (50, 1))
+    site.answer(study, rows, private_count=True, data_model="omop", understood=UNDERSTOOD)
+    assert hub.ended(study.name).state == "released"
+    page = browser.web.get("/studies/bleeds/v1").text
+    assert "index is the day" in page
+    assert '<span class="badge">OMOP</span>' in page
 
 
 @pytest.mark.full

@@ -12,6 +12,8 @@ from aliquot.errors import AliquotError
 if TYPE_CHECKING:
     from aliquot.tables import Source
 
+_LONG_DELAY_SECONDS = 600
+
 EPSILON = typer.Option("--epsilon", help="The table's epsilon for life, over all studies.")
 DELTA = typer.Option("--delta", help="The table's delta for life, over all studies.")
 
@@ -150,6 +152,20 @@ def required_for(source: "Source", chosen: Mapping[str, object]) -> dict[str, ob
         )
     _warn_of_short_delay(source, chosen.get("reply_after"))
     return {"private_count_only": True}
+
+
+def note_long_delay(source: "Source", reply_after: float | None) -> None:
+    from aliquot_client.daemon.reply_delay import seconds_for_every_record
+
+    if (
+        source.data_model
+        and not reply_after
+        and (needed := seconds_for_every_record(source)) > _LONG_DELAY_SECONDS
+    ):
+        print_note(
+            f"The default reply time allows for reading every record, so a round takes {needed // 60:,.0f} "
+            "minutes or more here. Ask the curator for deadlines that allow for it."
+        )
 
 
 def _warn_of_short_delay(source: "Source", reply_after: object) -> None:

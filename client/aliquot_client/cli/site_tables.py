@@ -99,6 +99,7 @@ def add_table(
         actions.add_table(ledger, name, settled, told, policy, same_as, separate_patients=separate_patients)
         _show(ledger, name, as_json, settled)
         _note_overlaps(ledger, name, settled)
+    options.note_long_delay(settled, policy.reply_after)
     _note_if_not_joined(home)
 
 

@@ -68,13 +68,16 @@ def ties(study: Study) -> list[str]:
     return structure.in_words(study)
 
 
+def selection(study: Study) -> list[str]:
+    return [*cohort_words.in_words(study), *([f"Only where {study.where}"] if study.where else [])]
+
+
 def definition(study: Study) -> dict[str, str]:
     """What a study asks beside its columns, by label. A text is empty where the study has none."""
-    selection = [*cohort_words.in_words(study), *([f"Only where {study.where}"] if study.where else [])]
     return {
         "Table": study.table_name,
         "Description": study.description,
-        "Patients": "\n".join(selection),
+        "Patients": "\n".join(selection(study)),
         "Questions": "\n".join(f"{name}: {words}" for name, words in questions_in_words(study).items()),
     }
 
