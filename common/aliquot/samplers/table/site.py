@@ -19,6 +19,7 @@ from aliquot.samplers.table.fit.model import fit_model
 from aliquot.samplers.table.fit.stale_scores import without_stale_scores
 from aliquot.samplers.table.means import Means, gauges_of
 from aliquot.samplers.table.measure import Histograms, Moments, cell_blocks, shares_of, some_batches
+from aliquot.samplers.table.parameters import RELEASED
 from aliquot.study import Study
 
 # Free to tune.
@@ -61,6 +62,8 @@ def draw_rows(
             offset = layout.mean_scores(sent) - layout.mean_scores(evens)
             kept_apart = offset_kept(budget.rows_out, budget.parameters)
             covariance -= (1 - (1 - damping) * kept_apart) * np.outer(offset, offset)
+        # Version 1's rows must stay as a released coordinator reads them.
+        if hinted and budget.parameters != RELEASED:
             layout, turn = without_stale_scores(layout, sent, factors)
             covariance, errors = turn @ covariance @ turn.T, np.sqrt(turn**2 @ errors**2 @ turn.T**2)
     model = fit_model(

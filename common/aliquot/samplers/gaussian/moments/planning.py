@@ -24,6 +24,8 @@ _LEAST_WASTED_STEPS, _MAX_WIDENING = 4.5, 1e7
 _LEAST_ROWS, _LEAST_ROWS_A_COLUMN = 300, 30
 # A unit of the frame that stable modes find is at most about this wide.
 _DEVIATIONS_IN_A_FOUND_UNIT = 8
+_SIMULATED_COLUMNS = 20
+_BEYOND_SIMULATION = f"The simulation covers {_SIMULATED_COLUMNS} columns. With more, alpha is a conjecture."
 
 
 def needs_modes(study: Study) -> bool:
@@ -95,6 +97,7 @@ def make_plan(study: Study, rows_in: int) -> Plan:
             "The rows are independent draws from a Gaussian, with any mean and covariance.",
             *([_narrowest(study, rows_in)] if rows_out else []),
             "Alpha is simulated, not proved. Privacy is proved, and does not rest on it.",
+            *[_BEYOND_SIMULATION] * (len(study.columns) > _SIMULATED_COLUMNS),
             "The rows out are an estimate. They vary with the noise, and with how much of the budget it "
             "takes to whiten the table.",
             *promises.rounding_caveats(study),

@@ -52,6 +52,8 @@ def _principal_axes(column: ColumnLayout, shares: Floats) -> tuple[Floats, Float
     if np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[0] > _STALE_BELOW:
         return None
     variances, axes = np.linalg.eigh(covariance * np.outer(column.weights, column.weights))
+    # Rounding can take a variance below zero where the hinted weights are far apart.
+    variances = np.maximum(variances, _LEAST_VARIANCE * column.weights.min() ** 2)
     turn = axes.T * column.weights / np.sqrt(variances)[:, None]
     kept = (np.sum(turn**2, axis=1) < 1 / _DROPPED_BELOW) | (variances == variances[-1])
     return turn[kept], np.sqrt(variances[kept])
