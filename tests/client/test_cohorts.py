@@ -223,6 +223,14 @@ def test_no_other_spelling_gets_round_the_policy(policy, keys, words):
     assert words in found if words else found is None
 
 
+def test_a_denial_that_would_deny_nothing_is_refused(unjoined, records):
+    unjoined.add("--deny-codes", "ICD10CM:B20.1,ICD10CM:F1*,LOINC:5221-7,ATC:*,Our Lab:HIV 1", file=records)
+    before = unjoined.table()["policy"]
+    for entry in ("ICD10CM:B20-B24", "LOINC:1-1;LOINC:2-2", "LOINC:1-1 LOINC:2-2", "NDC:1%", "ICD-10-CM:B20"):
+        assert "would deny nothing" in unjoined.refused("policy", "ward", "--deny-codes", entry)
+    assert unjoined.table()["policy"] == before
+
+
 @pytest.mark.full
 def test_the_policy_on_codes_is_set_shown_and_kept(site, fake, records):
     site.add(*COMPLETE, "--allow-kinds", "drug,condition,measurement", file=records)

@@ -127,6 +127,11 @@ def given(**options: object) -> dict[str, object]:
     chosen = {key: _split(value) for key, value in options.items() if value is not None}
     if empty := [key.replace("_", "-") for key, value in chosen.items() if value == ()]:
         raise AliquotError(f"--{empty[0]} names nothing, which would refuse every study. Write it as A,B.")
+    if isinstance(denied := chosen.get("deny_codes"), tuple):
+        from aliquot_client.code_policy import refuse_idle_denial
+
+        for entry in denied:
+            refuse_idle_denial(entry)
     return chosen
 
 
