@@ -327,6 +327,23 @@ def test_a_cohort_needs_records_and_records_need_a_cohort(ward):
             aliquot.sample(cohort_study(), table)
 
 
+@pytest.mark.parametrize("write", [write_csv, write_sqlite])
+def test_decimal_commas_must_be_declared(tmp_path, write):
+    measured = {"measurement": [(1, PRESSURE, omop.day(0), "15,125", KPA, None)]}
+    location = write(omop.merged(VOCABULARY, omop.patient(1), measured), tmp_path / "cdm")
+    with pytest.raises(TableError, match=r"as in '15,125'.*--decimal comma"):
+        settled(location)
+    assert rows_by_patient(settled(location, decimal="comma"))[1][2] == 15.125 * 7.5
+
+
+def test_a_database_may_lack_the_field_of_values(tmp_path):
+    measured = {"measurement": [(1, PRESSURE, omop.day(0), 15, KPA, None)]}
+    location = write_sqlite(omop.merged(VOCABULARY, omop.patient(1), measured), tmp_path / "cdm")
+    with closing(sqlite3.connect(location)) as connection:
+        connection.execute("ALTER TABLE measurement DROP COLUMN value_as_number")
+    assert rows_by_patient(settled(location))[1][2] is None
+
+
 def test_what_would_be_misread_is_refused_or_pointed_out(ward):
     (ward / "death.csv").rename(ward / "death_final.csv")
     assert "not read: 'death_final.csv'" in settled(ward).warnings()[0]

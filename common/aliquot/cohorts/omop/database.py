@@ -137,9 +137,10 @@ class Schema:
     def first_rows(self, table: str, fields: Sequence[str]) -> list[pa.Array] | None:
         if table not in self._tables:
             return None
-        query = sa.select(*self._columns(table, fields).values()).limit(FIRST_ROWS)
+        columns = self._columns(table, fields)
+        query = sa.select(*columns.values()).limit(FIRST_ROWS)
         rows = [row for batch in self._rows(query) for row in batch]
-        return _arrays(rows) if rows else None
+        return _by_field(rows, columns, fields) if rows else None
 
     def count(self, table: str) -> int:
         if table not in self._tables:
@@ -157,8 +158,7 @@ class Schema:
             tests = [self._is_among(columns[key], among[key]) for key in columns if among.get(key)]
             query = query.where(sa.or_(sa.false(), *tests))
         for rows in self._rows(query):
-            cells = dict(zip(columns, _arrays(rows), strict=True))
-            yield [cells[field] if field in cells else pa.nulls(len(rows)) for field in fields]
+            yield _by_field(rows, columns, fields)
 
     def _columns(self, table: str, fields: Sequence[str]) -> dict[str, sa.ColumnElement[Any]]:
         known = {column.name.lower(): column for column in self._tables[table].c}
@@ -197,6 +197,14 @@ def open_schema(location: str, options: ReadOptions) -> Iterator[Schema]:
     finally:
         with _explained(location):
             stack.close()
+
+
+def _by_field(
+    rows: Sequence[Sequence[object]], held: Collection[str], fields: Sequence[str]
+) -> list[pa.Array]:
+    """All null for a field that the table lacks."""
+    cells = dict(zip(held, _arrays(rows), strict=True))
+    return [cells[field] if field in cells else pa.nulls(len(rows)) for field in fields]
 
 
 def _arrays(rows: Sequence[Sequence[object]]) -> list[pa.Array]:

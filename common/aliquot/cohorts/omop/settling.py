@@ -22,6 +22,7 @@ _SOURCE_ID = "person_source_value"
 _NEEDED = ("person", "observation_period")
 _MAX_STRAY_CELLS = 10
 _DAY_AND_MONTH = re.compile(r"\s*[0-9]{1,2}[-/.][0-9]{1,2}[-/.]")
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?[0-9]+,[0-9]+\s*")
 # The reply delay follows from the rows. It must allow for a study whose prefixes cover the whole vocabulary.
 _RECORDS_LIKE_A_ROW = {"concept": 6, "concept_ancestor": 0.5}
 _DATE_FIX = (
@@ -48,6 +49,7 @@ def settle(location: str, options: ReadOptions) -> Source:
                 )
         counts = {table: tables.count(table) for table in REQUIRED}
         _refuse_unreadable(tables, source)
+        _refuse_decimal_commas(tables, source)
         notices = list(_notices(tables, source))
     parts = {str(kind): each.table for kind, each in EVENTS.items()}
     parts |= {"death": "death", CONCEPTS: "concept", HIERARCHY: "concept_ancestor"}
@@ -85,6 +87,20 @@ def _refuse_unreadable(tables: Tables, source: Source) -> None:
                 example = shown(texts[unread.argmax()])
                 fix = _DATE_FIX if field in dates else "Export the ids as whole numbers, with every digit."
                 raise TableError(f"{table}.{field} in {source.name} cannot be read, as in {example}. {fix}")
+
+
+def _refuse_decimal_commas(tables: Tables, source: Source) -> None:
+    """Without the setting, 1,125 would quietly be read as 1125."""
+    for table in () if source.settings.tells("decimal") else ("measurement", "observation"):
+        if not (first := tables.first_rows(table, [PERSON_ID, "value_as_number"])):
+            continue
+        texts = [decode(cell or b"") for cell in as_text(first[1]).to_pylist()]
+        commas = list(filter(_DECIMAL_COMMA.fullmatch, texts))
+        if len(commas) > sum("." in text for text in texts):
+            raise TableError(
+                f"{table}.value_as_number in {source.name} has commas, as in {shown(commas[0])}. Give "
+                "--decimal comma, or --decimal point if the commas separate thousands."
+            )
 
 
 def _notices(tables: Tables, source: Source) -> Iterator[str]:
