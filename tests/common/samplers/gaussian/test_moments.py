@@ -231,5 +231,11 @@ def test_everything_that_states_alpha_calls_it_simulated():
         aliquot.plan(study.replace(alpha=0.001), 5_000)
 
 
+@pytest.mark.parametrize(("d", "beyond"), [(20, False), (21, True)])
+def test_the_plan_says_where_the_simulation_ends(d, beyond):
+    assumptions = aliquot.plan(moments_study(d), 100_000).assumptions
+    assert any("has not been measured" in each for each in assumptions) == beyond
+
+
 def test_a_released_site_is_known_to_need_an_upgrade():
     assert moments_study(2).new_keys == ('sampler = "gaussian-moments"',)
