@@ -10,9 +10,10 @@ from aliquot import limits
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.rows import ArrayRows
 from aliquot.samplers.base import Round
-from aliquot.samplers.table import hints
+from aliquot.samplers.table import hints, site
 from aliquot.samplers.table.budget import budget_of, histogram_weights, round_mus
 from aliquot.samplers.table.design import MAX_SCORES, cells_of
+from aliquot.samplers.table.fit.stale_scores import without_stale_scores
 from aliquot.samplers.table.measure import RADIUS, Moments, some_batches
 from support.randomness import ReplayedRandomness, SeededRandomness, replay_neighbours
 from support.studies import mixed_study, mixed_table
@@ -61,6 +62,25 @@ def test_the_rows_depend_on_the_table_only_through_the_noisy_sums(layout):
         sent = SAMPLER.draw(STUDY, ArrayRows(TABLE), first, round).values
         replayed = SAMPLER.draw(STUDY, ArrayRows(unrelated), ReplayedRandomness(1, first.calls), round).values
         np.testing.assert_array_equal(sent, replayed)
+
+
+@pytest.mark.parametrize("weights", [(1.0,), (1e3, 1.1e-3), (1.1e-3, 1e3)])
+@pytest.mark.filterwarnings("error")
+def test_stale_scores_are_dropped_by_the_noisy_sums_alone(layout, weights, monkeypatch):
+    def spy(*given):
+        fitted, turn = without_stale_scores(*given)
+        dropped.append(turn.shape[1] - turn.shape[0])
+        return fitted, turn
+
+    monkeypatch.setattr(site, "without_stale_scores", spy)
+    columns = [replace(each, weights=np.resize(weights, len(each.weights))) for each in layout.columns]
+    round, dropped = Round(2, hints.encode(STUDY, replace(layout, columns=columns)), 2), []
+    at_the_bounds, first = np.random.default_rng(0).choice([-1e308, 1e308], TABLE.shape), SeededRandomness(1)
+    sent = SAMPLER.draw(STUDY, ArrayRows(at_the_bounds), first, round).values
+    replayed = SAMPLER.draw(STUDY, ArrayRows(TABLE), ReplayedRandomness(1, first.calls), round).values
+    assert dropped[0] == dropped[1] > 0
+    np.testing.assert_array_equal(sent, replayed)
+    assert_legal(STUDY, sent)
 
 
 def sums_of(layout, table):
