@@ -234,7 +234,7 @@ def test_everything_that_states_alpha_calls_it_simulated():
 @pytest.mark.parametrize(("d", "beyond"), [(20, False), (21, True)])
 def test_the_plan_says_where_the_simulation_ends(d, beyond):
     assumptions = aliquot.plan(moments_study(d), 100_000).assumptions
-    assert any("has not been measured" in each for each in assumptions) == beyond
+    assert any("alpha is a conjecture" in each for each in assumptions) == beyond
 
 
 def test_a_released_site_is_known_to_need_an_upgrade():

@@ -24,8 +24,6 @@ _LEAST_WASTED_STEPS, _MAX_WIDENING = 4.5, 1e7
 _LEAST_ROWS, _LEAST_ROWS_A_COLUMN = 300, 30
 # A unit of the frame that stable modes find is at most about this wide.
 _DEVIATIONS_IN_A_FOUND_UNIT = 8
-# The widest case of benchmarks/distance.py.
-_MAX_SIMULATED_COLUMNS = 20
 _SIMULATED_COLUMNS = 20
 _BEYOND_SIMULATION = f"The simulation covers {_SIMULATED_COLUMNS} columns. With more, alpha is a conjecture."
 
@@ -99,7 +97,6 @@ def make_plan(study: Study, rows_in: int) -> Plan:
             "The rows are independent draws from a Gaussian, with any mean and covariance.",
             *([_narrowest(study, rows_in)] if rows_out else []),
             "Alpha is simulated, not proved. Privacy is proved, and does not rest on it.",
-            *_beyond_the_simulation(study),
             *[_BEYOND_SIMULATION] * (len(study.columns) > _SIMULATED_COLUMNS),
             "The rows out are an estimate. They vary with the noise, and with how much of the budget it "
             "takes to whiten the table.",
@@ -125,15 +122,6 @@ def _narrowest(study: Study, rows_in: int) -> str:
         f"With each column divided by its {unit}, no direction has a standard deviation below "
         f"{narrowest_share(study, rows_in):.2g}. A narrower table may be declined, and its budget spent."
     )
-
-
-def _beyond_the_simulation(study: Study) -> list[str]:
-    if len(study.columns) <= _MAX_SIMULATED_COLUMNS:
-        return []
-    return [
-        f"The simulation covers up to {_MAX_SIMULATED_COLUMNS} columns. For this study's "
-        f"{len(study.columns)}, alpha is extrapolated and has not been measured."
-    ]
 
 
 def _advice(study: Study, min_rows: int | None) -> tuple[str, ...]:
