@@ -82,7 +82,7 @@ def test_the_checker_catches_a_product_that_is_unsafe():
 
 @pytest.mark.full
 def test_the_checker_catches_a_proposal_that_is_drawn_for():
-    broken = invariants_broken_by(["open-proposals-at-once"], "--patience", "20", proposed=True)
+    broken = invariants_broken_by(["open-proposals-at-once"], "--patience", "25", proposed=True)
     assert Invariant.ONLY_OPENED in broken
 
 

@@ -131,7 +131,7 @@ class Federation:
         options = ["--quorum", len(SITES), "--home", self.hub]
         for file, name in [("cancelled", "cancelled"), ("amended", STUDIES[0])]:
             insist("study", "propose", self.study_file(file), *options)
-            while not self.status(name)["rehearsal"]["approved"]:
+            while not (self.status(name).get("rehearsal") or {}).get("approved"):
                 time.sleep(_RETRY_SECONDS)
         insist("study", "cancel", "cancelled", "--home", self.hub)
         insist("study", "propose", self.study_file(STUDIES[0]), *options)
