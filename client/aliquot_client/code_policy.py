@@ -4,23 +4,19 @@ One record goes by many codes: a concept id, a code in each of several systems, 
 ancestor. So whatever cannot be told apart from a denied code is refused too.
 """
 
-import re
 from collections.abc import Sequence
 from typing import Annotated
 
 from pydantic import AfterValidator
 
 from aliquot.cohorts.checking import used_sets
-from aliquot.cohorts.codes import Code, CodeIndex, is_icd
+from aliquot.cohorts.codes import Code, CodeIndex, fix_for_misspelt, is_icd
 from aliquot.column import Name
 from aliquot.errors import AliquotError
 from aliquot.study import Study
 
 _WITH_DESCENDANTS = "+"
 _LISTED, _AS_ANCESTOR = 1, 2
-_ALPHANUMERIC_SYSTEMS = ("icd9", "icd10", "snomed", "rxnorm", "cpt4", "hcpcs", "atc")
-_MISSPELT_SYSTEM = re.compile(r"icd(?:9|10)?[-_ ]|snomed[-_ ]?ct$")
-_PATTERN_OR_LIST = re.compile(r"[%?;]|\s\S+:")
 
 
 def _parse(entry: str) -> Code:
@@ -51,18 +47,11 @@ def refuse_idle_denial(entry: str) -> None:
     This is for what a steward types. A stored policy must go on loading.
     """
     try:
-        system, code, _ = _parse(entry)
+        code = _parse(entry)
     except ValueError:
         return  # The policy's own validation says why.
-    if _MISSPELT_SYSTEM.match(system):
-        fix = "Name the system as OMOP does, such as ICD10CM or SNOMED."
-    elif _PATTERN_OR_LIST.search(code) or (
-        system.startswith(_ALPHANUMERIC_SYSTEMS) and code and not code.isalnum()
-    ):
-        fix = "List each code or prefix, with commas between them, as in ICD10CM:B20,ICD10CM:F1*."
-    else:
-        return
-    raise AliquotError(f"--deny-codes {entry!r} would deny nothing. {fix} Nothing was changed.")
+    if fix := fix_for_misspelt(code):
+        raise AliquotError(f"--deny-codes {entry!r} would deny nothing. {fix} Nothing was changed.")
 
 
 def objection(study: Study, allowed: Sequence[str] | None, denied: Sequence[str] | None) -> str | None:

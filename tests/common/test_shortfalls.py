@@ -6,9 +6,11 @@ import pytest
 
 import aliquot
 from aliquot import api
+from aliquot.samplers import sampler_for
 from aliquot.samplers.comparison import compare
 from aliquot.tables import ReadOptions, settle
 from aliquot.tables.check.run import check_table
+from support import omop
 from support.randomness import SeededRandomness
 
 X = {"name": "x", "type": "real", "min": -6, "max": 6}
@@ -69,3 +71,16 @@ def test_a_comparison_says_what_its_choice_leaves_out():
 def test_a_misplaced_key_and_a_percentage_get_their_fix(key, words):
     with pytest.raises(aliquot.StudyError, match=words):
         study_of("product", FLAG | key)
+
+
+@pytest.mark.parametrize(
+    ("code", "warned"), [("ICD10CM:E10-E11", 1), ("ICD-10-CM:E11*", 1), ("ICD10CM:E11.9", 0)]
+)
+def test_a_plan_warns_of_a_code_that_would_match_nothing(code, warned):
+    codes = omop.CODES | {"bleed": {"kind": "condition", "codes": [code]}}
+    keys = {"name": "s", "epsilon": 1.0, "delta": 1e-6, "cohort": omop.COHORT, "columns": omop.COLUMNS}
+    study = aliquot.Study.from_dict(keys | {"codes": codes})
+    assert (
+        sum("unlikely to match" in each for each in sampler_for(study).forecast(study, [9_000]).warnings)
+        == warned
+    )

@@ -6,6 +6,9 @@ from typing import NamedTuple, Self
 
 OMOP = "omop"
 _CONCEPT_ID = re.compile(r"-?[1-9][0-9]{0,18}")
+_ALPHANUMERIC_SYSTEMS = ("icd9", "icd10", "snomed", "rxnorm", "cpt4", "hcpcs", "atc")
+_MISSPELT_SYSTEM = re.compile(r"icd(?:9|10)?[-_ ]|snomed[-_ ]?ct$")
+_PATTERN_OR_LIST = re.compile(r"[%?;]|\s\S+:")
 
 
 def system_key(system: str) -> str:
@@ -73,3 +76,15 @@ class CodeIndex:
                 break
             found |= self._prefixes.get((system, text[:length]), 0)
         return found
+
+
+def fix_for_misspelt(code: Code) -> str | None:
+    """For a range, a pattern, a list or a misspelt system, which no record is likely to match."""
+    system, text, _ = code
+    if _MISSPELT_SYSTEM.match(system):
+        return "Name the system as OMOP does, such as ICD10CM or SNOMED."
+    if _PATTERN_OR_LIST.search(text) or (
+        system.startswith(_ALPHANUMERIC_SYSTEMS) and text and not text.isalnum()
+    ):
+        return "List each code or prefix, with commas between them, as in ICD10CM:B20,ICD10CM:F1*."
+    return None

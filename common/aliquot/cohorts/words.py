@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from aliquot.cohorts.checking import used_sets
+from aliquot.cohorts.codes import Code, fix_for_misspelt
 from aliquot.cohorts.definition import DEATH, CodeSet, Requirement, Take
 from aliquot.expressions import quote_name
 from aliquot.safe_text import one_line
@@ -32,6 +33,17 @@ def in_words(study: Study, names: Mapping[str, str] | None = None) -> list[str]:
         ),
         *(_code_set(name, each, names or {}) for name, each in used_sets(study).items()),
     ]
+
+
+def misspelt_codes(study: Study) -> list[str]:
+    """A warning for each code set that has one. No site tells the curator that a code matched nothing."""
+    warnings = []
+    for name, code_set in study.codes:
+        for text in code_set.codes:
+            if fix := fix_for_misspelt(Code.parse(text)):
+                warnings.append(f"In the code set {name!r}, {text!r} is unlikely to match any record. {fix}")
+                break
+    return warnings
 
 
 def criteria(study: Study) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from aliquot.cohorts.words import misspelt_codes
 from aliquot.errors import HintError, StudyError
 from aliquot.privacy.gaussian import largest_mu
 from aliquot.privacy.randomness import Randomness
@@ -172,7 +173,7 @@ class TableSampler(Sampler):
 
     def forecast(self, study: Study, site_rows: Sequence[int]) -> Forecast:
         forecast = forecast_of(measured_study(study), site_rows, VERSIONS[self.versions[-1]])
-        return replace(forecast, warnings=(*forecast.warnings, *loose_dates(study)))
+        return replace(forecast, warnings=(*forecast.warnings, *loose_dates(study), *misspelt_codes(study)))
 
 
 def _read_back(study: Study, contributions: Sequence[Contribution]) -> tuple[Study, list[Contribution]]:
