@@ -289,12 +289,12 @@ def test_a_cohorts_study_is_shown_in_words_and_amended_to_the_same_digest(hub, b
 
 
 def test_a_cohorts_release_shows_its_definition_and_each_sites_data_model(hub, browser):
-    study, site = omop.cohort_study().replace(name="bleeds", rounds=1), hub.member("records")
+    study, site = omop.cohort_study().replace(name="recorded", rounds=1), hub.member("records")
     hub.open(study, sites=["records"])
     rows = np.tile([column.lower for column in study.columns], (50, 1))
     site.answer(study, rows, private_count=True, data_model="omop", understood=UNDERSTOOD)
     assert hub.ended(study.name).state == "released"
-    page = browser.web.get("/studies/bleeds/v1").text
+    page = browser.web.get("/studies/recorded/v1").text
     assert "index is the day" in page
     assert '<span class="badge">OMOP</span>' in page
 
