@@ -6,6 +6,7 @@ import tomli_w
 
 from support.cli import aliquot
 from support.questions import ALL, asking, trial
+from support.randomness import SeededRandomness
 
 
 def saved(study, folder):
@@ -29,7 +30,8 @@ def test_plan_forecasts_each_answer_under_the_assumptions_given(tmp_path, make):
     assert aliquot(*command, "--group-share", "nan").code
 
 
-def test_sample_gives_answers_that_its_rows_agree_with(tmp_path):
+def test_sample_gives_answers_that_its_rows_agree_with(tmp_path, monkeypatch):
+    monkeypatch.setattr("aliquot.api.Randomness", lambda: SeededRandomness(0))
     question = {"name": "deaths", "model": "mean", "outcome": "died"}
     study = trial(question, columns=[{"name": "died", "type": "boolean"}], survival=[], rounds=1, epsilon=8.0)
     (table := tmp_path / "real.csv").write_text("died\n" + "1\n0\n0\n0\n" * 500)
