@@ -84,3 +84,12 @@ def test_a_plan_warns_of_a_code_that_would_match_nothing(code, warned):
         sum("unlikely to match" in each for each in sampler_for(study).forecast(study, [9_000]).warnings)
         == warned
     )
+
+
+@pytest.mark.parametrize("seed", [31, 34, 47])
+def test_a_question_about_a_studys_only_flag_keeps_its_precision(seed, monkeypatch):
+    monkeypatch.setattr(api, "Randomness", lambda: SeededRandomness(seed))
+    question = {"name": "d", "model": "mean", "outcome": "x"}
+    study = study_of("table", FLAG, epsilon=8.0, rounds=1, questions=[question])
+    (answer,) = aliquot.sample(study, pa.table({"x": [True, False, False, False] * 500})).answers
+    assert 0.22 < answer.low < 0.25 < answer.high < 0.28

@@ -153,7 +153,8 @@ def _own_directions(reference: Reference, place: int, evidence: Evidence) -> tup
         start += len(hinted.centre)
         _, sizes, directions = np.linalg.svd(back, full_matrices=False)
         bases.append(directions[sizes > 1e-7 * max(sizes[0], 1e-3)])
-        memberships.append(back[-1])
+        # A lone coordinate cannot tell the share of members from the outcome.
+        memberships.append(back[-1] * (len(hinted.centre) > 1))
     return np.vstack(bases), np.array(memberships)
 
 
